@@ -1,0 +1,1 @@
+"""The numerics: no HTTP, no SQL, no Celery."""
