@@ -1,0 +1,1 @@
+"""Jobs: their store, the queue, and the processes that run them."""
