@@ -1,0 +1,81 @@
+"""A problem's decoded JSON, read with care, and the faults found in it so far."""
+
+from typing import Any
+
+from solver.errors import Fault, InvalidInputError
+from solver.problem.wording import printable
+
+Path = tuple[str | int, ...]
+
+# More than anyone mends in one go. Stopping here bounds the work spent on nonsense.
+MAX_FAULTS = 100
+MAX_KEY_LENGTH = 100
+
+
+def pointer(path: Path) -> str:
+    """Write a path as an RFC 6901 JSON pointer."""
+    keys = (printable(str(key)[:MAX_KEY_LENGTH]) for key in path)
+    return "".join("/" + key.replace("~", "~0").replace("/", "~1") for key in keys)
+
+
+class Document:
+    """Hides the parts that are at fault, so that the rest can still be checked."""
+
+    def __init__(self, content: object) -> None:
+        self.content = content
+        self.faults: list[Fault] = []
+        self._spoiled: set[Path] = set()
+        self._above_spoiled: set[Path] = set()
+
+    def report(self, path: Path, detail: str) -> None:
+        """Record a fault, and leave what it points at readable."""
+        fault = Fault(pointer(path), detail)
+        if fault not in self.faults:
+            self.faults.append(fault)
+        if len(self.faults) >= MAX_FAULTS:
+            self.faults.append(Fault("", f"Checking stopped after {MAX_FAULTS} faults."))
+            self.raise_faults()
+
+    def reject(self, path: Path, detail: str) -> None:
+        """Record a fault that makes a part unusable."""
+        self.spoil(path)
+        self.report(path, detail)
+
+    def spoil(self, path: Path) -> None:
+        """Mark a part as unusable, for a fault that is reported elsewhere."""
+        self._spoiled.add(path)
+        self._above_spoiled.update(path[:length] for length in range(len(path)))
+
+    def readable(self, *path: str | int) -> bool:
+        """Whether neither this part nor one that holds it is unusable."""
+        return not any(path[:length] in self._spoiled for length in range(len(path) + 1))
+
+    def sound(self, *path: str | int) -> bool:
+        """Whether this part and everything in it is usable."""
+        return self.readable(*path) and path not in self._above_spoiled
+
+    def get(self, *path: str | int) -> Any:
+        """Return a part, or None if it is absent or unusable."""
+        if not self.readable(*path):
+            return None
+        part: Any = self.content
+        for key in path:
+            if isinstance(part, dict):
+                part = part.get(key)
+            elif isinstance(part, list) and isinstance(key, int) and key < len(part):
+                part = part[key]
+            else:
+                return None
+        return part
+
+    def children(self, *path: str | int) -> list[Path]:
+        """List the paths of an object's or a list's entries."""
+        part = self.get(*path)
+        if isinstance(part, list):
+            return [(*path, index) for index in range(len(part))]
+        return [(*path, key) for key in part] if isinstance(part, dict) else []
+
+    def raise_faults(self) -> None:
+        """Raise `InvalidInputError` if anything has been found."""
+        if self.faults:
+            raise InvalidInputError(self.faults)

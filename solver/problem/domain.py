@@ -1,0 +1,132 @@
+"""The region in which a problem is posed: a box of axes and parameters, cut by `inside`."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.quasirandom import SobolEngine
+
+from solver.errors import SolveError
+from solver.problem.formulas.formula import Formula, FormulaList
+
+# Candidates drawn at a time: 12 MB with the most columns.
+BATCH = 1 << 15
+# Enough to find a volume to about 1e-4 in few dimensions, and to see a fill of 1e-4 at all.
+VOLUME_POINTS = 1 << 18
+# Rejection gives up after this many candidates, or this many for each point if that is more.
+MAX_CANDIDATES = 1 << 22
+MAX_CANDIDATES_PER_POINT = 64
+# Moves that spread copies of the accepted points over the domain when rejection gives up.
+WALK_STEPS = 32
+
+
+@dataclass(frozen=True)
+class Domain:
+    """`names`, `low`, `high` and `periodic` have an entry a column: axes, then parameters."""
+
+    names: tuple[str, ...]
+    dimension: int
+    low: tuple[float, ...]
+    high: tuple[float, ...]
+    periodic: tuple[bool, ...]
+    inside: Formula | None = None
+
+    def wrap(self, points: Tensor) -> Tensor:
+        """Bring the periodic coordinates of points (N, columns) into the box."""
+        if not any(self.periodic):
+            return points
+        low, size = self._corner_and_size(points)
+        turns = torch.floor((points.detach() - low) / size)
+        periodic = torch.tensor(self.periodic, device=points.device)
+        return torch.where(periodic, points - turns * size, points)
+
+    def contains(self, points: Tensor, slack: float = 0.0) -> Tensor:
+        """Tell which points (N, columns) are within `slack` box sizes of the domain: (N,)."""
+        points = points.detach()
+        low, size = self._corner_and_size(points)
+        high = points.new_tensor(self.high)
+        within = (points >= low - slack * size) & (points <= high + slack * size)
+        periodic = torch.tensor(self.periodic, device=points.device)
+        in_box = (within | periodic).all(dim=1)
+        if self.inside is None:
+            return in_box
+        if any(self.periodic[column] for column in self.inside.columns):
+            points = self.wrap(points)
+        level = self.inside(0.0, points)
+        accepted = in_box & (level > 0)
+        if slack > 0:
+            doubtful = (in_box & ~accepted).nonzero()[:, 0]
+            slope = (self._wall_gradient(0.0, points[doubtful]) * size[: self.dimension]).norm(
+                dim=1
+            )
+            accepted[doubtful] = level[doubtful] + slack * slope.nan_to_num(0.0, 0.0) > 0
+        return accepted
+
+    def sample(self, count: int, seed: int, device: torch.device | str = "cpu") -> Tensor:
+        """Return (count, columns) scrambled Sobol points of the domain, in float64."""
+        if self.inside is None or count == 0:
+            return self.sample_box(count, seed).to(device)
+        budget = max(MAX_CANDIDATES, MAX_CANDIDATES_PER_POINT * count)
+        parts, found = [], 0
+        for candidates in self._batches(budget, seed, first=2 * count):
+            parts.append(candidates[self.inside(0.0, candidates) > 0])
+            found += len(parts[-1])
+            if found >= count:
+                return torch.cat(parts)[:count].to(device)
+        if not found:
+            raise SolveError("No point of the box is in the domain. Change 'domain.inside'.")
+        return self._multiplied(torch.cat(parts), count, seed).to(device)
+
+    def sample_box(self, count: int, seed: int) -> Tensor:
+        """Return (count, columns) scrambled Sobol points of the whole box, in float64."""
+        empty = torch.empty(0, len(self.names), dtype=torch.float64)
+        return torch.cat([empty, *self._batches(count, seed)])
+
+    @cached_property
+    def fill(self) -> float:
+        """The share of the box that the domain takes up."""
+        if self.inside is None:
+            return 1.0
+        batches = self._batches(VOLUME_POINTS, seed=0)
+        return sum(int((self.inside(0.0, batch) > 0).sum()) for batch in batches) / VOLUME_POINTS
+
+    @property
+    def volume(self) -> float:
+        """The volume of the axes' region, estimated by sampling if there is an `inside`."""
+        return self.fill * math.prod(self.high[i] - self.low[i] for i in range(self.dimension))
+
+    @cached_property
+    def _wall_gradient(self) -> FormulaList:
+        inside = self.inside or Formula.of(1.0)
+        return FormulaList(inside.derivative(axis) for axis in range(self.dimension))
+
+    def _corner_and_size(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        sizes = [high - low for low, high in zip(self.low, self.high, strict=True)]
+        return like.new_tensor(self.low), like.new_tensor(sizes)
+
+    def _batches(self, total: int, seed: int, first: int = BATCH) -> Iterator[Tensor]:
+        """Yield `total` points of the box, in batches that grow from `first` to `BATCH`."""
+        engine = SobolEngine(len(self.names), scramble=True, seed=seed)  # type: ignore[no-untyped-call]
+        # The engine rounds its first point to float32, which could put it on a face.
+        margin = 0.5 ** (SobolEngine.MAXBIT + 1)
+        while total > 0:
+            count = min(first, BATCH, total)
+            unit = engine.draw(count, dtype=torch.float64).clamp_(margin, 1 - margin)
+            low, size = self._corner_and_size(unit)
+            yield unit.mul_(size).add_(low)
+            total, first = total - count, 2 * count
+
+    def _multiplied(self, found: Tensor, count: int, seed: int) -> Tensor:
+        """Make `count` points of too few, by a Metropolis walk that keeps them uniform."""
+        generator = torch.Generator().manual_seed(seed)
+        walkers = found[torch.arange(count - len(found)) % len(found)]
+        # Steps between accepted points have the domain's own size and shape.
+        for step in range(WALK_STEPS):
+            a, b = torch.randint(len(found), (2, len(walkers)), generator=generator)
+            length = torch.rand(len(walkers), 1, generator=generator, dtype=found.dtype)
+            moved = self.wrap(walkers + length * 0.5 ** (step % 4) * (found[a] - found[b]))
+            walkers = torch.where(self.contains(moved)[:, None], moved, walkers)
+        return torch.cat([found, walkers])

@@ -1,0 +1,1 @@
+"""Formulas: text becomes terms (`syntax`), a graph (`scope`), then instructions (`program`)."""

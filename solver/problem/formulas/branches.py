@@ -1,0 +1,66 @@
+"""Conditions in a graph: where each node matters, and what a condition says about distance."""
+
+from collections.abc import Sequence
+
+from solver.problem.formulas.graph import ONE, ZERO, Node, apply, as_number, ordered, rebuilt
+
+
+def needed_where(roots: Sequence[Node]) -> dict[Node, Node]:
+    """For each node, the condition under which some `where` does not discard its value."""
+    needed = dict.fromkeys(roots, ONE)
+    for node in reversed(ordered(roots)):
+        here = needed[node]
+        masks = [here] * len(node.arguments)
+        if node.operation == "where":
+            condition = node.arguments[0]
+            masks[1:] = apply("and", here, condition), apply("and", here, apply("not", condition))
+        for argument, mask in zip(node.arguments, masks, strict=True):
+            other = needed.get(argument, ZERO) if argument.arguments else ONE
+            needed[argument] = apply("or", other, mask)
+    return needed
+
+
+def gated(roots: Sequence[Node]) -> list[Node]:
+    """Stop gradients from leaving a branch at the points where it is not taken.
+
+    Autograd sends a zero gradient into such a branch, and zero times the infinite or undefined
+    slope of, say, `sqrt` is NaN. The gates discard that before it is added to anything.
+    """
+    needed = needed_where(roots)
+    new: dict[Node, Node] = {}
+    for node in ordered(roots):
+        mask = needed[node]
+        arguments = [
+            new[a]
+            if mask.constant is not None
+            or needed[a] is mask
+            or a.is_condition
+            or a.constant is not None
+            else apply("gate", mask, new[a])
+            for a in node.arguments
+        ]
+        new[node] = rebuilt(node, arguments)
+    return [new[root] for root in roots]
+
+
+def signed(root: Node) -> Node:
+    """Rewrite a condition such as `x^2 < 1` as a continuous formula that is positive where it holds.
+
+    That gives a wall a normal and a distance. Anything else is returned as it is.
+    """
+    margins: dict[Node, Node] = {}
+    for node in ordered([root]):
+        parts = [margins[argument] for argument in node.arguments if argument in margins]
+        if node.operation in ("lt", "le"):
+            margins[node] = apply("sub", node.arguments[1], node.arguments[0])
+        elif node.operation in _MARGIN_OF and len(parts) == len(node.arguments):
+            margins[node] = apply(_MARGIN_OF[node.operation], *parts)
+        elif node.operation == "where" and node.arguments[0] in margins:
+            taken, other = (branch.constant for branch in node.arguments[1:])
+            if taken is not None and other == 0 < taken:
+                margins[node] = parts[0]
+    return margins.get(root) or as_number(root)
+
+
+# A product of conditions is a common way to write `and`.
+_MARGIN_OF = {"and": "min", "mul": "min", "or": "max", "not": "neg"}

@@ -1,0 +1,32 @@
+"""Caps on what one problem may ask for."""
+
+import sys
+from dataclasses import dataclass, fields
+
+
+@dataclass(frozen=True)
+class Limits:
+    """Each default is far above real use, and low enough that a refusal comes within a second."""
+
+    formula_length: int = 50_000
+    """Characters in one formula."""
+    formula_nesting: int = 200
+    """Brackets, calls, signs and powers within one another."""
+    formula_tokens: int = 60_000
+    """Numbers, names and operators in all the formulas together."""
+    formula_size: int = 10_000
+    """Operations in one formula with its definitions expanded. Repeated parts count once."""
+    document_entries: int = 10_000
+    """JSON values in the document, apart from the numbers in tables."""
+    network_weights: int = 100_000
+    steps: int = 100_000
+    points: int = 5_000_000
+    saved_times: int = 1_000
+    max_seconds: float = 86_400.0
+    table_values: int = 2_000_000
+    """Values in one table."""
+    total_table_values: int = 8_000_000
+    """Values in all tables together: room for three velocity components and one more field."""
+
+
+UNLIMITED = Limits(**{field.name: sys.maxsize for field in fields(Limits)})

@@ -1,0 +1,51 @@
+"""A problem as the solver sees it: every formula compiled and every default resolved."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+from solver.problem.domain import Domain
+from solver.problem.formulas.formula import Formula, FormulaList
+from solver.problem.spec import ProblemSpec, SolverSettings
+
+DiffusionShape = Literal["scalar", "diagonal", "matrix"]
+
+
+@dataclass(frozen=True)
+class Condition:
+    """A boundary condition. `value` is 0 for no-flux, and only Robin has a `coefficient`."""
+
+    kind: Literal["dirichlet", "neumann", "robin", "no-flux"]
+    value: Formula
+    coefficient: Formula | None = None
+
+
+@dataclass(frozen=True, repr=False)
+class Problem:
+    """du/dt + a.grad(u) = div(D grad(u)) - k u + s, or with div(a u) if `conservative`.
+
+    A term that is identically zero is None.
+    """
+
+    spec: ProblemSpec
+    name: str | None
+    domain: Domain
+    velocity: FormulaList
+    diffusion: FormulaList | None
+    """1, d or d*d entries (row by row), as `diffusion_shape` says."""
+    diffusion_shape: DiffusionShape
+    conservative: bool
+    decay: Formula | None
+    source: Formula | None
+    foot: FormulaList | None
+    """`foot(t, points, dt=dt)` is where the points at time t were at t - dt: (N, d)."""
+    initial: Formula
+    exact: Formula | None
+    faces: Mapping[tuple[int, int], Condition | None]
+    """Keyed by (axis, side) for each face that is not periodic. Side 0 is min and 1 is max."""
+    wall: Condition | None
+    end: float
+    saved_times: tuple[float, ...]
+    """Sorted and distinct, with 0 and `end`."""
+    level_set: bool
+    settings: SolverSettings

@@ -1,0 +1,140 @@
+"""Checks a document's size and shape, and rewords pydantic's errors as mends."""
+
+import re
+from typing import Any, get_args
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+from solver.problem.document import Document, Path
+from solver.problem.limits import Limits
+from solver.problem.spec import UNION_TAGS, ProblemSpec
+from solver.problem.wording import quote, suggestion
+
+# The format itself goes five levels deep outside tables.
+MAX_DEPTH = 16
+_UNSTORABLE = re.compile("[\0\ud800-\udfff]")
+_UNSTORABLE_DETAIL = "Remove the NUL character or lone surrogate from this text."
+_FORM = ("equation", "form")
+_UNSUPPORTED: dict[Path, tuple[str, ...]] = {
+    _FORM: ("vlasov-poisson",),
+    ("solver", "method"): ("pinn", "discrete-pinn", "neural-galerkin", "grid"),
+}
+_MENDS = {
+    "model_type": "Give a JSON object here.",
+    "dict_type": "Give a JSON object here.",
+    "list_type": "Give a list here, in square brackets.",
+    "string_type": "Give text here, in quotes.",
+    "bool_type": "Give true or false, without quotes.",
+    "int_type": "Give a whole number, without quotes.",
+    "float_type": "Give a finite number, without quotes.",
+    "finite_number": "Give a finite number.",
+    "greater_than": "Give a number greater than {gt}.",
+    "greater_than_equal": "Give a number that is at least {ge}.",
+    "less_than": "Give a number less than {lt}.",
+    "less_than_equal": "Give a number that is at most {le}.",
+    "too_short": "This list is empty. Give at least one entry.",
+    "too_long": "This list is too long. Give at most {max_length} entries.",
+    "string_too_long": "Shorten this text to {max_length} characters.",
+    "value_error": "{error}",
+}
+
+
+def read_spec(document: Document, limits: Limits) -> ProblemSpec | None:
+    """Return the document as a spec, or record why it is not one."""
+    _check_entries(document, limits)
+    try:
+        return ProblemSpec.model_validate(document.content)
+    except ValidationError as error:
+        for details in error.errors(include_url=False):
+            _record(document, details)
+    return None
+
+
+def _check_entries(document: Document, limits: Limits) -> None:
+    """Raise at once on a document that is too large or too strange to look at further."""
+    pending: list[tuple[Path, object]] = [((), document.content)]
+    count = 0
+    while pending:
+        path, part = pending.pop()
+        if isinstance(part, str) and _UNSTORABLE.search(part):
+            document.reject(path, _UNSTORABLE_DETAIL)
+        if not isinstance(part, dict | list) or _is_table_data(path):
+            continue
+        count += len(part)
+        if count > limits.document_entries:
+            detail = f"A problem may have {limits.document_entries:,} entries outside its tables."
+            _give_up(document, path, f"{detail} Remove some.")
+        if len(path) > MAX_DEPTH:
+            _give_up(document, path[:2], "This is nested too deeply. Follow the problem's schema.")
+        for key, child in part.items() if isinstance(part, dict) else enumerate(part):
+            if isinstance(part, dict) and (not isinstance(key, str) or _UNSTORABLE.search(key)):
+                _give_up(document, (*path, key), _UNSTORABLE_DETAIL)
+            pending.append(((*path, key), child))
+
+
+def _give_up(document: Document, path: Path, detail: str) -> None:
+    document.reject(path, detail)
+    document.raise_faults()
+
+
+def _is_table_data(path: Path) -> bool:
+    field = path[2:3] if path[:1] == ("tables",) else ()
+    return field == ("values",) or (field == ("coordinates",) and len(path) > 3)
+
+
+def _record(document: Document, error: ErrorDetails) -> None:
+    path: Path = tuple(error["loc"])
+    if path[:2] == ("equation", "diffusion"):
+        path = tuple(key for key in path if key not in UNION_TAGS)
+    if not document.readable(*path):
+        return
+    if error["type"] == "extra_forbidden":
+        document.report(path, _unknown_field(path))
+    elif error["type"] == "missing":
+        if path == ("equation", "velocity") and error["input"].get("form") in _UNSUPPORTED[_FORM]:
+            document.spoil(path)  # That form has no velocity, and is refused by itself.
+        else:
+            description = _model_at(path[:-1]).model_fields[str(path[-1])].description
+            document.reject(path, f"Add the required field '{path[-1]}'. {description}")
+    elif error["type"] == "literal_error":
+        document.reject(path, _unknown_choice(path, error["input"], error["ctx"]["expected"]))
+    else:
+        mend = _MENDS.get(error["type"])
+        document.reject(path, mend.format(**error.get("ctx", {})) if mend else f"{error['msg']}.")
+
+
+def _unknown_field(path: Path) -> str:
+    if path == ("solver", "poisson"):
+        return "'poisson' is not supported, as the form 'vlasov-poisson' is not. Remove it."
+    name, fields = str(path[-1]), _model_at(path[:-1]).model_fields
+    homes = [s for s in ("domain", "equation", "time", "solver") if name in _fields_of(s)]
+    if homes and len(path) <= 2:
+        return f"Unknown field {quote(name)} here. Move it into '{homes[0]}'."
+    hint = suggestion(name, fields)
+    return f"Unknown field {quote(name)}.{hint} The fields here are: {', '.join(fields)}."
+
+
+def _fields_of(section: str) -> list[str]:
+    return list(_model_at((section,)).model_fields)
+
+
+def _unknown_choice(path: Path, value: object, expected: str) -> str:
+    if not isinstance(value, str):
+        return f"Give {expected}."
+    if value in _UNSUPPORTED.get(path, ()):
+        return f"{quote(value)} is not supported. Give {expected}."
+    if path[0] == "boundary" and value == "periodic":
+        return 'Remove this condition, and set "periodic": true on the axis.'
+    hint = suggestion(value, re.findall("'([^']+)'", expected))
+    return f"Unknown choice {quote(value)}.{hint} Give {expected}."
+
+
+def _model_at(path: Path) -> type[BaseModel]:
+    """Find the model of the object at a path."""
+    kind: Any = ProblemSpec
+    for key in path:
+        # Anything but a model is a list or a mapping of models here.
+        kind = get_args(kind)[-1] if get_args(kind) else kind.model_fields[key].annotation
+    model: type[BaseModel] = kind
+    return model

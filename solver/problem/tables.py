@@ -1,0 +1,151 @@
+"""Tables: checks a problem's gridded data, and makes them callable in formulas."""
+
+import math
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from solver.problem.document import Document, Path
+from solver.problem.formulas import graph
+from solver.problem.interpolation import Interpolant
+from solver.problem.limits import Limits
+from solver.problem.wording import counted
+
+
+@dataclass(frozen=True)
+class Table:
+    """A table's interpolant, differentiated `orders` times with respect to each argument."""
+
+    name: str
+    interpolant: Interpolant
+    orders: tuple[int, ...]
+    non_negative: bool
+
+    @property
+    def dimension(self) -> int:
+        """The number of arguments."""
+        return len(self.orders)
+
+    def __call__(self, *arguments: Tensor) -> Tensor:
+        """Evaluate at arguments of shape (N,) or ()."""
+        return self.interpolant(arguments, self.orders)
+
+    def derivative(self, argument: int) -> "Table":
+        """Differentiate with respect to one argument."""
+        return replace(self, orders=tuple(n + (i == argument) for i, n in enumerate(self.orders)))
+
+    def node(self, arguments: Sequence[graph.Node]) -> graph.Node:
+        """Call the table in a formula."""
+        node = graph.look_up(self, *arguments)
+        if not self.non_negative:
+            return node
+        # A diffusivity or a concentration must not dip below zero between its grid points.
+        return graph.apply("where", graph.apply("lt", node, graph.ZERO), graph.ZERO, node)
+
+
+def read_tables(document: Document, limits: Limits) -> dict[str, Table | None]:
+    """Read every table. One that is at fault is None."""
+    tables: dict[str, Table | None] = {}
+    total = 0
+    for path in document.children("tables"):
+        name = str(path[-1])
+        tables[name] = None
+        if not document.sound(*path):
+            continue
+        shape = [len(lines) for lines in document.get(*path, "coordinates")]
+        size = math.prod(max(length, 1) for length in shape)
+        total += size
+        if size > limits.table_values or total > limits.total_table_values:
+            document.reject(
+                path,
+                f"A table may have {limits.table_values:,} values, and all tables together "
+                f"{limits.total_table_values:,}. This one has {size:,}. Use a coarser grid.",
+            )
+        else:
+            tables[name] = _read_table(document, path, shape)
+    return tables
+
+
+def _read_table(document: Document, path: Path, shape: list[int]) -> Table | None:
+    read = [_read_lines(document, child) for child in document.children(*path, "coordinates")]
+    coordinates = [lines for lines in read if lines is not None]
+    values = _read_array(document, (*path, "values"), shape) if min(shape) > 1 else None
+    if values is None or len(coordinates) < len(shape):
+        return None
+    falling = [axis for axis, lines in enumerate(coordinates) if lines[0] > lines[-1]]
+    interpolant = Interpolant(
+        [torch.from_numpy(np.sort(lines)) for lines in coordinates],
+        torch.from_numpy(np.ascontiguousarray(np.flip(values, falling))),
+    )
+    return Table(str(path[-1]), interpolant, (0,) * len(shape), bool(values.min() >= 0))
+
+
+def _read_lines(document: Document, path: Path) -> NDArray[np.float64] | None:
+    count = len(document.get(*path))
+    if count < 2:
+        document.reject(path, "Give at least 2 coordinates, or leave this dimension out.")
+        return None
+    lines = _read_array(document, path, [count])
+    if lines is None:
+        return None
+    in_order = lines[1:] > lines[:-1] if lines[1] > lines[0] else lines[1:] < lines[:-1]
+    if not in_order.all():
+        index = int(in_order.argmin()) + 1
+        detail = f"{lines[index]:g} follows {lines[index - 1]:g}."
+        document.reject((*path, index), f"{detail} Sort the coordinates, and drop any repeats.")
+        return None
+    return lines
+
+
+def _read_array(document: Document, path: Path, shape: list[int]) -> NDArray[np.float64] | None:
+    """Flatten nested lists a level at a time, and name the first place that is wrong."""
+
+    def place(index: int, depth: int) -> Path:
+        return (*path, *map(int, np.unravel_index(index, shape[:depth]))) if depth else path
+
+    level: list[Any] = [document.get(*path)]
+    for depth, length in enumerate(shape):
+        for index, row in enumerate(level):
+            if not isinstance(row, list) or len(row) != length:
+                found = counted(len(row), "entry", "entries") if isinstance(row, list) else "none"
+                document.reject(
+                    place(index, depth),
+                    f"Give a list of {length:,} entries here, one for each number in "
+                    f"coordinates/{depth}. It has {found}.",
+                )
+                return None
+        level = list(chain.from_iterable(level))
+    values = _floats(level)
+    if values is None:
+        index = next(i for i, value in enumerate(level) if not _is_number(value))
+        detail = (
+            "Give a number here: the lists are nested deeper than the table has coordinates."
+            if isinstance(level[index], list)
+            else "This value is missing or is not a finite number. Fill it in."
+        )
+        document.reject(place(index, len(shape)), detail)
+        return None
+    return values.reshape(shape)
+
+
+def _floats(entries: list[Any]) -> NDArray[np.float64] | None:
+    # numpy would read true, null and "1" as numbers.
+    if not all(issubclass(k, int | float) and k is not bool for k in set(map(type, entries))):
+        return None
+    try:
+        values = np.array(entries, dtype=np.float64)
+    except OverflowError:
+        return None
+    return values if np.isfinite(values).all() else None
+
+
+def _is_number(value: Any) -> bool:
+    kinds = (float, int)
+    return isinstance(value, kinds) and type(value) is not bool and abs(value) <= sys.float_info.max
