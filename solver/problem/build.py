@@ -33,7 +33,7 @@ def face_key(domain: Domain, face: tuple[int, int]) -> str:
 
 def build(document: Document, limits: Limits) -> Problem:
     """Compile a document. The result is only usable if the document then has no faults."""
-    spec = read_spec(document, limits) or ProblemSpec.model_construct()
+    spec = read_spec(document, limits) or ProblemSpec.model_construct()  # type: ignore[call-arg]
     return _Builder(document, limits).problem(spec)
 
 

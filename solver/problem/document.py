@@ -1,6 +1,6 @@
 """A problem's decoded JSON, read with care, and the faults found in it so far."""
 
-from typing import Any
+from typing import Any, NoReturn
 
 from solver.errors import Fault, InvalidInputError
 from solver.problem.wording import printable
@@ -40,6 +40,11 @@ class Document:
         """Record a fault that makes a part unusable."""
         self.spoil(path)
         self.report(path, detail)
+
+    def give_up(self, path: Path, detail: str) -> NoReturn:
+        """Record a fault after which nothing more should be read, and raise."""
+        self.report(path, detail)
+        raise InvalidInputError(self.faults)
 
     def spoil(self, path: Path) -> None:
         """Mark a part as unusable, for a fault that is reported elsewhere."""

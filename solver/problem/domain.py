@@ -55,14 +55,10 @@ class Domain:
             return in_box
         if any(self.periodic[column] for column in self.inside.columns):
             points = self.wrap(points)
-        level = self.inside(0.0, points)
-        accepted = in_box & (level > 0)
+        accepted = in_box & (self.inside(0.0, points) > 0)
         if slack > 0:
             doubtful = (in_box & ~accepted).nonzero()[:, 0]
-            slope = (self._wall_gradient(0.0, points[doubtful]) * size[: self.dimension]).norm(
-                dim=1
-            )
-            accepted[doubtful] = level[doubtful] + slack * slope.nan_to_num(0.0, 0.0) > 0
+            accepted[doubtful] = self._near_wall(self.inside, points[doubtful], slack * size)
         return accepted
 
     def sample(self, count: int, seed: int, device: torch.device | str = "cpu") -> Tensor:
@@ -102,6 +98,19 @@ class Domain:
     def _wall_gradient(self) -> FormulaList:
         inside = self.inside or Formula.of(1.0)
         return FormulaList(inside.derivative(axis) for axis in range(self.dimension))
+
+    def _near_wall(self, inside: Formula, points: Tensor, reach: Tensor) -> Tensor:
+        """Tell which points outside are within about `reach` (columns,) of the domain: (N,)."""
+        slope = (self._wall_gradient(0.0, points) * reach[: self.dimension]).norm(dim=1)
+        near: Tensor = inside(0.0, points) + slope.nan_to_num(0.0, 0.0) > 0
+        # A formula that is flat outside, as max(0, ...) is, has no slope to go by.
+        flat = (~near & (slope == 0)).nonzero()[:, 0]
+        for axis in inside.columns if len(flat) else ():
+            for shift in (-reach[axis], reach[axis]):
+                moved = points[flat]
+                moved[:, axis] += shift
+                near[flat] |= inside(0.0, moved) > 0
+        return near
 
     def _corner_and_size(self, like: Tensor) -> tuple[Tensor, Tensor]:
         sizes = [high - low for low, high in zip(self.low, self.high, strict=True)]

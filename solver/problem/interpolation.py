@@ -40,7 +40,7 @@ class Interpolant:
                 # Split along the longer of the two dimensions that are not differentiated.
                 along = 0 if source.shape[0] >= source.shape[2] else 2
                 size = max(1, BLOCK_SIZE * source.shape[along] // source.numel())
-                blocks = zip(source.split(size, along), target.split(size, along), strict=True)
+                blocks = zip(*(torch.split(a, size, along) for a in (source, target)), strict=True)
                 for block, slopes in blocks:
                     slopes.copy_(_slopes(lines, block.transpose(0, 1)).transpose(0, 1))
         return jets
@@ -60,7 +60,8 @@ class Interpolant:
         """Evaluate a derivative of the given orders at arguments of shape (N,) or ()."""
         # Always in float64: coordinates such as map metres leave float32 no digits for a cell.
         stacked = torch.stack(torch.broadcast_tensors(*arguments))  # type: ignore[no-untyped-call]
-        blocks = stacked.double().reshape(len(orders), -1).split(BLOCK_SIZE // 4 ** len(orders), 1)
+        flat = stacked.double().reshape(len(orders), -1)
+        blocks = torch.split(flat, BLOCK_SIZE // 4 ** len(orders), dim=1)
         values = torch.cat([self._block(block, orders) for block in blocks])
         return values.reshape(stacked.shape[1:]).to(stacked.dtype)
 
@@ -75,7 +76,7 @@ class Interpolant:
             weights.append(_weights(x, lines[cell], lines[cell + 1], order))
         values = jets.take(corner[:, None] + offsets)
         for weight in reversed(weights):
-            values = (values.unflatten(1, (-1, 4)) * weight[:, None]).sum(2)  # type: ignore[no-untyped-call]
+            values = (torch.unflatten(values, 1, (-1, 4)) * weight[:, None]).sum(2)
         return values[:, 0]
 
 

@@ -12,10 +12,14 @@ class Limits:
     """Characters in one formula."""
     formula_nesting: int = 200
     """Brackets, calls, signs and powers within one another."""
-    formula_tokens: int = 60_000
+    formula_tokens: int = 30_000
     """Numbers, names and operators in all the formulas together."""
     formula_size: int = 10_000
     """Operations in one formula with its definitions expanded. Repeated parts count once."""
+    total_formula_size: int = 50_000
+    """The sum of those sizes over the fields of the problem."""
+    table_calls: int = 200
+    """Calls of tables in all the formulas together."""
     document_entries: int = 10_000
     """JSON values in the document, apart from the numbers in tables."""
     network_weights: int = 100_000

@@ -1,9 +1,15 @@
 """The two ways from decoded JSON to a `Problem`."""
 
+from itertools import pairwise
+
 from solver.problem.build import build
+from solver.problem.checks.foot import check_foot
+from solver.problem.checks.probes import Probes
+from solver.problem.checks.values import check_domain, check_values
 from solver.problem.document import Document
 from solver.problem.limits import UNLIMITED, Limits
 from solver.problem.model import Problem
+from solver.problem.support import unsupported
 
 DEFAULT_LIMITS = Limits()
 
@@ -12,6 +18,9 @@ def parse_problem(document: object, limits: Limits = DEFAULT_LIMITS) -> Problem:
     """Check a problem in full, and raise `InvalidInputError` with every fault found."""
     checked = Document(document)
     problem = build(checked, limits)
+    _check_settings(checked, problem, limits)
+    probes = _check_samples(checked, problem)
+    checked.faults.extend(unsupported(problem, probes.interior.points if probes else None))
     checked.raise_faults()
     return problem
 
@@ -20,5 +29,37 @@ def compile_problem(document: object) -> Problem:
     """Compile a problem that was accepted before, with no limits and no sampling."""
     checked = Document(document)
     problem = build(checked, UNLIMITED)
+    checked.faults.extend(unsupported(problem, None))
     checked.raise_faults()
     return problem
+
+
+def _check_settings(document: Document, problem: Problem, limits: Limits) -> None:
+    settings, domain = problem.settings, problem.domain
+    for field in ("steps", "points", "max_seconds"):
+        value, limit = getattr(settings, field), getattr(limits, field)
+        if value is not None and value > limit:
+            document.reject(
+                ("solver", field), f"This service allows up to {limit:,.10g}. Give less."
+            )
+    if settings.network.layers:
+        # A periodic axis enters the network as a cosine and a sine.
+        widths = [len(domain.names) + sum(domain.periodic), *settings.network.layers, 1]
+        if sum((a + 1) * b for a, b in pairwise(widths)) > limits.network_weights:
+            detail = f"This service allows networks of up to {limits.network_weights:,} weights."
+            document.reject(("solver", "network", "layers"), f"{detail} Use smaller layers.")
+
+
+def _check_samples(document: Document, problem: Problem) -> Probes | None:
+    """Run the checks that need points, if the domain is sound enough to give them."""
+    if document.sound("domain") and document.sound("parameters"):
+        check_domain(document, problem.domain)
+    if not (document.sound("domain") and document.sound("parameters")):
+        return None
+    # With no valid end, only the start is known to be part of the problem.
+    timed = document.sound("time", "end")
+    probes = Probes(problem.domain, problem.end if timed else 0.0)
+    check_values(document, problem, probes)
+    if timed and document.sound("equation", "velocity") and document.sound("equation", "foot"):
+        check_foot(document, problem, probes.interior)
+    return probes

@@ -64,18 +64,13 @@ def _check_entries(document: Document, limits: Limits) -> None:
         count += len(part)
         if count > limits.document_entries:
             detail = f"A problem may have {limits.document_entries:,} entries outside its tables."
-            _give_up(document, path, f"{detail} Remove some.")
+            document.give_up(path, f"{detail} Remove some.")
         if len(path) > MAX_DEPTH:
-            _give_up(document, path[:2], "This is nested too deeply. Follow the problem's schema.")
+            document.give_up(path[:2], "This is nested too deeply. Follow the problem's schema.")
         for key, child in part.items() if isinstance(part, dict) else enumerate(part):
             if isinstance(part, dict) and (not isinstance(key, str) or _UNSTORABLE.search(key)):
-                _give_up(document, (*path, key), _UNSTORABLE_DETAIL)
+                document.give_up((*path, key), _UNSTORABLE_DETAIL)
             pending.append(((*path, key), child))
-
-
-def _give_up(document: Document, path: Path, detail: str) -> None:
-    document.reject(path, detail)
-    document.raise_faults()
 
 
 def _is_table_data(path: Path) -> bool:

@@ -16,7 +16,10 @@ from solver.problem.document import Document, Path
 from solver.problem.formulas import graph
 from solver.problem.interpolation import Interpolant
 from solver.problem.limits import Limits
-from solver.problem.wording import counted
+from solver.problem.wording import counted, quote
+
+# Relative to a coordinate's span: an end typed as 6.283 covers 2*pi.
+COVERAGE_SLACK = 1e-4
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,19 @@ class Table:
     def derivative(self, argument: int) -> "Table":
         """Differentiate with respect to one argument."""
         return replace(self, orders=tuple(n + (i == argument) for i, n in enumerate(self.orders)))
+
+    def gap(self, argument: int, least: float, most: float) -> str | None:
+        """Say how the coordinates fall short of an argument's range, if they do."""
+        first, last = self.interpolant.coordinates[argument][[0, -1]].tolist()
+        slack = COVERAGE_SLACK * (last - first)
+        if first - slack <= least and most <= last + slack:
+            return None
+        reached = least if least < first - slack else most
+        return (
+            f"Argument {argument + 1} of {quote(self.name)} reaches {reached:.8g}, but the table "
+            f"covers only {first:.8g} to {last:.8g}. Extend the table, or hold the argument "
+            "within it with min and max."
+        )
 
     def node(self, arguments: Sequence[graph.Node]) -> graph.Node:
         """Call the table in a formula."""
@@ -82,7 +98,7 @@ def _read_table(document: Document, path: Path, shape: list[int]) -> Table | Non
     falling = [axis for axis, lines in enumerate(coordinates) if lines[0] > lines[-1]]
     interpolant = Interpolant(
         [torch.from_numpy(np.sort(lines)) for lines in coordinates],
-        torch.from_numpy(np.ascontiguousarray(np.flip(values, falling))),
+        torch.from_numpy(np.ascontiguousarray(np.flip(values, tuple(falling)))),
     )
     return Table(str(path[-1]), interpolant, (0,) * len(shape), bool(values.min() >= 0))
 

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from heapq import nsmallest
 from itertools import islice
 
 MAX_QUOTED_LENGTH = 60
 MAX_LISTED = 12
-# Comparing names is slow, so a suggestion comes from the first so many.
-MAX_CANDIDATES = 200
-
+# Comparing names well is slow, so a rough measure first picks a short list among so many.
+MAX_CANDIDATES = 1000
+SHORT_LIST = 8
 NOT_FINITE_MEND = (
     "Look for an overflow, a division by zero, or a root, power or logarithm of a negative number."
 )
@@ -34,7 +35,10 @@ def listing(names: Iterable[str]) -> str:
 def suggestion(word: str, candidates: Iterable[str]) -> str:
     """Return " Did you mean 'x'?" for the nearest candidate, or nothing if none is near."""
     folded = {c[:MAX_QUOTED_LENGTH].casefold(): c for c in islice(candidates, MAX_CANDIDATES)}
-    nearest = get_close_matches(word[:MAX_QUOTED_LENGTH].casefold(), folded, n=1)
+    word = word[:MAX_QUOTED_LENGTH].casefold()
+    letters = set(word)
+    likely = nsmallest(SHORT_LIST, folded, lambda c: len(letters.symmetric_difference(c)))
+    nearest = get_close_matches(word, likely, n=1)
     return f" Did you mean {quote(folded[nearest[0]])}?" if nearest else ""
 
 

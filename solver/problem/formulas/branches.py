@@ -2,7 +2,9 @@
 
 from collections.abc import Sequence
 
-from solver.problem.formulas.graph import ONE, ZERO, Node, apply, as_number, ordered, rebuilt
+from solver.problem.formulas.graph import ONE, ZERO, Node, apply, ordered, rebuilt
+
+_MARGIN_OF = {"and": "min", "or": "max", "not": "neg"}
 
 
 def needed_where(roots: Sequence[Node]) -> dict[Node, Node]:
@@ -44,7 +46,7 @@ def gated(roots: Sequence[Node]) -> list[Node]:
 
 
 def signed(root: Node) -> Node:
-    """Rewrite a condition such as `x^2 < 1` as a continuous formula that is positive where it holds.
+    """Rewrite a condition like `x^2 < 1` as a continuous formula, positive where it holds.
 
     That gives a wall a normal and a distance. Anything else is returned as it is.
     """
@@ -55,12 +57,8 @@ def signed(root: Node) -> Node:
             margins[node] = apply("sub", node.arguments[1], node.arguments[0])
         elif node.operation in _MARGIN_OF and len(parts) == len(node.arguments):
             margins[node] = apply(_MARGIN_OF[node.operation], *parts)
-        elif node.operation == "where" and node.arguments[0] in margins:
+        elif node is root and node.operation == "where" and node.arguments[0] in margins:
             taken, other = (branch.constant for branch in node.arguments[1:])
-            if taken is not None and other == 0 < taken:
-                margins[node] = parts[0]
-    return margins.get(root) or as_number(root)
-
-
-# A product of conditions is a common way to write `and`.
-_MARGIN_OF = {"and": "min", "mul": "min", "or": "max", "not": "neg"}
+            if taken is not None and other is not None and (taken > 0) != (other > 0):
+                margins[node] = parts[0] if taken > 0 else apply("neg", parts[0])
+    return margins.get(root, root)

@@ -40,6 +40,7 @@ class Node:
         "operation",
         "rank",
         "uses_step",
+        "uses_tables",
         "uses_time",
         "value",
     )
@@ -54,11 +55,13 @@ class Node:
         self.columns: int = 1 << int(value) if operation == "column" else 0  # a bit set
         self.uses_time: bool = operation == "time"
         self.uses_step: bool = operation == "step"
+        self.uses_tables: bool = lookup is not None
         depth, fingerprint = 0, hash((crc32(operation.encode()), value))
         for argument in arguments:
             self.columns |= argument.columns
             self.uses_time |= argument.uses_time
             self.uses_step |= argument.uses_step
+            self.uses_tables |= argument.uses_tables
             depth = max(depth, argument.rank[0] + 1)
             fingerprint = hash((fingerprint, argument.rank[1]))
         # Orders operands the same way in every process, so results repeat to the last bit.

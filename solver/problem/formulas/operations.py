@@ -61,5 +61,9 @@ COMMUTATIVE = frozenset({"add", "mul", "eq", "ne", "and", "or"})
 # The functions that users may call, with their number of arguments. None is two or more.
 FUNCTIONS: dict[str, int | None] = {
     **dict.fromkeys([*_SAME_NAME.split(), "abs", "sign", "floor"], 1),
-    **{"atan2": 2, "mod": 2, "where": 3, "min": None, "max": None},
+    "atan2": 2,
+    "mod": 2,
+    "where": 3,
+    "min": None,
+    "max": None,
 }

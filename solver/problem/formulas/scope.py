@@ -7,6 +7,7 @@ from itertools import pairwise
 
 from solver.problem.document import Document, Path
 from solver.problem.formulas import graph
+from solver.problem.formulas.budget import Budget
 from solver.problem.formulas.graph import Node, apply
 from solver.problem.formulas.operations import FUNCTIONS
 from solver.problem.formulas.syntax import KEYWORDS, NAME, FormulaError, Term, parse, tokenize
@@ -37,11 +38,10 @@ class Scope:
 
     def __init__(self, document: Document, columns: Sequence[Path], limits: Limits) -> None:
         self._document, self._limits = document, limits
-        self._tokens_left = limits.formula_tokens
+        self._budget = Budget(document, limits)
         self._declared: dict[str, str] = {}
         self._values: dict[str, Node | None] = {}
         self._tables: dict[str, Table | None] = {}
-        self._sizes: dict[Node, int] = {}
         self._complete = all(
             document.readable(*path)
             for path in (("domain", "axes"), ("parameters",), ("definitions",), ("tables",))
@@ -62,17 +62,8 @@ class Scope:
     def node(self, path: Path) -> Node | None:
         """Compile the formula at a path. None means that it is absent or at fault."""
         node = self._resolve(path, self._terms(path))
-        if node is None:
-            return None
-        # The tokens bound the size from above, so most problems never need the count.
-        limit = self._limits.formula_size
-        if (self._limits.formula_tokens - self._tokens_left) * graph.MAX_PRODUCT_POWER > limit:
-            if node not in self._sizes:
-                self._sizes[node] = sum(bool(n.arguments) for n in graph.ordered([node]))
-            if self._sizes[node] > limit:
-                detail = f"With its definitions this formula has over {limit:,} operations."
-                self._document.reject(path, f"{detail} Simplify it, or put data into a table.")
-                self._document.raise_faults()
+        if node is not None:
+            self._budget.spend_operations(path, node)
         return node
 
     def _declare(self, name: str, kind: str, path: Path) -> bool:
@@ -130,11 +121,8 @@ class Scope:
             self._document.reject(path, f"{detail} Shorten it, or put data into a table.")
             return None
         tokens = tokenize(text)
-        self._tokens_left -= len(tokens)
-        if self._tokens_left < 0:
-            detail = f"The formulas have over {self._limits.formula_tokens:,} tokens in all."
-            self._document.reject(path, f"{detail} Put what they repeat into 'definitions'.")
-            self._document.raise_faults()
+        self._budget.spend_tokens(path, len(tokens))
+        self._budget.spend_table_calls(path, sum(token.text in self._tables for token in tokens))
         try:
             return parse(tokens, self._limits.formula_nesting)
         except FormulaError as error:
@@ -146,9 +134,14 @@ class Scope:
             return None
         stack: list[Node | None] = []
         reported: set[str] = set()
+        makers: list[Term] = []
         for term in terms:
+            made_by = [makers.pop() for _ in range(term.operands)][::-1]
+            makers.append(term)
             operands = [stack.pop() for _ in range(term.operands)][::-1]
             try:
+                if term.text in ("^", "**") and made_by[0].text == "e" and "e" in self._declared:
+                    _check_power_of_own_e(made_by[0], operands[1])
                 stack.append(None if term.text in reported else self._term(term, operands))
             except FormulaError as error:
                 stack.append(None)
@@ -174,7 +167,7 @@ class Scope:
         if len(nodes) < len(operands):
             return None
         if term.kind == "call":
-            return self._call(term.text, nodes)
+            return self._call(term, nodes)
         if term.kind == "comparison":
             links = (
                 apply(_COMPARISONS[symbol], *(pair[::-1] if ">" in symbol else pair))
@@ -222,10 +215,25 @@ class Scope:
             what = f"{quote(name)} has {counted(term.operands, 'argument')}"
             raise FormulaError(term.position, what, f"Give it {expected or '2 or more'}.")
 
-    def _call(self, name: str, arguments: list[Node]) -> Node | None:
+    def _call(self, term: Term, arguments: list[Node]) -> Node | None:
+        name = term.text
         if name not in FUNCTIONS:
             table = self._tables.get(name)
-            return None if table is None else table.node(arguments)
+            if table is None:
+                return None
+            # A call with constant arguments is folded, so sampling would never see it.
+            if all(argument.constant is not None for argument in arguments):
+                for index, argument in enumerate(arguments):
+                    if gap := table.gap(index, argument.value, argument.value):
+                        raise FormulaError(term.position, "A call leaves its table", gap)
+            return table.node(arguments)
         if FUNCTIONS[name] is None:
             return reduce(partial(apply, name), arguments)
         return apply(name, *arguments)
+
+
+def _check_power_of_own_e(base: Term, exponent: Node | None) -> None:
+    """Refuse e^x where the problem has its own `e`: it could mean either."""
+    if exponent is not None and exponent.constant is None:
+        mend = "The problem defines its own 'e'. Write exp(...), or rename yours."
+        raise FormulaError(base.position, "Ambiguous power of 'e'", mend)

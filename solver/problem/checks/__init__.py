@@ -1,0 +1,1 @@
+"""Checks that evaluate a problem's formulas at sampled points."""
