@@ -1,0 +1,32 @@
+"""Problems that ship with the package, ready to be posted."""
+
+import json
+from importlib.resources import files
+from typing import Any
+
+# The first is the one to try first.
+_SUMMARIES = {
+    "pulse-1d": "A Gaussian pulse carried along a periodic line, with its exact solution.",
+    "rotation-2d": "A bump turning once round a disc, for a range of widths and starting radii.",
+    "vlasov-1d1v": "A Maxwellian wound into filaments by a fixed electric field, in phase space.",
+    "periodic-8d": "A plane wave that drifts and diffuses in a periodic box of eight dimensions.",
+    "vortex-level-set": "A circle stretched into a spiral by a vortex that then reverses.",
+}
+
+
+def names() -> list[str]:
+    """List the examples."""
+    return list(_SUMMARIES)
+
+
+def summary(name: str) -> str:
+    """Say in a sentence what an example solves. An unknown name raises `KeyError`."""
+    return _SUMMARIES[name]
+
+
+def load(name: str) -> dict[str, Any]:
+    """Return a fresh copy of an example's document. An unknown name raises `KeyError`."""
+    if name not in _SUMMARIES:
+        raise KeyError(name)
+    document: dict[str, Any] = json.loads((files(__name__) / f"{name}.json").read_text("utf-8"))
+    return document
