@@ -1,0 +1,1 @@
+"""Least squares: from points and targets to weights."""

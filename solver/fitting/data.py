@@ -1,0 +1,64 @@
+"""A weighted least-squares problem."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """With residuals r (N, m), the loss is the sum of `weights * |r|^2 + (along . r)^2`.
+
+    `norms` (N, n) holds other weights on `|r|^2`, by which a fit is judged: its error is the
+    largest of these n norms. Without them it is the root of the loss.
+    """
+
+    inputs: Tensor  # (N, k)
+    targets: Tensor  # (N, m)
+    weights: Tensor  # (N,)
+    along: Tensor | None = None  # (N, m)
+    norms: Tensor | None = None
+
+    def __len__(self) -> int:
+        return len(self.inputs)
+
+    def importance(self) -> Tensor:
+        """Return the weight (N,) of each point in its most sensitive direction."""
+        return self.weights if self.along is None else self.weights + self.along.square().sum(dim=1)
+
+    def losses(self, residuals: Tensor) -> Tensor:
+        """Return each point's part (N,) of the loss."""
+        losses = self.weights * residuals.square().sum(dim=1)
+        return losses if self.along is None else losses + (self.along * residuals).sum(dim=1) ** 2
+
+    def error(self, residuals: Tensor) -> float:
+        """Judge residuals (N, m)."""
+        if self.norms is None:
+            return float(self.losses(residuals).sum().sqrt())
+        return float((residuals.square().sum(dim=1) @ self.norms).max().sqrt())
+
+    def part(self, rows: Tensor, factor: Tensor) -> "Data":
+        """Take some rows, and multiply their weights by a factor (n,)."""
+        return Data(
+            self.inputs[rows],
+            self.targets[rows],
+            self.weights[rows] * factor,
+            None if self.along is None else self.along[rows] * factor.sqrt()[:, None],
+            None if self.norms is None else self.norms[rows] * factor[:, None],
+        )
+
+    @staticmethod
+    def joined(parts: Sequence["Data"]) -> "Data":
+        """Join samples of one problem, each counting as much as it has points."""
+        total = sum(map(len, parts))
+        scaled = [
+            part.part(
+                torch.arange(len(part), device=part.weights.device),
+                torch.full_like(part.weights, len(part) / total),
+            )
+            for part in parts
+        ]
+        columns = {f.name: [getattr(part, f.name) for part in scaled] for f in fields(Data)}
+        return Data(**{name: torch.cat(c) for name, c in columns.items() if c[0] is not None})

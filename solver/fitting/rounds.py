@@ -1,0 +1,106 @@
+"""One round of fitting: pick a batch, build its preconditioner, and descend on it."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import cycle, islice
+
+import torch
+from torch import Tensor
+
+from solver.fitting.data import Data
+from solver.fitting.gram import Preconditioner, gram
+from solver.fitting.optimisers import LEARNING_RATE, adam, lbfgs
+from solver.fitting.sweep import Sweep
+from solver.networks.building import input_spread
+from solver.networks.mlp import Mlp
+from solver.tensors import TINY, Random, chunked
+
+# A batch has this many points for each weight. It can be small because each round draws a new
+# one, and favours the points that are fitted worst.
+BATCH_PER_WEIGHT = 6
+GRAM_PER_WEIGHT = 2
+MIN_BATCH = 2048
+# Points in one pass, and in one Gram product: both fit in the processor's cache.
+SWEEP_WIDTH = 8192
+GRAM_WIDTH = 2048
+# Iterations on one Gram matrix. After about this many it is too stale to pay.
+ITERATIONS = 40
+# Damping as a share of the loss: cautious far from a fit, and Gauss-Newton close to one.
+DAMPING = 0.1
+# Without a preconditioner an iteration achieves less, so a round has more.
+PLAIN_ITERATIONS = 250
+ADAM_ITERATIONS = 1000
+
+
+@dataclass(frozen=True)
+class Round:
+    """What a round leaves."""
+
+    mlp: Mlp
+    iterations: int
+    blocked: bool
+    """Whether the line search failed early, as it does at the limit of the precision."""
+
+
+def residuals(mlp: Mlp, data: Data, dtype: torch.dtype) -> Tensor:
+    """Return outputs minus targets: (N, m)."""
+    return chunked(partial(mlp, dtype=dtype), data.inputs) - data.targets
+
+
+def natural_round(
+    mlp: Mlp, pool: Data, losses: Tensor, dtype: torch.dtype, rng: Random, deadline: float
+) -> Round:
+    """Run preconditioned L-BFGS on a batch from the pool, given each point's loss (N,)."""
+    batch, centred, back = _batch(mlp, pool, losses, rng)
+    rows, chance = rng.thin(
+        torch.ones_like(batch.weights), max(MIN_BATCH // 2, GRAM_PER_WEIGHT * mlp.size)
+    )
+    few = Sweep(centred, _even_width(len(rows), GRAM_WIDTH), dtype)
+    matrix = gram(few, centred.flat(), few.chunks(batch.part(rows, 1 / chance)), rng)
+    loss = float(losses.sum() / pool.importance().sum())
+    preconditioner = Preconditioner(matrix, DAMPING * loss)
+    sweep = Sweep(centred, _even_width(len(batch), SWEEP_WIDTH), dtype)
+    objective = partial(sweep.loss_and_gradient, chunks=sweep.chunks(batch))
+    flat, done = lbfgs(objective, centred.flat(), ITERATIONS, preconditioner, deadline)
+    return Round(centred.with_flat(flat).after(back), done, done < ITERATIONS // 2)
+
+
+def plain_round(
+    mlp: Mlp, pool: Data, losses: Tensor, dtype: torch.dtype, rng: Random, deadline: float
+) -> Round:
+    """Run the paper's plain optimiser: Adam while the fit is rough, and L-BFGS after."""
+    batch, centred, back = _batch(mlp, pool, losses, rng)
+    flat, steps = centred.flat(), 0
+    roughness = math.sqrt(float(losses.sum() / pool.importance().sum()))
+    if roughness > 10 * LEARNING_RATE:
+        few = Sweep(centred, _even_width(len(batch), GRAM_WIDTH // 2), dtype)
+        parts = [partial(few.loss_and_gradient, chunks=[chunk]) for chunk in few.chunks(batch)]
+        flat, steps = adam(islice(cycle(parts), ADAM_ITERATIONS), flat), ADAM_ITERATIONS
+    sweep = Sweep(centred, _even_width(len(batch), SWEEP_WIDTH), dtype)
+    objective = partial(sweep.loss_and_gradient, chunks=sweep.chunks(batch))
+    flat, done = lbfgs(objective, flat, PLAIN_ITERATIONS, None, deadline)
+    return Round(centred.with_flat(flat).after(back), steps + done, done < ITERATIONS // 2)
+
+
+def _batch(mlp: Mlp, pool: Data, losses: Tensor, rng: Random) -> tuple[Data, Mlp, Tensor]:
+    """Draw a batch of total weight 1, with inputs centred where it is dense.
+
+    Returns it with the perceptron for those inputs, and the affine map that undoes the change.
+    Centring lets float32 resolve a feature that is narrow and far from the origin.
+    """
+    importance = pool.importance()
+    hard, usual = losses.sqrt(), importance.sqrt()
+    liking = hard / hard.sum().clamp_min(TINY) + usual / usual.sum()
+    rows, chance = rng.thin(liking, max(MIN_BATCH, BATCH_PER_WEIGHT * mlp.size))
+    batch = pool.part(rows, 1 / (chance * importance.sum()))
+    some = batch.inputs[: MIN_BATCH // 4]
+    centre, spread = some.median(dim=0).values, input_spread(some)
+    there = torch.cat([torch.diag(spread), centre[:, None]], dim=1)
+    back = torch.cat([torch.diag(1 / spread), (-centre / spread)[:, None]], dim=1)
+    return replace(batch, inputs=(batch.inputs - centre) / spread), mlp.after(there), back
+
+
+def _even_width(count: int, most: int) -> int:
+    """Split `count` points into equal chunks, each a whole number of vector registers."""
+    return 32 * math.ceil(count / math.ceil(count / most) / 32)

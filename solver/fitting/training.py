@@ -1,0 +1,189 @@
+"""A fit from start to finish: when to stop, draw more points, widen, or raise the precision."""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Literal
+
+import torch
+
+from solver.fitting.data import Data
+from solver.fitting.rounds import natural_round, plain_round, residuals
+from solver.networks.building import WIDENING, widened
+from solver.networks.mlp import Mlp
+from solver.tensors import Random
+
+Limit = Literal["time", "stall"]
+Source = Callable[[int, Mlp], Data | None]
+"""Draws about this many fresh points, guided by the fit so far. None if there are no more."""
+
+POOL_PER_WEIGHT = 12
+MIN_POOL = 8192
+# Bounds on memory: the pool takes some 100 MB, and the Gram matrix with its factor 200 MB.
+MAX_POOL_NUMBERS = 4_000_000
+MAX_WEIGHTS = 4500
+# Held-out and training errors have parted at this ratio.
+PARTED = 1.35
+# A fit is slow when twice the rounds cut its error by less than SLOW, and stuck below STUCK.
+PATIENCE = 8
+SLOW = 1.7
+STUCK = 1.06
+# Float32 is not to blame for a stall above this error, as a share of the targets' size.
+FLOAT32_FLOOR = 2e-5
+# A wider network needs about this many rounds to pay for itself.
+ROUNDS_TO_PAY = 12
+TRIAL_ROUNDS = 2
+
+
+@dataclass(frozen=True)
+class Rules:
+    """What the user has fixed. None leaves a choice to the fit."""
+
+    natural_gradient: bool = True
+    widen: bool = True
+    points: int | None = None
+    dtype: torch.dtype | None = None
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A perceptron and its error on held-out points. `limit` says why it missed its goal."""
+
+    mlp: Mlp
+    error: float
+    iterations: int = 0
+    points: int = 0
+    dtype: torch.dtype = torch.float32
+    limit: Limit | None = None
+
+
+@dataclass
+class _Runner:
+    """One perceptron in training, and the best that it has been."""
+
+    mlp: Mlp
+    best: Mlp
+    error: float
+    history: list[float] = field(default_factory=list)
+    losses: torch.Tensor | None = None  # on the pool
+    blocked: bool = False
+
+
+class Training:
+    """Fits perceptrons to one target until the error on held-out points meets a goal."""
+
+    def __init__(
+        self, source: Source, held: Data, rules: Rules, rng: Random, watch: Callable[[], None]
+    ) -> None:
+        self._source, self._held, self._rules = source, held, rules
+        self._rng, self._watch = rng, watch
+        self._dtype = rules.dtype or torch.float32
+        self._pool: Data | None = None
+        self._iterations = 0
+        self._round_seconds = self._seconds_per_point = 0.0
+        self._plateaus: list[float] = []
+
+    def run(self, starts: Sequence[Mlp], goal: float, deadline: float) -> Fit:
+        """Try each start briefly, keep the better half, and so on. Train the last one left."""
+        runners = [_Runner(mlp, mlp, self._judge(mlp)) for mlp in starts]
+        rounds = TRIAL_ROUNDS
+        while len(runners) > 1:
+            for runner in runners * rounds:
+                if min(r.error for r in runners) > goal and time.monotonic() < deadline:
+                    self._advance(runner, deadline)
+            runners = sorted(runners, key=lambda r: r.error)[: (len(runners) + 1) // 2]
+            rounds += 1
+        (runner,) = runners
+        limit: Limit | None = None
+        while runner.error > goal and limit is None:
+            if time.monotonic() > deadline:
+                limit = "time"
+                break
+            self._advance(runner, deadline)
+            if runner.error > goal:
+                self._add_points_if_parted(runner, deadline)
+                limit = self._mend_if_slow(runner, goal, deadline)
+        points = len(self._pool) if self._pool else 0
+        return Fit(runner.best, runner.error, self._iterations, points, self._dtype, limit)
+
+    def _judge(self, mlp: Mlp) -> float:
+        error = self._held.error(residuals(mlp, self._held, self._dtype))
+        return error if math.isfinite(error) else math.inf
+
+    def _draw(self, count: int, mlp: Mlp) -> Data | None:
+        started = time.monotonic()
+        data = self._source(count, mlp)
+        self._seconds_per_point = (time.monotonic() - started) / count
+        return data
+
+    def _advance(self, runner: _Runner, deadline: float) -> None:
+        if self._pool is None:
+            count = self._rules.points or max(MIN_POOL, POOL_PER_WEIGHT * runner.mlp.size)
+            self._pool = self._draw(count, runner.mlp) or self._held
+        started, pool = time.monotonic(), self._pool
+        if runner.losses is None or len(runner.losses) != len(pool):
+            runner.losses = pool.losses(residuals(runner.mlp, pool, self._dtype))
+        descend = natural_round if self._rules.natural_gradient else plain_round
+        done = descend(runner.mlp, pool, runner.losses, self._dtype, self._rng, deadline)
+        self._iterations += done.iterations
+        error = self._judge(done.mlp)
+        losses = pool.losses(residuals(done.mlp, pool, self._dtype))
+        if math.isfinite(error + float(losses.sum())):
+            runner.mlp, runner.losses = done.mlp, losses
+        if error < runner.error:
+            runner.best, runner.error = done.mlp, error
+        runner.blocked = done.blocked
+        runner.history.append(runner.error)
+        self._round_seconds = time.monotonic() - started
+        self._watch()
+
+    def _add_points_if_parted(self, runner: _Runner, deadline: float) -> None:
+        """Train on the held-out points too, and hold out new ones."""
+        pool, held = self._pool, self._held
+        if pool is None or runner.losses is None or self._rules.points:
+            return
+        unseen = held.losses(residuals(runner.mlp, held, self._dtype)).sum()
+        unseen = unseen / held.importance().sum()
+        parted = unseen > PARTED**2 * runner.losses.sum() / pool.importance().sum()
+        count = max(len(held), len(pool) // 2)
+        if (
+            (parted or len(pool) < 0.7 * POOL_PER_WEIGHT * runner.mlp.size)
+            and (len(pool) + count) * (pool.inputs.shape[1] + 8) < MAX_POOL_NUMBERS
+            and 3 * count * self._seconds_per_point < deadline - time.monotonic()
+            and (fresh := self._draw(count, runner.best)) is not None
+        ):
+            self._pool, self._held = Data.joined([pool, held]), fresh
+            runner.error = self._judge(runner.best)
+
+    def _mend_if_slow(self, runner: _Runner, goal: float, deadline: float) -> Limit | None:
+        history = runner.history
+        if len(history) < (2 if runner.blocked else PATIENCE):
+            return None
+        gain = history[len(history) // 2 - 1] / history[-1]
+        if gain > SLOW or gain**1.5 > runner.error / goal:
+            return None
+        if self._at_float32_floor(runner):
+            self._dtype, runner.history, runner.losses = torch.float64, [], None
+            return None
+        futile = len(self._plateaus) > 1 and self._plateaus[-2] < STUCK**3 * runner.error
+        size = runner.mlp.size * WIDENING**2
+        may_widen = self._rules.widen and size < MAX_WEIGHTS and not futile
+        seconds = ROUNDS_TO_PAY * self._round_seconds * WIDENING**4
+        if may_widen and seconds < deadline - time.monotonic():
+            assert self._pool is not None
+            assert runner.losses is not None
+            losses = self._pool.losses(residuals(runner.mlp, self._pool, self._dtype))
+            trouble = self._pool.inputs[self._rng.choice(losses, 256)]
+            runner.mlp, runner.history = widened(runner.mlp, trouble, self._rng), []
+            self._plateaus.append(runner.error)
+        elif not may_widen and gain < STUCK and len(history) >= 2 * PATIENCE:
+            return "stall"
+        return None
+
+    def _at_float32_floor(self, runner: _Runner) -> bool:
+        if self._rules.dtype or self._dtype == torch.float64 or self._pool is None:
+            return False
+        losses = self._pool.losses(residuals(runner.mlp, self._pool, self._dtype))
+        size = math.sqrt(float(losses.sum() / self._pool.importance().sum()))
+        return size < FLOAT32_FLOOR * (10 if runner.blocked else 0.25)

@@ -1,0 +1,39 @@
+"""Methods: each turns a problem into a sequence of steps."""
+
+from collections.abc import Callable, Iterator, Sequence
+
+import torch
+
+from solver.methods.nsl import neural_semi_lagrangian
+from solver.methods.run import Run
+from solver.problem import Problem, compile_problem
+from solver.steps import Progress, Step
+
+__all__ = ["solve", "warm_up"]
+
+
+def solve(
+    problem: Problem,
+    *,
+    device: str = "cpu",
+    resume: Sequence[Step] = (),
+    on_progress: Callable[[Progress], None] | None = None,
+) -> Iterator[Step]:
+    """Yield the steps of a solve, after those in `resume`. Raises `SolveError` if it fails."""
+    if resume and resume[-1].time >= problem.end:
+        return
+    torch.set_flush_denormal(True)
+    yield from neural_semi_lagrangian(Run(problem, device, resume, on_progress))
+
+
+def warm_up() -> None:
+    """Solve a trifle, so that a process has loaded its libraries before its first job."""
+    document = {
+        "domain": {"axes": [{"name": "x", "min": 0, "max": 1}]},
+        "equation": {"velocity": [0]},
+        "initial": "x^2",
+        "time": {"end": 1},
+        "solver": {"tolerance": 0.1},
+    }
+    for _ in solve(compile_problem(document)):
+        pass

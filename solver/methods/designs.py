@@ -1,0 +1,108 @@
+"""The architectures that a new network tries. Short trial fits choose among them."""
+
+import torch
+from torch import Tensor
+
+from solver.fitting.data import Data
+from solver.methods.run import Run
+from solver.networks.building import Design, built
+from solver.networks.mlp import Mlp
+from solver.sampling.spectrum import plane_waves
+from solver.tensors import TINY, Field
+
+# Some 650 weights in few dimensions: small networks fitted well beat large ones.
+WIDTH = 16
+ONE_INPUT_WIDTH = 10
+# Structure on less of the domain than this is a peak or a front, which sines fit badly.
+LOCALISED = 0.3
+SLOPE_POINTS = 256
+DIFFERENCE = 1e-7
+# Cosines and sines of more periodic axes than this make a plane wave a hard polynomial.
+MAX_FOURIER_AXES = 3
+MAX_WAVES = 48
+
+
+def first_heads(run: Run, data: Data, points: Tensor, target: Field, fourier: bool) -> list[Mlp]:
+    """Return untrained heads for data at these points. `target` gives the data's targets."""
+    inputs = data.inputs.shape[1]
+    width = ONE_INPUT_WIDTH if inputs == 1 else max(WIDTH, 2 * inputs + 4)
+    rows = waves = None
+    if not fourier:
+        rows = _slope_rows(run, data, points, target)
+        if run.box.periodic.any():
+            waves = plane_waves(target, run.box, MAX_WAVES, run.rng)
+    localised = run.sampler.concentration < LOCALISED
+    # SiLU layers make a quadratic form, of which Gaussian units make peaks on a flat background.
+    peak = Design((width,) * 3, ("silu", "silu", "gaussian"))
+    front = Design(
+        (width,) * (2 if inputs == 1 else 3), ("tanh",) * (2 if inputs == 1 else 3), steepness=2
+    )
+    wave = Design((width,) * 2, ("sin",) * 2, residual=True, steepness=2)
+    designs = [peak, peak, front] if localised else [wave, peak, front]
+    if waves is not None and 0 < len(waves) < MAX_WAVES and not localised:
+        designs.insert(0, Design((max(4, 2 * len(waves) + 2),), ("sin",)))
+    heads = []
+    for design in dict.fromkeys(_obeying(run, d) for d in designs) if _fixed(run) else designs:
+        first = (
+            None if rows is None else rows[run.rng.permutation(len(rows))[: design.layers[0] // 2]]
+        )
+        if waves is not None and design.activations[0] == "sin" and not localised:
+            first = waves if first is None else torch.cat([waves, first])
+        output = "softplus" if run.settings.network.positive else "identity"
+        design = Design(
+            design.layers, (*design.activations, output), design.residual, design.steepness
+        )
+        heads.append(built(design, data.inputs, 1, first, run.rng))
+    return heads
+
+
+def suits_fourier(run: Run, target: Field, size: float) -> bool:
+    """Tell whether few axes are periodic, and the target is continuous where their ends meet."""
+    box = run.box
+    axes = box.periodic.nonzero()[:, 0].tolist()
+    if not 0 < len(axes) <= MAX_FOURIER_AXES:
+        return False
+    points = run.sampler.uniform(SLOPE_POINTS, run.rng).points
+    for axis in axes:
+        before, after = points.clone(), points.clone()
+        before[:, axis] = box.high[axis] - DIFFERENCE * box.half[axis]
+        after[:, axis] = box.low[axis] + DIFFERENCE * box.half[axis]
+        if (target(before) - target(after)).abs().max() > run.settings.tolerance * size:
+            return False
+    return True
+
+
+def _fixed(run: Run) -> bool:
+    network = run.settings.network
+    return any(c is not None for c in (network.layers, network.activation, network.residual))
+
+
+def _obeying(run: Run, design: Design) -> Design:
+    """Change a design to what the user has chosen."""
+    network = run.settings.network
+    layers = tuple(network.layers or design.layers)
+    if network.residual and len(layers) == 1 and network.layers is None:
+        layers *= 2
+    activations = (design.activations[0],) * (len(layers) - 1) + design.activations[-1:]
+    if network.activation is not None:
+        activations = (network.activation,) * len(layers)
+    residual = design.residual if network.residual is None else network.residual
+    return Design(layers, activations, residual, design.steepness)
+
+
+def _slope_rows(run: Run, data: Data, points: Tensor, target: Field) -> Tensor | None:
+    """Return first-layer rows (n, k + 1) along the target's gradients, each centred on its point.
+
+    In many dimensions, random rows are almost orthogonal to the directions that matter.
+    """
+    box, rng = run.box, run.rng
+    points, inputs = points[:SLOPE_POINTS], data.inputs[:SLOPE_POINTS]
+    moved = points[:, None] + torch.diag(DIFFERENCE * box.half)
+    changes = target(moved.flatten(0, 1)).view(len(points), -1) - target(points)[:, None]
+    slopes = (changes / DIFFERENCE).nan_to_num(0.0, 0.0, 0.0).clamp(-1e5, 1e5)
+    lengths = slopes.square().sum(dim=1)
+    if lengths.max() < TINY:
+        return None
+    rows = rng.choice(lengths.clamp_max(lengths.topk(min(4, len(lengths))).values[-1] + TINY), 64)
+    biases = 0.5 * rng.normal(len(rows)) - (slopes[rows] * inputs[rows]).sum(dim=1)
+    return torch.cat([slopes[rows], biases[:, None]], dim=1)

@@ -1,0 +1,149 @@
+"""A finished step as the service stores it, with the choices made and the verdict so far."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from solver.methods.run import Run
+from solver.methods.snapshots import snapshot
+from solver.methods.steppers import Outcome
+from solver.networks.network import Network
+from solver.solution.files import saved
+from solver.steps import Step
+
+
+def reported(run: Run, outcome: Outcome) -> Step:
+    """Measure a step's network if its time is saved, and describe it."""
+    t, network, fit = outcome.time, outcome.network, outcome.fit
+    measures = None
+    if t in run.problem.saved_times:
+        started = time.monotonic()
+        measures = snapshot(run, t, network)
+        run.budget.snapshot_seconds = time.monotonic() - started
+    metrics = {
+        "residual": fit.error,
+        "expected": fit.error,
+        **outcome.metrics,
+        "limited_by": fit.limit,
+        "iterations": fit.iterations,
+        "points": fit.points,
+        "weights": network.size,
+        "precision": str(fit.dtype).removeprefix("torch."),
+        "seconds": run.budget.spent - (run.steps[-1].seconds if run.steps else 0.0),
+    }
+    content = saved([(t, network)])
+    step = Step(len(run.steps), t, content, outcome.anchor, metrics, measures, {}, run.budget.spent)
+    steps = [*run.steps, step]
+    misses = _misses(run, steps)
+    return replace(
+        step,
+        settings=_settings(run, network, steps),
+        warnings=[*_cautions(run, steps), *misses],
+        converged=not misses if t == run.problem.end else None,
+    )
+
+
+def _settings(run: Run, network: Network, steps: Sequence[Step]) -> dict[str, Any]:
+    """Return the solver's settings as they were used."""
+    settings, head, diffuses = run.settings, network.head, run.transport.diffusion is not None
+    fine = any(step.metrics["precision"] == "float64" for step in steps)
+    return {
+        "tolerance": settings.tolerance,
+        "max_seconds": settings.max_seconds,
+        "method": settings.method,
+        "steps": len(steps) - 1,
+        "targets": "previous" if diffuses else settings.targets or "traced",
+        "diffusion_order": settings.diffusion_order or (2 if diffuses else None),
+        "direction": settings.direction or "backward",
+        "network": {
+            "layers": head.layers,
+            "activation": "+".join(dict.fromkeys(head.activations[:-1])) or None,
+            "residual": head.residual,
+            "positive": bool(settings.network.positive),
+            "features": "fourier" if network.fourier else "plain",
+            "stages": [stage.layers for stage in network.stages],
+            "weights": network.size,
+        },
+        "optimizer": settings.optimizer or "natural-gradient",
+        "points": settings.points or max(step.metrics["points"] for step in steps),
+        "sampling": run.sampling,
+        "boundary_enforcement": settings.boundary_enforcement or "weak",
+        "seed": settings.seed,
+        "precision": settings.precision or ("float64" if fine else "float32"),
+        "device": run.box.low.device.type,
+    }
+
+
+def _cautions(run: Run, steps: Sequence[Step]) -> list[str]:
+    """Return what the user should know, however accurate the solve is."""
+    walls = run.transport.walls
+    cautions = [
+        f"The flow enters through '{walls.names[side]}', which has no boundary condition, so u has "
+        f"zero gradient there. Give 'boundary' an entry '{walls.names[side]}' to say what flows in."
+        for side in (run.transport.timing.inflow if None in walls.given else ())
+        if walls.given[side] is None
+    ]
+    empty = [s.time for s in steps if s.snapshot and s.snapshot["min"] >= 0]
+    if run.problem.level_set and empty:
+        cautions.append(
+            f"No region with u < 0 was found at t = {empty[0]:.6g}, so the error there is the RMS "
+            "error. Check the sign of 'initial'."
+        )
+    return cautions
+
+
+def _misses(run: Run, steps: Sequence[Step]) -> list[str]:
+    """Return a warning for each way in which a saved time misses the tolerance."""
+    tolerance, misses = run.settings.tolerance, []
+    errors = [(step, step.snapshot["estimated_error"]) for step in steps if step.snapshot]
+    step, error = max(errors, key=lambda pair: pair[1]["relative"])
+    if error["relative"] > tolerance:
+        misses.append(
+            f"The estimated error at t = {step.time:.6g} is {error['relative']:.2g}, above the "
+            f"tolerance of {tolerance:.2g}. {_cause(run, steps[: step.index + 1], error)}"
+        )
+    step, error = max(errors, key=lambda pair: pair[1]["narrow_features"] or 0)
+    if (error["narrow_features"] or 0) > tolerance and (
+        not misses or error["narrow_features"] > 0.05
+    ):
+        misses.append(
+            f"A narrow feature is not resolved at t = {step.time:.6g}: the error on it is "
+            f"{error['narrow_features']:.2g} of the range of u. "
+            f"{_cause(run, steps[: step.index + 1], error)}"
+        )
+    return misses
+
+
+def _cause(run: Run, steps: Sequence[Step], error: dict[str, Any]) -> str:
+    """Name the main cause of an error, and the setting to change."""
+    settings = run.settings
+    if error["from_time_steps"] > 0.6 * error["rms"]:
+        if settings.steps is None and any(step.metrics.get("hurried") for step in steps):
+            return "The time budget allowed too few time steps. Raise 'solver.max_seconds'."
+        order = ", or set 'solver.diffusion_order' to 2" if settings.diffusion_order == 1 else ""
+        return f"The time step is too long. Raise 'solver.steps' above {settings.steps or len(steps) - 1}{order}."
+    limits = {step.metrics["limited_by"] for step in steps}
+    fixed = {
+        "network.layers": settings.network.layers,
+        "network.activation": settings.network.activation,
+        "points": settings.points,
+        "sampling": settings.sampling == "uniform",
+        "precision": settings.precision == "float32",
+        "optimizer": settings.optimizer == "adam",
+    }
+    names = " and ".join(f"'solver.{name}'" for name, value in fixed.items() if value)
+    if "time" in limits:
+        other = f", or leave out {names}" if names else ""
+        return f"The time budget ran out. Raise 'solver.max_seconds' or 'solver.tolerance'{other}."
+    if "stall" in limits:
+        mend = f"Leave out {names}" if names else "Smooth the data"
+        return (
+            "The fit stalled on a feature that it cannot resolve, such as a jump or a thin layer. "
+            f"{mend}, or raise 'solver.tolerance'."
+        )
+    return (
+        "Each fit met its goal, but their errors added up to more. Ask for a lower "
+        "'solver.tolerance' than you need"
+        + (", or fewer 'solver.steps'." if settings.steps else ".")
+    )

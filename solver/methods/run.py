@@ -1,0 +1,167 @@
+"""What the parts of one solve share."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from solver.fitting.training import Rules
+from solver.methods.budget import Budget
+from solver.networks.network import Network
+from solver.problem import Formula, Problem
+from solver.problem.formulas import graph
+from solver.sampling.landmarks import narrow_features
+from solver.sampling.sampler import Sample, Sampler
+from solver.solution.bounds import solution_bounds
+from solver.solution.estimates import Moment
+from solver.solution.files import loaded
+from solver.solution.yardstick import Yardstick, near_zero, steepness
+from solver.steps import Progress, Step
+from solver.tensors import Field, Random, weighted_std
+from solver.transport.step import Transport
+
+SURVEY_POINTS = 8192
+# Below this tolerance the rounding of float32 would show in targets and estimates.
+FLOAT32_TOLERANCE = 2e-5
+# With `zero-set` sampling of a solution that is no level set: the band, in standard deviations.
+PLAIN_BAND = 0.1
+
+
+class Run:
+    """A solve in progress: its problem's operators, its sampler, its clock and its past."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        device: str,
+        resume: Sequence[Step],
+        on_progress: Callable[[Progress], None] | None,
+    ) -> None:
+        self.problem, self.settings = problem, problem.settings
+        self.budget = Budget(self.settings.max_seconds, resume[-1].seconds if resume else 0.0)
+        self.transport = Transport(problem, device)
+        self.box = self.transport.box
+        self.rng = Random(self.settings.seed, device=device)
+        precision = self.settings.precision
+        self.rules = Rules(
+            natural_gradient=self.settings.optimizer != "adam",
+            widen=self.settings.network.layers is None,
+            points=self.settings.points,
+            dtype=precision and getattr(torch, precision),
+        )
+        fine = self.settings.tolerance < FLOAT32_TOLERANCE
+        self.dtype: torch.dtype = self.rules.dtype or (torch.float64 if fine else torch.float32)
+        self.sampling = self.settings.sampling or ("zero-set" if problem.level_set else "gradient")
+        self.sampler = Sampler(self.box)
+        self._mark_features()
+        self.bounds = solution_bounds(self.transport, self.sampler.features, self.rng)
+        self.deviation = 0.0
+        """The largest standard deviation of u at the saved times, as far as it is known."""
+        self.band: float | None = None
+        self.steps: list[Step] = []
+        self.networks: list[Network] = []
+        self._on_progress, self._heading = on_progress, (0.0, 0.0, 0.0, math.inf)
+        self._resume = resume
+        self._survey()
+
+    def replay(self) -> None:
+        """Take over the steps of an earlier attempt."""
+        for step in self._resume:
+            self.move_on(step.time)
+            self.record(step, loaded(step.network, self.box)[0][1])
+
+    @property
+    def time(self) -> float:
+        """The time of the latest network."""
+        return self.steps[-1].time if self.steps else 0.0
+
+    def record(self, step: Step, network: Network) -> None:
+        """Note a finished step."""
+        self.steps.append(step)
+        self.networks.append(network)
+        if step.snapshot is not None:
+            self.deviation = max(self.deviation, step.snapshot["standard_deviation"])
+
+    def history(self) -> list[Moment]:
+        """Return every network so far."""
+        errors = (s.snapshot["estimated_error"]["rms"] if s.snapshot else None for s in self.steps)
+        return [
+            Moment(step.time, network.in_precision(self.dtype), error)
+            for step, network, error in zip(self.steps, self.networks, errors, strict=True)
+        ]
+
+    def move_on(self, stop: float) -> None:
+        """Start a step: give it random numbers of its own, and move the sampler to its end."""
+        self.rng = Random(self.settings.seed, len(self.steps) + 1, device=self.rng.device)
+        if stop > self.time:
+            self.sampler.move(
+                partial(self.transport.carried, start=self.time, stop=stop, rng=self.rng)
+            )
+            if (source := self.problem.source) is not None:
+                self._mark(source, stop)
+
+    def yardstick(self, sample: Sample, values: Tensor) -> Yardstick:
+        """Measure the true values on a sample."""
+        yardstick = Yardstick.of(sample, values, self.deviation, self.problem.level_set)
+        self.band = yardstick.band or self.band
+        return yardstick
+
+    def guide(self, field: Field) -> Field:
+        """Return a function that is large where a solution like this field needs points."""
+        band = self.band
+        if self.sampling == "gradient" or band is None:
+            return steepness(field, self.box)
+        return lambda points: near_zero(field(points), band).sqrt()
+
+    def collocation_points(self, count: int, field: Field) -> Sample:
+        """Draw points to fit a solution like this field."""
+        if self.sampling == "uniform":
+            return self.sampler.uniform(count, self.rng)
+        return self.sampler.draw(count, self.guide(field), self.rng)
+
+    def deadline(self, share: float, plan: bool = True) -> float:
+        """When some work must end, if it may take this share of the time that is left.
+
+        With `plan`, that work also counts as this share of the progress that is left.
+        """
+        snapshots = sum(t > self.time or not self.steps for t in self.problem.saved_times)
+        deadline = self.budget.deadline(share, snapshots)
+        done = self._heading[1]
+        seconds = share * self.budget.left(snapshots)
+        if plan:
+            self._heading = (done, done + min(share, 1) * (1 - done), self.budget.spent, seconds)
+        return deadline
+
+    def watch(self) -> None:
+        """Report progress. Within a step it is a guess, as nobody knows when a fit will end."""
+        if self._on_progress is None:
+            return
+        done, next_done, since, seconds = self._heading
+        spent = self.budget.spent
+        fraction = done + (next_done - done) * min((spent - since) / max(seconds, 1e-9), 1) ** 0.5
+        fraction = min(fraction, 0.99)
+        eta = spent * (1 - fraction) / fraction if fraction > 0.02 else None
+        left = max(self.budget.seconds - spent, 0.0)
+        self._on_progress(Progress(fraction, self.time, eta and min(eta, left)))
+
+    def _mark(self, formula: Formula, t: float) -> None:
+        if (features := narrow_features(formula, t, self.box, self.rng)) is not None:
+            self.sampler.mark(features, self.rng)
+
+    def _mark_features(self) -> None:
+        initial = self.problem.initial
+        if self.problem.level_set:
+            initial = Formula(graph.apply("lt", initial.node, graph.ZERO))
+        self._mark(initial, 0.0)
+
+    def _survey(self) -> None:
+        """Find the initial condition's structure, and how much u will vary if that is cheap."""
+        initial = self.transport.initial
+        if self.sampling == "zero-set":
+            sample = self.sampler.draw(4 * SURVEY_POINTS, None, self.rng)
+            values = initial(sample.points)
+            self.yardstick(sample, values)
+            self.band = self.band or PLAIN_BAND * weighted_std(values, sample.weights) or None
+        self.sampler.refocus(self.guide(initial), self.rng)

@@ -1,0 +1,1 @@
+"""Networks: their layers, their first weights and their growth."""

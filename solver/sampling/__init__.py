@@ -1,0 +1,1 @@
+"""Where to put points, and what each then weighs."""

@@ -1,0 +1,98 @@
+"""Networks as safetensors. docs/networks.md describes the format."""
+
+import json
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import safetensors.numpy
+import torch
+from numpy.typing import NDArray
+
+from solver.errors import NslError
+from solver.networks.box import OVERHANG, Box
+from solver.networks.mlp import Mlp
+from solver.networks.network import Network
+from solver.problem import Problem
+
+FORMAT_VERSION = 1
+_LENGTH_BYTES = 8
+
+
+def saved(networks: Sequence[tuple[float, Network]], extra: dict[str, str] | None = None) -> bytes:
+    """Write networks of one problem, each with its time."""
+    domain = networks[0][1].box.domain
+    arrays: dict[str, NDArray[Any]] = {
+        "low": np.array(domain.low, dtype=float),
+        "high": np.array(domain.high, dtype=float),
+        "periodic": np.array(domain.periodic),
+    }
+
+    def described(name: str, mlp: Mlp) -> dict[str, Any]:
+        for layer, weight in enumerate(mlp.weights):
+            arrays[f"{name}.{layer}"] = weight.contiguous().cpu().numpy()
+        return {"name": name, "activations": mlp.activations, "residual": mlp.residual}
+
+    entries = [
+        {
+            "time": time,
+            "stages": [described(f"{i}.stage{s}", stage) for s, stage in enumerate(network.stages)],
+            "overhang": OVERHANG,
+            "fourier": network.fourier,
+            "head": described(f"{i}.head", network.head),
+            "offset": network.offset,
+            "scale": network.scale,
+            "bounds": [bound if math.isfinite(bound) else None for bound in network.bounds],
+        }
+        for i, (time, network) in enumerate(networks)
+    ]
+    metadata = {
+        "format": "nsl",
+        "format_version": str(FORMAT_VERSION),
+        "columns": json.dumps(domain.names),
+        "networks": json.dumps(entries),
+    }
+    content = safetensors.numpy.save(arrays, metadata | (extra or {}))
+    # The library writes the metadata in a random order. Equal networks should be equal files.
+    header, body = _split(content)
+    text = json.dumps(header, sort_keys=True, separators=(",", ":")).encode()
+    text += b" " * (-len(text) % _LENGTH_BYTES)
+    return len(text).to_bytes(_LENGTH_BYTES, "little") + text + body
+
+
+def loaded(content: bytes, box: Box) -> list[tuple[float, Network]]:
+    """Read the networks of a file onto the device of their problem's box."""
+    metadata = _split(content)[0]["__metadata__"]
+    if int(metadata["format_version"]) > FORMAT_VERSION:
+        raise NslError("This network was written by a newer version of nsl. Upgrade to read it.")
+    arrays = safetensors.numpy.load(content)
+
+    def mlp(entry: dict[str, Any]) -> Mlp:
+        names = (f"{entry['name']}.{layer}" for layer in range(len(entry["activations"])))
+        weights = tuple(torch.tensor(arrays[name], device=box.low.device) for name in names)
+        return Mlp(weights, tuple(entry["activations"]), entry["residual"])
+
+    def network(entry: dict[str, Any]) -> Network:
+        low, high = entry["bounds"]
+        bounds = (-math.inf if low is None else low, math.inf if high is None else high)
+        stages = tuple(map(mlp, entry["stages"]))
+        head, fourier = mlp(entry["head"]), entry["fourier"]
+        return Network(box, head, stages, fourier, entry["offset"], entry["scale"], bounds)
+
+    return [(entry["time"], network(entry)) for entry in json.loads(metadata["networks"])]
+
+
+def bundle(problem: Problem, networks: Sequence[tuple[float, bytes]]) -> bytes:
+    """Join the networks of some steps into one file, which also carries the problem."""
+    box = Box(problem.domain)
+    extra = {
+        "problem": problem.spec.model_dump_json(exclude_unset=True, by_alias=True),
+        "boundary_enforcement": problem.settings.boundary_enforcement or "weak",
+    }
+    return saved([(time, loaded(content, box)[0][1]) for time, content in networks], extra)
+
+
+def _split(content: bytes) -> tuple[dict[str, Any], bytes]:
+    end = _LENGTH_BYTES + int.from_bytes(content[:_LENGTH_BYTES], "little")
+    return json.loads(content[_LENGTH_BYTES:end]), content[end:]

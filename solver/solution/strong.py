@@ -1,0 +1,41 @@
+"""Strong Dirichlet conditions: the solution equals the boundary value whatever the weights are."""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from solver.tensors import Field, chunked, rows_of
+from solver.transport.step import Transport
+
+# The correction fades out over this distance from a side, in half-widths of the box.
+BAND = 0.05
+
+
+def enforced(transport: Transport, field: Field, t: float) -> Field:
+    """Return the field as it is served: with the boundary values built in, if they were asked for.
+
+    This is the paper's `Phi u + g` (section 3.5.3), with g known on the boundary only. What the
+    network misses at a point's nearest place on each side is added back, weighted by inverse
+    distance. The initial condition is left alone, as it may clash with the boundary.
+    """
+    wanted = transport.problem.settings.boundary_enforcement == "strong"
+    if not wanted or t == 0 or not transport.walls.dirichlet.any():
+        return field
+    return partial(chunked, partial(_corrected, transport, field, t))
+
+
+def _corrected(transport: Transport, field: Field, t: float, points: Tensor) -> Tensor:
+    walls = transport.walls
+    distances = (-walls.depths(points) / BAND).clamp_min(1e-15)
+    rows, side = ((distances < 1) & walls.dirichlet).nonzero().T
+    contact = walls.contact(points[rows], side)
+    missed = walls.data(t, contact) - field(contact.point)
+    if transport.diffusion is None:
+        velocity = transport.motion.terms(t, contact.point)
+        missed[rows_of((velocity * contact.normal[:, : velocity.shape[1]]).sum(dim=1) >= 0)] = 0
+    near = distances[rows, side]
+    pull = (1 - near) ** 2 / near
+    zeros = torch.zeros_like(points[:, 0])
+    total = zeros.index_add(0, rows, pull * missed) / (1 + zeros.index_add(0, rows, pull))
+    return field(points) + total

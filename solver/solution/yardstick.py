@@ -1,0 +1,94 @@
+"""What `tolerance` means: the norms in which errors count, and where they are likely."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from solver.networks.box import Box
+from solver.sampling.sampler import Sample
+from solver.tensors import TINY, Field, weighted_rms, weighted_std, with_gradient
+
+# A fit weighs a point by this power of its share of the domain. Below 1, peaks count for more
+# than their volume, at almost no cost in the RMS error.
+FIT_POWER = 0.6
+# A narrow feature's own RMS error may be this many tolerances of the solution's range.
+FEATURE_ALLOWANCE = 1.0
+# A level set's band, |u| < width, holds this share of the enclosed volume. An RMS error of
+# BAND_SCALE widths in the band would then misplace about the whole enclosed volume.
+BAND_VOLUME = 0.2
+BAND_SCALE = 12.5
+# u counts as constant if its deviation is below this share of its size.
+CONSTANT = 1e-12
+
+
+@dataclass(frozen=True)
+class Yardstick:
+    """The sizes of a solution at one time, against which its errors are measured."""
+
+    deviation: float  # the standard deviation of u, or 0 if it is constant
+    scale: float  # what an RMS error is divided by
+    span: float  # max - min
+    band: float | None = None  # the width of a level set's band
+    in_band: float = 1.0  # the share of the domain that the band fills
+
+    @staticmethod
+    def of(sample: Sample, values: Tensor, largest: float, level_set: bool) -> "Yardstick":
+        """Measure true values (N,). `largest` is the largest deviation at other saved times."""
+        size = float(values.abs().max())
+        deviation = weighted_std(values, sample.weights)
+        deviation = deviation if deviation > CONSTANT * size else 0.0
+        scale = max(deviation, largest) or size or 1.0
+        enclosed = float(sample.weights @ (values < 0).double())
+        plain = Yardstick(deviation, scale, max(float(values.max() - values.min()), scale))
+        if level_set and enclosed > 0:
+            distances, order = values.abs().sort()
+            within = int((sample.weights[order].cumsum(0) < BAND_VOLUME * enclosed).sum())
+            if band := float(distances[min(max(within, 4), len(order) - 1)]):
+                in_band = float(sample.weights @ near_zero(values, band))
+                return replace(plain, band=band, in_band=in_band)
+        return plain
+
+    def density(self, values: Tensor) -> Tensor:
+        """Return what a squared error counts (N,) at true values, averaged over the domain."""
+        if self.band is None:
+            return torch.full_like(values, self.scale**-2)
+        return near_zero(values, self.band) / (self.in_band * (BAND_SCALE * self.band) ** 2)
+
+    def norms(self, sample: Sample, values: Tensor) -> Tensor:
+        """Return weights (N, n) on squared errors. Each norm must be within the tolerance."""
+        norms = [sample.weights * self.density(values)]
+        if sample.near_features is not None and self.band is None:
+            norms.append(sample.near_features / (FEATURE_ALLOWANCE * self.span) ** 2)
+        return torch.stack(norms, dim=1)
+
+    def fit_weights(self, sample: Sample, values: Tensor) -> Tensor:
+        """Return the weights (N,) of the loss."""
+        if self.band is not None:
+            weights = sample.weights * (near_zero(values, self.band) + 1e-8)
+        else:
+            weights = sample.weights**FIT_POWER
+        weights = weights / weights.sum()
+        return weights if sample.near_features is None else weights + sample.near_features / 10
+
+    def relative(self, sample: Sample, values: Tensor, errors: Tensor) -> float:
+        """Return the figure that the tolerance bounds, for known errors (N,) of true values."""
+        if self.band is None:
+            return weighted_rms(errors, sample.weights) / self.scale
+        misplaced = (values < 0) != (values + errors < 0)
+        return float(sample.weights @ misplaced.double() / (sample.weights @ (values < 0).double()))
+
+
+def near_zero(values: Tensor, width: float) -> Tensor:
+    """Return 1 where u is 0, falling off beyond a width."""
+    return (1 + (values / width) ** 2) ** -2
+
+
+def steepness(field: Field, box: Box) -> Field:
+    """Return a guide for sampling: the root of the gradient's length, so that tails count too."""
+    return partial(_steepness, field, box)
+
+
+def _steepness(field: Field, box: Box, points: Tensor) -> Tensor:
+    return (with_gradient(field, points)[1] * box.half).norm(dim=1).clamp_min(TINY).sqrt()

@@ -1,0 +1,1 @@
+"""Where a value comes from: characteristics, diffusion and walls."""

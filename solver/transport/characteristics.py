@@ -1,0 +1,203 @@
+"""Characteristics, each with its own error control, and what a value gains along them."""
+
+import math
+from dataclasses import dataclass, fields
+
+import torch
+from torch import Tensor
+
+from solver.errors import SolveError
+from solver.problem import Formula, FormulaList
+from solver.tensors import TINY, rows_of
+from solver.transport.dormand_prince import Stride, stride
+from solver.transport.walls import Walls
+
+CHUNK = 16384
+MAX_STRIDES = 20_000
+# Places along a stride at which it is checked for leaving the domain.
+CHECKPOINTS = 4
+BISECTIONS = 36
+# In half-widths of the box. It keeps the checkpoints close enough to meet an obstacle.
+MAX_TRAVEL_NEAR_WALL = 0.25
+# A stride shorter than this share of the trace is accepted, so a jump cannot stop it.
+SHORTEST = 1e-9
+
+
+@dataclass(frozen=True)
+class Trace:
+    """Where characteristics end. The value at a start is `gain` times that at its end, + `added`."""
+
+    points: Tensor  # (N, columns), not wrapped
+    times: Tensor  # (N,)
+    side: Tensor  # (N,): the side at which it stopped early, or -1
+    gain: Tensor  # (N,)
+    added: Tensor  # (N,)
+    touched: Tensor  # (N,): whether it met the boundary
+    strides: Tensor  # (N,): many more than usual mean that it crossed a jump in the velocity
+
+
+class Flow:
+    """Follows dx/dt = velocity, and integrates the decay and the source on the way."""
+
+    def __init__(
+        self,
+        walls: Walls,
+        velocity: FormulaList,
+        tolerance: float,
+        decay: Formula | None = None,
+        source: Formula | None = None,
+        foot: FormulaList | None = None,
+        longest: float = math.inf,
+    ) -> None:
+        """`tolerance` is a stride's error in half-widths of the box; `longest` bounds its time."""
+        self.walls, self.box, self.tolerance = walls, walls.box, tolerance
+        self._reacts = decay is not None or source is not None
+        reactions = [decay or Formula.of(0.0), source or Formula.of(0.0)] if self._reacts else []
+        self._terms = FormulaList([*velocity, *reactions])
+        self._columns = len(self.box.low)
+        self._foot = None if self._reacts else foot
+        self._longest = longest
+        self._slack = 100 * tolerance
+        axes = set(range(self.box.dimension))
+        self.uniform = not axes & self._terms.columns
+        """Whether every point of the axes has the same motion, decay and source."""
+        self._wraps = any(self.box.domain.periodic[column] for column in self._terms.columns)
+
+    def trace(self, points: Tensor, start: float, stop: float, ends: Tensor | None) -> Trace:
+        """Follow points (N, columns) from time `start` to `stop`, backward or forward.
+
+        They end at the sides marked in `ends` (S,) and slide along the others, which is what a
+        zero gradient means where the flow enters. Without `ends` there is no boundary.
+        """
+        ends = ends if len(self.walls) else None
+        parts = [self._trace(part, start, stop, ends) for part in points.split(CHUNK)]
+        return Trace(*(torch.cat([getattr(p, f.name) for p in parts]) for f in fields(Trace)))
+
+    def terms(self, t: float | Tensor, points: Tensor) -> Tensor:
+        """Return the velocity, then any decay and source. Outside, they continue if they can."""
+        points = self.box.domain.wrap(points) if self._wraps else points
+        terms = self._terms(t, points)
+        if len(terms) and not terms.sum().isfinite():
+            rows = rows_of(~terms.isfinite().all(dim=1))
+            times = t[rows] if isinstance(t, Tensor) else t
+            terms[rows] = self._terms(times, self.walls.confined(points[rows]))
+            terms = terms.nan_to_num(0.0, 0.0, 0.0)
+        return terms
+
+    def _trace(self, points: Tensor, start: float, stop: float, ends: Tensor | None) -> Trace:
+        # A state is a point, then the logarithm of its gain and what has been added.
+        state = torch.nn.functional.pad(points, (0, 2 * self._reacts)).clone()
+        times = torch.full_like(state[:, 0], start)
+        side = torch.full_like(times, -1, dtype=torch.long)
+        strides, touched = torch.zeros_like(side), torch.zeros_like(side, dtype=torch.bool)
+        span, sign = abs(stop - start), math.copysign(1, stop - start)
+        active = rows_of(times != stop)
+        if ends is None and self._terms.constant is not None and not self._reacts:
+            state[:, : self.box.dimension] += (stop - start) * self.terms(start, points[:1])
+            active, times = active[:0], times.fill_(stop)
+        lengths = torch.full_like(times, span)
+        for _ in range(MAX_STRIDES):
+            if not len(active):
+                break
+            t, here = times[active], state[active]
+            left = (stop - t).abs()
+            length = torch.minimum(lengths[active].clamp(SHORTEST * span, self._longest), left)
+            step, error = self._stride(t, here, sign * length, ends)
+            good = (error <= 1) | (length <= SHORTEST * span)
+            lengths[active] = length * (0.85 * error.clamp_min(1e-9) ** -0.2).clamp(0.1, 5)
+            end, share = step.end, good.double()
+            if ends is not None:
+                rows, part, met = self._meet_walls(step, good)
+                share[rows], touched[active[rows]] = part, True
+                side[active[rows]] = torch.where(ends[met], met, -1)
+            state[active] = torch.where(good[:, None], end, here)
+            arrived = (share == 1) & (length == left)
+            times[active] = (t + sign * length * share).masked_fill(arrived, stop)
+            strides[active] += 1
+            active = active[~arrived & (side[active] < 0)]
+        else:
+            raise SolveError(
+                "A characteristic needs too many steps: the velocity is singular, or turns too "
+                "often. Smooth 'equation.velocity', or shorten 'time.end'."
+            )
+        gain, added = torch.ones_like(times), torch.zeros_like(times)
+        if self._reacts:
+            gain, added = state[:, -2].exp(), state[:, -1]
+        return Trace(state[:, : self._columns], times, side, gain, added, touched, strides)
+
+    def _stride(
+        self, t: Tensor, state: Tensor, length: Tensor, ends: Tensor | None
+    ) -> tuple[Stride, Tensor]:
+        """Take one stride, and return it with its error (N,) as a multiple of the tolerance."""
+        d, columns, direction = self.box.dimension, self._columns, float(length[0].sign())
+        on_wall = None
+        if ends is not None and not ends.all():
+            on_wall = ((self.walls.depths(state[:, :columns]) > -self._slack) & ~ends).nonzero()
+
+        def rate(at: Tensor, values: Tensor) -> Tensor:
+            terms = self.terms(at if self._terms.uses_time else 0.0, values[:, :columns])
+            rates = torch.nn.functional.pad(terms[:, :d], (0, values.shape[1] - d))
+            if self._reacts:
+                rates[:, -2] = -direction * terms[:, d]
+                rates[:, -1] = direction * values[:, -2].exp() * terms[:, d + 1]
+            if on_wall is not None and len(on_wall):
+                rows, sides = on_wall.T
+                normal = self.walls.contact(values[rows, :columns], sides).normal[:, :d]
+                outward = (direction * terms[rows, :d] * normal).sum(dim=1).clamp_min(0)
+                rates[:, :d].index_add_(0, rows, -direction * outward[:, None] * normal)
+            return rates
+
+        if self._foot is not None and direction < 0 and ends is None:
+            end = torch.cat([self._closed_form(t, state, -length), state[:, d:]], dim=1)
+            return Stride(state, end, length[:, None], state[None]), torch.zeros_like(t)
+        step = stride(rate, t, state, length)
+        errors = step.error().abs_()
+        error = (errors[:, :d] / self.box.half[:d]).amax(dim=1)
+        if self._reacts:
+            size = step.end[:, -1].nan_to_num(0.0, 0.0, 0.0).abs().max().clamp_min(TINY)
+            error = torch.maximum(error, errors[:, -2] + errors[:, -1] / size)
+        error = error / self.tolerance
+        if ends is not None and len(self.walls) > self.walls.flat:
+            travel = ((step.end - state)[:, :d] / self.box.half[:d]).norm(dim=1)
+            error = torch.maximum(error, (travel / MAX_TRAVEL_NEAR_WALL) ** 5)
+        return step, error.nan_to_num(1e9, 1e9)
+
+    def _closed_form(self, t: Tensor, points: Tensor, dt: Tensor) -> Tensor:
+        assert self._foot is not None
+        wrapped = self.box.domain.wrap(points)
+        return self._foot(t, wrapped, dt=dt) + (points - wrapped)[:, : self.box.dimension]
+
+    def _meet_walls(self, step: Stride, good: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Cut short the good strides that leave the domain, by changing `step.end`.
+
+        Returns their rows, the fraction of the stride that each made, and the side that it met.
+        """
+        walls, columns = self.walls, self._columns
+        near = good
+        if len(walls) == walls.flat:
+            reach = 1.5 * (step.slopes.abs().amax(dim=0) * step.length.abs())[:, :columns]
+            beyond = (step.start[:, :columns] - self.box.centre).abs() + reach > self.box.half
+            near = good & (beyond & ~self.box.periodic).any(dim=1)
+        rows = rows_of(near)
+        path, after = step.path(rows), torch.full_like(step.length[rows], 2.0)
+        for checkpoint in range(CHECKPOINTS, 0, -1):
+            places = path(checkpoint / CHECKPOINTS)[:, :columns]
+            out = rows_of(walls.outside(places))
+            out = out[walls.depths(places[out]).amax(dim=1) > self._slack]
+            after[out] = checkpoint / CHECKPOINTS
+        leaves = after[:, 0] <= 1
+        rows, after = rows[leaves], after[leaves]
+        if not len(rows):
+            return rows, after[:, 0], rows
+        path, before = step.path(rows), after - 1 / CHECKPOINTS
+        sides = walls.depths(path(after)[:, :columns]) > self._slack
+        for _ in range(BISECTIONS):
+            middle = (before + after) / 2
+            depths = walls.depths(path(middle)[:, :columns])
+            out = ((depths > 0) & sides).any(dim=1, keepdim=True)
+            before, after = torch.where(out, before, middle), torch.where(out, middle, after)
+        end = path(after)
+        met = walls.depths(end[:, :columns]).masked_fill(~sides, -torch.inf).argmax(dim=1)
+        end[:, :columns] = walls.confined(walls.contact(end[:, :columns], met).point)
+        step.end[rows] = end
+        return rows, after[:, 0], met

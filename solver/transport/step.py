@@ -1,0 +1,134 @@
+"""One semi-Lagrangian step: the target that a network is fitted to."""
+
+import math
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from solver.networks.box import Box
+from solver.problem import Formula, FormulaList, Problem
+from solver.problem.formulas import graph
+from solver.tensors import Field, Random, chunked, rows_of
+from solver.transport.characteristics import Flow
+from solver.transport.diffusion import Diffusion
+from solver.transport.images import Images
+from solver.transport.timing import Timing
+from solver.transport.walls import Walls
+
+# A characteristic's error, as a share of the tolerance. The margin is for steep solutions.
+TRACE_SHARE = 1e-4
+TRACE_TOLERANCES = (1e-12, 1e-6)
+# Numbers in the feet of one chunk of points: 16 MB, and a few times that in temporaries.
+CHUNK_NUMBERS = 1 << 21
+EDGE_POINTS = 1024
+
+
+class Transport:
+    """A problem's equation and boundary, as operations on fields and points."""
+
+    def __init__(self, problem: Problem, device: torch.device | str = "cpu") -> None:
+        self.problem = problem
+        self.box = Box(problem.domain, device)
+        self.walls = Walls(problem, self.box)
+        self.timing = Timing(problem, self.walls)
+        low, high = TRACE_TOLERANCES
+        tolerance = min(max(TRACE_SHARE * problem.settings.tolerance, low), high)
+        self.decay = _total_decay(problem)
+        drift, longest = _drift(problem), self.timing.longest_stride
+        foot = problem.foot if drift is problem.velocity else None
+        self.flow = Flow(self.walls, drift, tolerance, self.decay, problem.source, foot, longest)
+        self.motion = Flow(self.walls, problem.velocity, tolerance, longest=longest)
+        """The flow without decay or source, for moving points."""
+        self.diffusion = self._images = None
+        if problem.diffusion is not None:
+            self.diffusion = Diffusion(problem, self.flow, problem.settings.diffusion_order)
+            self._images = Images(self.walls, self.diffusion, problem.velocity)
+
+    @property
+    def feet_per_point(self) -> int:
+        """How many values of the earlier field one new value needs."""
+        return len(self.diffusion.weights) if self.diffusion else 1
+
+    def initial(self, points: Tensor) -> Tensor:
+        """Return the initial condition at points (N, columns)."""
+        return self.problem.initial(0.0, self.problem.domain.wrap(points))
+
+    def step(self, field: Field, start: float, stop: float) -> Field:
+        """Return the solution at time `stop`, given that it is `field` at `start`."""
+        if stop == start:
+            return field
+        if self._images is None:
+            return partial(self._advected, field, start, stop)
+        rows = max(1, CHUNK_NUMBERS // (self.feet_per_point * (len(self.box.low) + 4)))
+        return partial(
+            chunked, partial(self._images.step, field, t=stop, dt=stop - start), rows=rows
+        )
+
+    def longest_step(self) -> float:
+        """Return the longest step in which diffusion keeps up with a flow against a no-flux side."""
+        walls, end = self.walls, self.problem.end
+        if self.diffusion is None or not (closed := walls.of_kind("no-flux")).any():
+            return math.inf
+        rng = Random(0, device=self.box.low.device)
+        edge = walls.sample(EDGE_POINTS, rng)
+        points, normal = edge.point[closed[edge.side]], edge.normal[closed[edge.side]]
+        longest = math.inf
+        for t in (0.0, end / 3, 2 * end / 3, end) if len(points) else ():
+            outflow = (self.motion.terms(t, points) * normal[:, : self.box.dimension]).sum(dim=1)
+            times = self.diffusion.across(t, points, normal) / outflow.clamp_min(0) ** 2
+            longest = min(longest, float(times[times > 0].min()) if (times > 0).any() else math.inf)
+        return longest
+
+    def random_foot(
+        self, points: Tensor, t: float, dt: float, rng: Random
+    ) -> tuple[Tensor, Tensor]:
+        """Take one step back along a random path. An error there counts here times the weight."""
+        assert self.diffusion is not None
+        assert self._images is not None
+        noise = rng.normal(len(points), self.diffusion.nodes.shape[1])
+        feet = self.diffusion.feet(points, t, dt, noise)
+        images, factor, _ = self._images.reflected(feet.points[:, 0], t - dt, dt)
+        # Ending a path at a Dirichlet side bounds the error, with less noise than a change of sign.
+        return images, feet.weights[:, 0] * factor.clamp(0, 2)
+
+    def carried(self, points: Tensor, start: float, stop: float, rng: Random) -> Tensor:
+        """Move particles forward in time, and drop those that leave the domain."""
+        if self.diffusion is not None:
+            noise = rng.normal(len(points), self.diffusion.nodes.shape[1])
+            points = self.diffusion.jitter(start, points, stop - start, noise)
+        points = self.box.domain.wrap(self.motion.trace(points, start, stop, None).points)
+        return points[~self.walls.outside(points)]
+
+    def _advected(self, field: Field, start: float, stop: float, points: Tensor) -> Tensor:
+        closed_form = self.problem.foot is not None and not self.timing.inflow
+        trace = self.flow.trace(points, stop, start, None if closed_form else self.walls.dirichlet)
+        values = field(self.box.domain.wrap(self.walls.confined(trace.points)))
+        if len(rows := rows_of(trace.side >= 0)):
+            contact = self.walls.contact(trace.points[rows], trace.side[rows])
+            values[rows] = self.walls.data(trace.times[rows], contact)
+        return torch.addcmul(trace.added, trace.gain, values)
+
+
+def _total_decay(problem: Problem) -> Formula | None:
+    """Return k, and in the conservative form k + div a."""
+    terms = [problem.decay] if problem.decay is not None else []
+    if problem.conservative:
+        terms += [component.derivative(axis) for axis, component in enumerate(problem.velocity)]
+    total = Formula.sum(terms)
+    return None if total.constant == 0 else total
+
+
+def _drift(problem: Problem) -> FormulaList:
+    """Return a - div D, the velocity of the equation written with D outside the derivatives."""
+    entries, d = problem.diffusion, problem.domain.dimension
+    if entries is None or all(column >= d for column in entries.columns):
+        return problem.velocity
+    components = []
+    for i, velocity in enumerate(problem.velocity):
+        if problem.diffusion_shape == "matrix":
+            divergence = Formula.sum(entries[i * d + j].derivative(j) for j in range(d))
+        else:
+            divergence = entries[i % len(entries)].derivative(i)
+        components.append(Formula(graph.apply("sub", velocity.node, divergence.node)))
+    return FormulaList(components)
