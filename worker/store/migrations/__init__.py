@@ -1,0 +1,1 @@
+"""Alembic migrations, which every process applies when it starts."""

@@ -1,0 +1,64 @@
+"""Reading what is stored under a job: its problem and its steps."""
+
+from collections.abc import Sequence
+from dataclasses import fields
+
+from sqlalchemy import select
+from sqlalchemy.orm import defer
+
+from solver.steps import Step
+from worker.store.database import Database
+from worker.store.jobs import NoSuchJobError
+from worker.store.models import StoredProblem, StoredStep
+
+
+def problem_text(database: Database, job_id: str) -> bytes:
+    with database.autocommit() as session:
+        text = session.scalar(select(StoredProblem.text).where(StoredProblem.job_id == job_id))
+    if text is None:
+        raise NoSuchJobError(job_id)
+    return text
+
+
+def steps(database: Database, job_id: str) -> list[Step]:
+    """Every stored step, as the solver yielded it."""
+    query = select(StoredStep).where(StoredStep.job_id == job_id).order_by(StoredStep.index)
+    with database.autocommit() as session:
+        rows = session.scalars(query).all()
+    return [Step(**{f.name: getattr(row, f.name) for f in fields(Step)}) for row in rows]
+
+
+def outline(database: Database, job_id: str) -> Sequence[StoredStep]:
+    """Every stored step without its network."""
+    query = select(StoredStep).where(StoredStep.job_id == job_id).order_by(StoredStep.index)
+    with database.autocommit() as session:
+        return session.scalars(query.options(defer(StoredStep.network, raiseload=True))).all()
+
+
+def anchors(database: Database, job_id: str, *, saved_only: bool = False) -> dict[float, int]:
+    """The index of each step that may be evaluated from, by its time, in order."""
+    query = (
+        select(StoredStep.time, StoredStep.index)
+        .where(StoredStep.job_id == job_id)
+        .where(StoredStep.snapshot.is_not(None) if saved_only else StoredStep.anchor)
+        .order_by(StoredStep.index)
+    )
+    with database.autocommit() as session:
+        found = dict(session.execute(query).all())
+    if not found:
+        raise NoSuchJobError(job_id)
+    return found
+
+
+def networks(database: Database, job_id: str, indices: list[int]) -> list[tuple[float, bytes]]:
+    """The time and the network of each of these steps."""
+    query = (
+        select(StoredStep.time, StoredStep.network)
+        .where(StoredStep.job_id == job_id, StoredStep.index.in_(indices))
+        .order_by(StoredStep.index)
+    )
+    with database.autocommit() as session:
+        found = [(row.time, row.network) for row in session.execute(query)]
+    if not found:
+        raise NoSuchJobError(job_id)
+    return found
