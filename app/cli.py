@@ -1,0 +1,169 @@
+"""The `nsl` command. Each command imports what it needs, so that `--help` is quick."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
+
+import typer
+
+from solver.errors import NslError
+
+if TYPE_CHECKING:
+    from worker.settings import WorkerSettings
+    from worker.store.database import Database
+
+S = TypeVar("S", bound="WorkerSettings")
+
+cli = typer.Typer(
+    help="Solve advection-diffusion equations with the neural semi-Lagrangian method.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+keys_cli = typer.Typer(help="Make, list and revoke API keys.", no_args_is_help=True)
+cli.add_typer(keys_cli, name="keys")
+
+Host = Annotated[
+    str | None,
+    typer.Option(help="The address. Any but loopback needs API keys.", show_default="127.0.0.1"),
+]
+Port = Annotated[int | None, typer.Option(help="The port; 0 picks one.", show_default="8000")]
+DataDir = Annotated[
+    Path | None, typer.Option(help="Where the SQLite files go.", show_default="nsl-data")
+]
+Device = Annotated[str | None, typer.Option(help="cpu, cuda or cuda:N.", show_default="auto")]
+
+
+@cli.command()
+def serve(
+    host: Host = None, port: Port = None, data_dir: DataDir = None, device: Device = None
+) -> None:
+    """Run the API and one worker. Ctrl-C stops both."""
+    _run_api(with_worker=True, host=host, port=port, data_dir=data_dir, device=device)
+
+
+@cli.command()
+def api(host: Host = None, port: Port = None, data_dir: DataDir = None) -> None:
+    """Run the API alone, on NSL_DATABASE_URL and NSL_BROKER_URL."""
+    _run_api(with_worker=False, host=host, port=port, data_dir=data_dir)
+
+
+@cli.command()
+def worker(device: Device = None, data_dir: DataDir = None) -> None:
+    """Run one worker alone, on NSL_DATABASE_URL and NSL_BROKER_URL."""
+    from worker.service import run_worker
+    from worker.settings import WorkerSettings
+
+    with _plain_errors():
+        run_worker(_configure(WorkerSettings, device=device, data_dir=data_dir))
+
+
+@cli.command()
+def health(
+    url: Annotated[str, typer.Option(envvar="NSL_URL", help="The API.")] = "http://127.0.0.1:8000",
+    of_worker: Annotated[
+        bool, typer.Option("--worker", help="Check this host's worker instead.")
+    ] = False,
+    data_dir: DataDir = None,
+) -> None:
+    """Exit with 0 if the API is ready, and with 1 if not."""
+    from app.health import check_api, check_worker
+    from worker.settings import WorkerSettings
+
+    with _plain_errors():
+        if of_worker:
+            check_worker(_configure(WorkerSettings, data_dir=data_dir).database())
+        else:
+            check_api(url)
+    typer.echo("ok")
+
+
+@keys_cli.command("create")
+def create_key(
+    name: Annotated[str, typer.Argument(help="Whose key it is.")], data_dir: DataDir = None
+) -> None:
+    """Make a key and print it. It cannot be shown again."""
+    from worker.store import keys
+
+    with _database(data_dir) as database:
+        key_id, secret = keys.create(database, name)
+    typer.echo(f"Made key {key_id} for {name}. Keep it now: only its hash is stored.", err=True)
+    typer.echo(secret)
+
+
+@keys_cli.command("list")
+def list_keys(data_dir: DataDir = None) -> None:
+    """List each key's id, date, state and name."""
+    from worker.store import keys
+
+    with _database(data_dir) as database:
+        for key in keys.every(database):
+            made = datetime.fromtimestamp(key.created_at, UTC).date()
+            state = "revoked" if key.revoked_at else "active"
+            typer.echo(f"{key.id}  {made}  {state:7}  {key.name}")
+
+
+@keys_cli.command("revoke")
+def revoke_key(
+    key_id: Annotated[str, typer.Argument(metavar="ID", help="From `nsl keys list`.")],
+    data_dir: DataDir = None,
+) -> None:
+    """Refuse a key from now on."""
+    from worker.store import keys
+
+    with _database(data_dir) as database:
+        if not keys.revoke(database, key_id):
+            raise NslError("No key has that id. `nsl keys list` shows them.")
+    typer.echo(f"Revoked key {key_id}.")
+
+
+def _run_api(*, with_worker: bool, **flags: Any) -> None:
+    from app.server import run_api
+    from app.settings import Settings
+
+    with _plain_errors():
+        run_api(_configure(Settings, **flags), with_worker=with_worker)
+
+
+def _configure(kind: type[S], **flags: Any) -> S:
+    """Read the settings, flags before the environment, and start logging."""
+    from pydantic import ValidationError
+    from pydantic_settings import SettingsError
+
+    from worker.logs import configure_logs
+
+    try:
+        settings = kind(**{name: value for name, value in flags.items() if value is not None})
+    except ValidationError as error:
+        faults = [
+            f"NSL_{'_'.join(map(str, e['loc'])).upper()}: {e['msg']}." for e in error.errors()
+        ]
+        raise NslError(" ".join(faults)) from None
+    except SettingsError as error:
+        raise NslError(str(error)) from None
+    configure_logs(settings)
+    return settings
+
+
+@contextmanager
+def _database(data_dir: Path | None) -> Iterator["Database"]:
+    from worker.settings import WorkerSettings
+    from worker.store.database import open_database
+
+    with _plain_errors():
+        database = open_database(_configure(WorkerSettings, data_dir=data_dir).database())
+        try:
+            yield database
+        finally:
+            database.close()
+
+
+@contextmanager
+def _plain_errors() -> Iterator[None]:
+    try:
+        yield
+    except NslError as error:
+        typer.echo(f"nsl: {error}", err=True)
+        raise typer.Exit(1) from None

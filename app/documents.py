@@ -1,0 +1,132 @@
+"""From bytes to JSON: the one place that decodes what users send."""
+
+import json
+import math
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from solver.errors import Fault, InvalidInputError
+
+# More faults than this are one mistake repeated.
+MAX_FAULTS = 20
+EXCERPT_CHARACTERS = 20
+
+_STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
+_NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
+_DEPTH_CHANGES = bytes.maketrans(b"[{]}", b"\x01\x01\xff\xff")
+_BLOCK = 2**20
+
+
+class _Repeating(dict[str, Any]):
+    """An object that gave some keys more than once."""
+
+    repeated: list[str]
+
+
+def refusal(pointer: str, detail: str) -> InvalidInputError:
+    return InvalidInputError([Fault(pointer, detail)])
+
+
+def pointer_to(path: Iterable[str | int]) -> str:
+    """The RFC 6901 pointer for a path of keys and indices."""
+    return "".join("/" + str(part).replace("~", "~0").replace("/", "~1") for part in path)
+
+
+def to_utf8(body: bytes) -> bytes:
+    """Decode UTF-8, -16 or -32, with or without a byte-order mark."""
+    encoding = json.detect_encoding(body)
+    if encoding == "utf-8" and body.isascii():
+        return body
+    try:
+        return body.decode(encoding).encode()
+    except UnicodeDecodeError as error:
+        line = error.object[: error.start].decode(encoding, "replace").count("\n") + 1
+        raise refusal(
+            "",
+            f"The body is not {encoding.removesuffix('-sig').upper()} text: line {line} has the "
+            f"byte 0x{error.object[error.start]:02X}. Save the file as UTF-8.",
+        ) from None
+
+
+def parse_json(text: bytes, max_depth: int) -> Any:
+    """Parse UTF-8 JSON strictly: no repeated keys, no NaN, and no deeper than `max_depth`."""
+    if not text or text.isspace():
+        raise refusal("", "The body is empty. Send JSON: with curl, --data-binary @FILE.")
+    if _deeper_than(text, max_depth):
+        raise refusal("", f"The JSON is nested more than {max_depth} deep. Flatten it.")
+    suspect = False
+
+    def make_object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        nonlocal suspect
+        members = dict(pairs)
+        if len(members) < len(pairs):
+            suspect = True
+            members = _Repeating(members)
+            members.repeated = [k for k, n in Counter(k for k, _ in pairs).items() if n > 1]
+        return members
+
+    def make_constant(name: str) -> float:
+        nonlocal suspect
+        suspect = True
+        return float(name)
+
+    try:
+        document = json.loads(
+            text.decode(), object_pairs_hook=make_object, parse_constant=make_constant
+        )
+    except json.JSONDecodeError as error:
+        raise refusal("", _describe(error)) from None
+    except ValueError:
+        raise refusal("", "A number has thousands of digits. Write it like 1.5e30.") from None
+    if suspect:
+        raise InvalidInputError(islice(_faults(document, ()), MAX_FAULTS))
+    return document
+
+
+def _deeper_than(text: bytes, limit: int) -> bool:
+    """Measure the nesting before the parser, which recurses, meets it."""
+    changes = np.frombuffer(_STRING.sub(b"", text).translate(_DEPTH_CHANGES, _NOT_BRACKETS), "i1")
+    depth = 0
+    for start in range(0, len(changes), _BLOCK):
+        depths = depth + changes[start : start + _BLOCK].cumsum()
+        if depths.max() > limit:
+            return True
+        depth = int(depths[-1])
+    return False
+
+
+def _describe(error: json.JSONDecodeError) -> str:
+    near = error.doc[max(0, error.pos - EXCERPT_CHARACTERS) : error.pos + EXCERPT_CHARACTERS]
+    here, before = error.doc[error.pos : error.pos + 1], error.doc[: error.pos].rstrip()
+    if not here:
+        advice = "The text ends too soon: close every bracket and quote."
+    elif here == "," or (here in "]}" and before.endswith(",")):
+        advice = "Remove the extra comma."
+    elif here in "'‘’“”„":
+        advice = 'Put text in straight double quotes (").'
+    elif here in "/#":
+        advice = "JSON has no comments, and a formula goes in double quotes."
+    elif not here.isascii():
+        advice = f"Retype the character U+{ord(here):04X} in plain ASCII."
+    else:
+        advice = "Check the commas and brackets, and put names and formulas in double quotes."
+    return (
+        f"Not valid JSON at line {error.lineno}, column {error.colno}, near "
+        f"`{' '.join(near.split())}`: {error.msg.removesuffix(' at')}. {advice}"
+    )
+
+
+def _faults(value: object, path: tuple[str | int, ...]) -> Iterator[Fault]:
+    if isinstance(value, float) and not math.isfinite(value):
+        yield Fault(pointer_to(path), f"{json.dumps(value)} is not allowed. Give a finite number.")
+    if isinstance(value, _Repeating):
+        for key in value.repeated:
+            yield Fault(pointer_to((*path, key)), "This key is given more than once. Keep one.")
+    if isinstance(value, dict | list):
+        for part, member in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from _faults(member, (*path, part))

@@ -1,0 +1,94 @@
+"""Every refusal as RFC 9457 `application/problem+json`."""
+
+import json
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict
+from http import HTTPStatus
+
+import structlog
+from fastapi import FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from starlette.exceptions import HTTPException
+from starlette.requests import ClientDisconnect
+
+from app.documents import pointer_to
+from solver.errors import Fault, InvalidInputError
+from worker.store.database import DatabaseUnavailableError
+from worker.store.jobs import IdempotencyError, NoSuchJobError, QueueFullError
+
+log = structlog.stdlib.get_logger(__name__)
+
+MEDIA_TYPE = "application/problem+json"
+RETRY_SOON = {"Retry-After": "2"}
+
+
+def problem_response(
+    status: int,
+    detail: str,
+    *,
+    faults: Iterable[Fault] = (),
+    headers: Mapping[str, str] | None = None,
+) -> Response:
+    title = HTTPStatus(status).phrase
+    body = {"type": "about:blank", "title": title, "status": status, "detail": detail}
+    if errors := [asdict(fault) for fault in faults]:
+        body["errors"] = errors
+    # A fault may quote a lone surrogate, which has no UTF-8.
+    content = json.dumps(body, ensure_ascii=False).encode(errors="replace")
+    return Response(content, status, headers, MEDIA_TYPE)
+
+
+def install(app: FastAPI) -> None:
+    """Answer each of these errors, from whichever route it comes."""
+    for kind in (
+        HTTPException,
+        RequestValidationError,
+        InvalidInputError,
+        IdempotencyError,
+        NoSuchJobError,
+        QueueFullError,
+        DatabaseUnavailableError,
+        ClientDisconnect,
+        Exception,
+    ):
+        app.add_exception_handler(kind, _answer)
+
+
+async def _answer(request: Request, error: Exception) -> Response:
+    match error:
+        case HTTPException():
+            return problem_response(error.status_code, error.detail, headers=error.headers)
+        case RequestValidationError():
+            return _unprocessable(
+                [
+                    Fault(pointer_to(e["loc"]), _UNKNOWN.get(e["type"], f"{e['msg']}."))
+                    for e in error.errors()
+                ]
+            )
+        case InvalidInputError():
+            return _unprocessable(list(error.faults))
+        case IdempotencyError():
+            return _unprocessable([Fault("/header/Idempotency-Key", str(error))])
+        case NoSuchJobError():
+            return problem_response(404, "There is no such job. GET /v1/jobs lists yours.")
+        case QueueFullError():
+            return problem_response(429, str(error), headers=RETRY_SOON)
+        case DatabaseUnavailableError():
+            log.warning("the database is unavailable", reason=str(error))
+            return problem_response(
+                503, "The database is unavailable. Try again shortly.", headers=RETRY_SOON
+            )
+        case ClientDisconnect():
+            return problem_response(400, "The connection closed before the body ended.")
+        case _:
+            return problem_response(500, "The service broke down on this request. See its log.")
+
+
+_UNKNOWN = {"extra_forbidden": "This route takes no such parameter. Remove it."}
+
+
+def _unprocessable(faults: list[Fault]) -> Response:
+    detail = (
+        faults[0].detail if len(faults) == 1 else f"There are {len(faults)} faults: see errors."
+    )
+    return problem_response(422, detail, faults=faults)

@@ -1,0 +1,43 @@
+"""The helper process behind `app.offload`: takes a call and a body, and sends the outcome."""
+
+import gc
+import traceback
+from contextlib import suppress
+from importlib import import_module
+from multiprocessing.connection import Connection
+
+from app.offload import Bench
+from solver.errors import InvalidInputError, NslError
+from worker.processes import line_to_parent
+from worker.store.database import Database
+
+
+def serve(line: Connection) -> None:
+    settings = line.recv()
+    bench = Bench(settings, Database(settings.database()))
+    import_module("app.evaluation")  # now, and not while the first request waits
+    # Collecting while a million rows are made would double the time that parsing takes.
+    gc.disable()
+    gc.freeze()
+    while True:
+        line.send(_answer(line, bench))
+        gc.collect()
+
+
+def _answer(line: Connection, bench: Bench) -> tuple[type[Exception] | None, object]:
+    """The result, or an error's type and the argument that rebuilds it."""
+    work = line.recv()
+    body = b"".join(iter(line.recv_bytes, b""))
+    try:
+        return None, work(bench, body)
+    except InvalidInputError as error:
+        return InvalidInputError, error.faults
+    except NslError as error:
+        return type(error), str(error)
+    except Exception:  # noqa: BLE001 (raised again in the API, which logs it)
+        return RuntimeError, traceback.format_exc()
+
+
+if __name__ == "__main__":
+    with suppress(EOFError, ConnectionError):  # the API has gone
+        serve(line_to_parent())

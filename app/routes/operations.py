@@ -1,0 +1,44 @@
+"""What load balancers and monitoring ask."""
+
+from fastapi import APIRouter, Depends, HTTPException, Response
+from fastapi.responses import PlainTextResponse, RedirectResponse
+from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+
+from app import schemas
+from app.access import authenticate
+from app.errors import RETRY_SOON
+from app.openapi import refusals
+from app.resources import ResourcesDep
+
+router = APIRouter(tags=["operations"])
+
+
+@router.get("/", include_in_schema=False)
+async def home() -> RedirectResponse:
+    return RedirectResponse("/docs")
+
+
+@router.get("/healthz")
+async def health() -> schemas.Health:
+    """The API is alive."""
+    return schemas.Health()
+
+
+@router.get("/readyz", responses=refusals(503))
+def readiness(resources: ResourcesDep) -> schemas.Health:
+    """The database and the broker both answer."""
+    resources.database.ping()
+    if not resources.broker.reachable():
+        raise HTTPException(503, "The broker is unavailable.", RETRY_SOON)
+    return schemas.Health()
+
+
+@router.get(
+    "/metrics",
+    response_class=PlainTextResponse,
+    dependencies=[Depends(authenticate)],
+    responses=refusals(401, 429, 503),
+)
+def prometheus_metrics(resources: ResourcesDep) -> Response:
+    """Counts of jobs and workers, and request times, for Prometheus."""
+    return Response(generate_latest(resources.monitor.registry), media_type=CONTENT_TYPE_LATEST)
