@@ -39,26 +39,21 @@ class Data:
             return float(self.losses(residuals).sum().sqrt())
         return float((residuals.square().sum(dim=1) @ self.norms).max().sqrt())
 
-    def part(self, rows: Tensor, factor: Tensor) -> "Data":
-        """Take some rows, and multiply their weights by a factor (n,)."""
+    def part(self, rows: Tensor | slice, factor: Tensor | float) -> "Data":
+        """Take some rows, and multiply their weights by a factor, or by one each."""
+        column = factor[:, None] if isinstance(factor, Tensor) else factor
         return Data(
             self.inputs[rows],
             self.targets[rows],
             self.weights[rows] * factor,
-            None if self.along is None else self.along[rows] * factor.sqrt()[:, None],
-            None if self.norms is None else self.norms[rows] * factor[:, None],
+            None if self.along is None else self.along[rows] * column**0.5,
+            None if self.norms is None else self.norms[rows] * column,
         )
 
     @staticmethod
     def joined(parts: Sequence["Data"]) -> "Data":
         """Join samples of one problem, each counting as much as it has points."""
         total = sum(map(len, parts))
-        scaled = [
-            part.part(
-                torch.arange(len(part), device=part.weights.device),
-                torch.full_like(part.weights, len(part) / total),
-            )
-            for part in parts
-        ]
+        scaled = [part.part(slice(None), len(part) / total) for part in parts]
         columns = {f.name: [getattr(part, f.name) for part in scaled] for f in fields(Data)}
         return Data(**{name: torch.cat(c) for name, c in columns.items() if c[0] is not None})

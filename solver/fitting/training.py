@@ -25,6 +25,7 @@ MAX_POOL_NUMBERS = 4_000_000
 MAX_WEIGHTS = 4500
 # Held-out and training errors have parted at this ratio.
 PARTED = 1.35
+OUTLIERS = 4
 # A fit is slow when twice the rounds cut its error by less than SLOW, and stuck below STUCK.
 PATIENCE = 8
 SLOW = 1.7
@@ -143,18 +144,24 @@ class Training:
         pool, held = self._pool, self._held
         if pool is None or runner.losses is None or self._rules.points:
             return
-        unseen = held.losses(residuals(runner.mlp, held, self._dtype)).sum()
-        unseen = unseen / held.importance().sum()
-        parted = unseen > PARTED**2 * runner.losses.sum() / pool.importance().sum()
+        unseen = held.losses(residuals(runner.mlp, held, self._dtype))
+        seen = runner.losses.sum() / pool.importance().sum()
+        parted = unseen.sum() / held.importance().sum() > PARTED**2 * seen
         count = max(len(held), len(pool) // 2)
         if (
-            (parted or len(pool) < 0.7 * POOL_PER_WEIGHT * runner.mlp.size)
-            and (len(pool) + count) * (pool.inputs.shape[1] + 8) < MAX_POOL_NUMBERS
-            and 3 * count * self._seconds_per_point < deadline - time.monotonic()
-            and (fresh := self._draw(count, runner.best)) is not None
+            not (parted or len(pool) < 0.7 * POOL_PER_WEIGHT * runner.mlp.size)
+            or (len(pool) + count) * (pool.inputs.shape[1] + 8) > MAX_POOL_NUMBERS
+            or 3 * count * self._seconds_per_point > deadline - time.monotonic()
         ):
+            return
+        if (fresh := self._draw(count, runner.best)) is not None:
             self._pool, self._held = Data.joined([pool, held]), fresh
             runner.error = self._judge(runner.best)
+        elif parted and len(held) > MIN_POOL // 8:
+            # With no more points to be had, the worst few change sides.
+            order = unseen.argsort(descending=True)
+            self._pool = Data.joined([pool, held.part(order[:OUTLIERS], len(held) / OUTLIERS)])
+            self._held = held.part(order[OUTLIERS:], 1.0)
 
     def _mend_if_slow(self, runner: _Runner, goal: float, deadline: float) -> Limit | None:
         history = runner.history
@@ -186,4 +193,4 @@ class Training:
             return False
         losses = self._pool.losses(residuals(runner.mlp, self._pool, self._dtype))
         size = math.sqrt(float(losses.sum() / self._pool.importance().sum()))
-        return size < FLOAT32_FLOOR * (10 if runner.blocked else 0.25)
+        return size < FLOAT32_FLOOR * (3 if runner.blocked else 0.1)

@@ -20,8 +20,8 @@ MAX_STAGES = 64
 def exact_stage(run: Run, start: float, stop: float) -> Mlp | None:
     """Return the affine stage that takes points at `stop` to their feet at `start`, if any does."""
     box, motion = run.box, run.transport.motion
-    points = box.domain.sample(POINTS, 0, box.low.device)
-    feet = motion.trace(points, stop, start, None).points
+    points = box.domain.sample(32 + 4 * len(box.low), 0, box.low.device)
+    feet = motion.trace(points, stop, start, None, coarse=True).points
     unit, moves = box.to_unit(points), ((feet - points) / box.half)[:, : box.dimension]
     stage = Mlp((affine_fit(unit, moves, torch.ones_like(unit[:, 0])),), ("identity",))
     missed = (stage(unit) - moves).abs().max() / moves.abs().max().clamp_min(1)
@@ -51,7 +51,7 @@ def warm_starts(run: Run, network: Network, start: float, stop: float) -> list[N
     if not network.scale:
         return []
     points = run.sampler.draw(2 * POINTS, None, run.rng).points
-    feet = run.transport.motion.trace(points, stop, start, None).points
+    feet = run.transport.motion.trace(points, stop, start, None, coarse=True).points
     stage = exact_stage(run, start, stop) if box.periodic.any() else None
     if stage is not None:
         shift = stage.weights[0] * box.periodic[: box.dimension, None]

@@ -22,7 +22,7 @@ class Budget:
 
     def left(self, snapshots: int) -> float:
         """The seconds left for steps, if so many snapshots are still to be measured."""
-        reserve = MARGIN * self.seconds + 1.5 * snapshots * self.snapshot_seconds
+        reserve = MARGIN * self.seconds + 2 * snapshots * self.snapshot_seconds
         return max(self.seconds - self.spent - reserve, 0.0)
 
     def deadline(self, share: float, snapshots: int) -> float:

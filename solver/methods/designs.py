@@ -24,36 +24,34 @@ MAX_WAVES = 48
 
 def first_heads(run: Run, data: Data, points: Tensor, target: Field, fourier: bool) -> list[Mlp]:
     """Return untrained heads for data at these points. `target` gives the data's targets."""
-    inputs = data.inputs.shape[1]
-    width = ONE_INPUT_WIDTH if inputs == 1 else max(WIDTH, 2 * inputs + 4)
-    rows = waves = None
+    localised = run.sampler.concentration < LOCALISED and run.sampling != "zero-set"
+    slopes = waves = data.inputs.new_empty(0, data.inputs.shape[1] + 1)
     if not fourier:
-        rows = _slope_rows(run, data, points, target)
-        if run.box.periodic.any():
+        slopes = _slope_rows(run, data, points, target)
+        if run.box.periodic.any() and not localised:
             waves = plane_waves(target, run.box, MAX_WAVES, run.rng)
-    localised = run.sampler.concentration < LOCALISED
-    # SiLU layers make a quadratic form, of which Gaussian units make peaks on a flat background.
-    peak = Design((width,) * 3, ("silu", "silu", "gaussian"))
-    front = Design(
-        (width,) * (2 if inputs == 1 else 3), ("tanh",) * (2 if inputs == 1 else 3), steepness=2
-    )
-    wave = Design((width,) * 2, ("sin",) * 2, residual=True, steepness=2)
-    designs = [peak, peak, front] if localised else [wave, peak, front]
-    if waves is not None and 0 < len(waves) < MAX_WAVES and not localised:
-        designs.insert(0, Design((max(4, 2 * len(waves) + 2),), ("sin",)))
     heads = []
-    for design in dict.fromkeys(_obeying(run, d) for d in designs) if _fixed(run) else designs:
-        first = (
-            None if rows is None else rows[run.rng.permutation(len(rows))[: design.layers[0] // 2]]
-        )
-        if waves is not None and design.activations[0] == "sin" and not localised:
-            first = waves if first is None else torch.cat([waves, first])
-        output = "softplus" if run.settings.network.positive else "identity"
-        design = Design(
-            design.layers, (*design.activations, output), design.residual, design.steepness
-        )
-        heads.append(built(design, data.inputs, 1, first, run.rng))
+    designs = _designs(data.inputs.shape[1], localised, len(waves))
+    for design in dict.fromkeys(_obeying(run, design) for design in designs):
+        rows = slopes[run.rng.permutation(len(slopes))[: design.layers[0] // 2]]
+        rows = torch.cat([waves, rows]) if design.activations[0] == "sin" else rows
+        heads.append(built(design, data.inputs, 1, rows, run.rng))
     return heads
+
+
+def _designs(inputs: int, localised: bool, waves: int) -> list[Design]:
+    """List the architectures that are worth a trial, the likeliest first."""
+    width, depth = (ONE_INPUT_WIDTH, 2) if inputs == 1 else (max(WIDTH, 2 * inputs + 4), 3)
+    front = Design((width,) * depth, ("tanh",) * depth, steepness=2)
+    if localised:
+        # SiLU layers make a convex distance, and the tail of a softplus turns it into a peak.
+        return [Design((width,) * 3, ("silu", "silu", "softplus"), peaked=True), front]
+    designs = [
+        Design((width,) * 2, ("sin",) * 2, residual=True, steepness=2),
+        Design((width,) * 3, ("silu", "silu", "gaussian")),
+        front,
+    ]
+    return [Design((waves + 2,), ("sin",)), *designs] if 0 < waves < MAX_WAVES else designs
 
 
 def suits_fourier(run: Run, target: Field, size: float) -> bool:
@@ -72,13 +70,8 @@ def suits_fourier(run: Run, target: Field, size: float) -> bool:
     return True
 
 
-def _fixed(run: Run) -> bool:
-    network = run.settings.network
-    return any(c is not None for c in (network.layers, network.activation, network.residual))
-
-
 def _obeying(run: Run, design: Design) -> Design:
-    """Change a design to what the user has chosen."""
+    """Change a design to what the user has chosen, and give it its output's activation."""
     network = run.settings.network
     layers = tuple(network.layers or design.layers)
     if network.residual and len(layers) == 1 and network.layers is None:
@@ -86,11 +79,13 @@ def _obeying(run: Run, design: Design) -> Design:
     activations = (design.activations[0],) * (len(layers) - 1) + design.activations[-1:]
     if network.activation is not None:
         activations = (network.activation,) * len(layers)
+    output = "softplus" if network.positive else "identity"
     residual = design.residual if network.residual is None else network.residual
-    return Design(layers, activations, residual, design.steepness)
+    peaked = design.peaked and network.activation is None
+    return Design(layers, (*activations, output), residual, design.steepness, peaked)
 
 
-def _slope_rows(run: Run, data: Data, points: Tensor, target: Field) -> Tensor | None:
+def _slope_rows(run: Run, data: Data, points: Tensor, target: Field) -> Tensor:
     """Return first-layer rows (n, k + 1) along the target's gradients, each centred on its point.
 
     In many dimensions, random rows are almost orthogonal to the directions that matter.
@@ -102,7 +97,7 @@ def _slope_rows(run: Run, data: Data, points: Tensor, target: Field) -> Tensor |
     slopes = (changes / DIFFERENCE).nan_to_num(0.0, 0.0, 0.0).clamp(-1e5, 1e5)
     lengths = slopes.square().sum(dim=1)
     if lengths.max() < TINY:
-        return None
+        return inputs.new_empty(0, inputs.shape[1] + 1)
     rows = rng.choice(lengths.clamp_max(lengths.topk(min(4, len(lengths))).values[-1] + TINY), 64)
     biases = 0.5 * rng.normal(len(rows)) - (slopes[rows] * inputs[rows]).sum(dim=1)
     return torch.cat([slopes[rows], biases[:, None]], dim=1)

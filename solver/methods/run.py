@@ -27,6 +27,8 @@ SURVEY_POINTS = 8192
 FLOAT32_TOLERANCE = 2e-5
 # With `zero-set` sampling of a solution that is no level set: the band, in standard deviations.
 PLAIN_BAND = 0.1
+# An error in a target that is below this share of the tolerance does not count.
+NEGLIGIBLE = 0.02
 
 
 class Run:
@@ -76,6 +78,21 @@ class Run:
     def time(self) -> float:
         """The time of the latest network."""
         return self.steps[-1].time if self.steps else 0.0
+
+    def target(self, stop: float) -> Field:
+        """Return what the network at `stop` is fitted to."""
+        if self.transport.diffusion is None and self.settings.targets != "previous":
+            return self.traced(stop)
+        previous = self.networks[-1].in_precision(self.dtype)
+        return self.transport.step(previous, self.time, stop, self._negligible)
+
+    def traced(self, stop: float) -> Field:
+        """Return the true solution of a problem without diffusion."""
+        return self.transport.step(self.transport.initial, 0.0, stop, self._negligible)
+
+    @property
+    def _negligible(self) -> float:
+        return NEGLIGIBLE * self.settings.tolerance * self.deviation * (not self.problem.level_set)
 
     def record(self, step: Step, network: Network) -> None:
         """Note a finished step."""

@@ -33,7 +33,7 @@ class Strain:
         points = problem.domain.sample(STRAIN_POINTS, 0, box.low.device)
         moves = torch.diag(DIFFERENCE * box.half)
         around = points[:, None] + torch.cat([moves, -moves])
-        around = around.clamp(box.low, box.high).flatten(0, 1)
+        around = around.clamp(box.low, box.high - 1e-9 * box.half).flatten(0, 1)
         cells = STRAIN_CELLS if problem.velocity.uses_time else 1
         self._times = np.linspace(0, problem.end, cells + 1)
         rates = []
@@ -137,7 +137,7 @@ class StepControl:
         """Return a step's relative error, on the points and on where the flow takes them."""
         run, moment = self._run, self._run.history()[-1]
         transport = run.transport
-        moved = transport.motion.trace(points, moment.time, stop, None).points
+        moved = transport.motion.trace(points, moment.time, stop, None, coarse=True).points
         follows = ~transport.walls.outside(moved)
         follows[::4] = False
         points = run.box.domain.wrap(torch.where(follows[:, None], moved, points))

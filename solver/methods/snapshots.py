@@ -35,7 +35,7 @@ def snapshot(run: Run, t: float, network: Network) -> dict[str, Any]:
         run.sampler.refocus(guide, run.rng)
     sample = run.sampler.draw(count, guide, run.rng)
     if transport.diffusion is None or not t:
-        estimate = traced_estimate(transport, field, t, sample)
+        estimate = traced_estimate(run.traced(t), field, t, sample)
     else:
         history = [*run.history(), Moment(t, field)]
         estimate = path_estimate(transport, history, sample, guide(sample.points), run.rng)

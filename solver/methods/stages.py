@@ -17,9 +17,10 @@ from solver.methods.run import Run
 from solver.networks.building import Design, built
 from solver.networks.mlp import Mlp
 from solver.networks.network import Network
-from solver.tensors import TINY, Random, with_gradient
+from solver.tensors import TINY, rows_of, with_gradient
 
-TRACERS = 20_000
+# Tracers for each axis and parameter.
+TRACERS, MAX_TRACERS = 5000, 40_000
 # Points that are drawn anew at each step, as a share of the tracers. They cover what the tracers
 # have left.
 FRESH = 0.15
@@ -34,9 +35,11 @@ WIDTH = 20
 @dataclass(frozen=True)
 class _Tracers:
     points: Tensor  # (N, columns)
-    values: Tensor  # (N,), at the start
     slopes: Tensor  # (N, dimension): the gradient of u in unit coordinates
     weights: Tensor  # (N,), on squared errors of u
+
+    def steepness(self) -> Tensor:
+        return self.slopes.square().sum(dim=1)
 
 
 class Stages:
@@ -44,63 +47,93 @@ class Stages:
 
     def __init__(self, run: Run) -> None:
         """Draw the tracers. The sampler must still be at the initial time."""
-        self._run = run
-        count, initial = run.settings.points or TRACERS, run.transport.initial
-        sample = run.collocation_points(max(count, 64), initial)
+        self._run, initial = run, run.transport.initial
+        self._count = max(run.settings.points or min(TRACERS * len(run.box.low), MAX_TRACERS), 64)
+        sample = run.collocation_points(self._count, initial)
         values = initial(sample.points)
         self._yardstick = run.yardstick(sample, values)
         weights = self._yardstick.norms(sample, values).sum(dim=1)
-        self._tracers = _Tracers(sample.points, values, sample.points[:0], weights)
+        self._tracers = _Tracers(sample.points, sample.points[:, :0], weights)
+        self._leave = torch.ones_like(run.transport.walls.dirichlet)
         self._time = 0.0
-        self._network: Network | None = None
+        self._head: Mlp | None = None
 
     def extended(
         self, network: Network, start: float, stop: float, goal: float, deadline: float
     ) -> tuple[Network, Fit]:
         """Return the network at `start` with one more stage, which takes it to `stop`."""
         run = self._run
-        if self._time != start or self._network is None or self._network.head is not network.head:
+        if self._time != start or self._head is not network.head:
             self._catch_up(network, start)
-        old, ends = self._tracers, torch.ones_like(run.transport.walls.dirichlet)
-        trace = run.transport.motion.trace(old.points, start, stop, ends)
-        stayed = trace.side < 0
-        new = _Tracers(
-            trace.points[stayed], old.values[stayed], old.slopes[stayed], old.weights[stayed]
-        )
-        data = self._data(network, new, old.points[stayed], trace.strides[stayed], start, stop)
+        tracers, carried = self._carried(start, stop)
+        data = Data.joined([carried, self._fresh(network, start, stop)])
+        importance = data.importance()
+        size = math.sqrt(float(importance @ data.targets.square().sum(dim=1) / importance.sum())) or 1
+        data = data.part(run.rng.permutation(len(data)), size**2)
+        data = replace(data, targets=data.targets / size)
 
-        size = float(
-            (data.importance() @ data.targets.square().sum(dim=1) / data.importance().sum()).sqrt()
-        )
-        size = size or 1.0
-        along = data.along if data.along is None else data.along * size
-        data = Data(data.inputs, data.targets / size, data.weights * size**2, along)
-        order, cut = run.rng.permutation(len(data)), math.ceil(HELD * len(data))
-        held, pool = (
-            data.part(rows, data.weights.new_full(rows.shape, len(data) / len(rows)))
-            for rows in (order[:cut], order[cut:])
-        )
-        pools = [pool]
-        training = Training(
-            lambda *_: pools.pop() if pools else None, held, run.rules, run.rng, run.watch
-        )
-        fit = training.run([self._start(network, data)], goal, deadline)
+        cut = math.ceil(HELD * len(data))
+        pools = [data.part(slice(cut, None), 1 / (1 - HELD))]
+        held = data.part(slice(cut), 1 / HELD)
+        training = Training(lambda *_: pools.pop() if pools else None, held, run.rules, run.rng, run.watch)
+        fit = training.run([self._start(network, held)], goal, deadline)
 
-        stage, points = fit.mlp.times(size), run.box.domain.wrap(new.points)
-        self._tracers = replace(new, points=points, slopes=self._pulled(stage, points, new.slopes))
-        self._time, self._network = stop, replace(network, stages=(stage, *network.stages))
-        return self._network, fit
+        stage = fit.mlp.times(size)
+        self._tracers = replace(tracers, slopes=self._pulled(stage, tracers))
+        self._time = stop
+        return replace(network, stages=(stage, *network.stages)), fit
 
     def _catch_up(self, network: Network, t: float) -> None:
         """Bring the tracers to time t, and give them the gradients of this network."""
-        run, old = self._run, self._tracers
-        trace = run.transport.motion.trace(
-            old.points, self._time, t, torch.ones_like(run.transport.walls.dirichlet)
-        )
+        old = self._tracers
+        trace = self._run.transport.motion.trace(old.points, self._time, t, self._leave, coarse=True)
+        points = self._run.box.wrap_points(trace.points[trace.side < 0])
+        self._tracers = _Tracers(points, self._slopes(network, points)[1], old.weights[trace.side < 0])
+        self._head = network.head
+
+    def _carried(self, start: float, stop: float) -> tuple[_Tracers, Data]:
+        """Move the tracers. Returns those that stay in the domain, and the way back as data."""
+        motion, old = self._run.transport.motion, self._tracers
+        trace = motion.trace(old.points, start, stop, self._leave, coarse=True)
+        matters = self._steep(old) & (trace.side < 0)
+        motion.refine(trace, rows_of(trace.rough & matters), old.points, start, stop, self._leave)
         stayed = trace.side < 0
-        points = run.box.domain.wrap(trace.points[stayed])
-        self._tracers = _Tracers(
-            points, old.values[stayed], self._slopes(network, points)[1], old.weights[stayed]
+        new = _Tracers(self._run.box.wrap_points(trace.points[stayed]), old.slopes[stayed], old.weights[stayed])
+        return new, self._data(new, (old.points - trace.points)[stayed], trace.rough[stayed])
+
+    def _fresh(self, network: Network, start: float, stop: float) -> Data:
+        """Draw uniform points, and trace them back."""
+        run, weights = self._run, self._tracers.weights
+        sample = run.sampler.uniform(math.ceil(FRESH * self._count) + 64, run.rng)
+        trace = run.transport.motion.trace(sample.points, stop, start, ~self._leave, coarse=True)
+        values, slopes = self._slopes(network, trace.points)
+        # One that falls in a level set's band must not outweigh the tracers there.
+        most = weights.square().sum() / weights.sum() / FRESH if weights.any() else math.inf
+        fresh = _Tracers(sample.points, slopes, (self._yardstick.density(values) * sample.weights).clamp_max(most))
+        rows = rows_of(trace.rough & self._steep(fresh))
+        run.transport.motion.refine(trace, rows, sample.points, stop, start, ~self._leave)
+        return self._data(fresh, trace.points - sample.points, trace.rough)
+
+    def _typical(self) -> float:
+        """Return the loss of moving every tracer by 1."""
+        return float(self._tracers.weights @ self._tracers.steepness()) + 1e-30
+
+    def _steep(self, tracers: _Tracers) -> Tensor:
+        return tracers.steepness() * self._tracers.weights.sum() > ACROSS * self._typical()
+
+    def _data(self, tracers: _Tracers, moves: Tensor, rough: Tensor) -> Data:
+        """Weigh moves (N, columns) so that the loss is the squared relative error of u.
+
+        The map has a kink or a jump at rough points, which is worth fitting only where u is steep.
+        """
+        box = self._run.box
+        weights = tracers.weights * (~rough | self._steep(tracers))
+        flat = FLAT * self._typical() / max(len(weights), 1) * ~rough
+        return Data(
+            inputs=box.wrap(box.to_unit(tracers.points)),
+            targets=(moves / box.half)[:, : box.dimension],
+            weights=ACROSS * weights * tracers.steepness() + flat,
+            along=weights.sqrt()[:, None] * tracers.slopes,
         )
 
     def _slopes(self, network: Network, points: Tensor) -> tuple[Tensor, Tensor]:
@@ -109,44 +142,12 @@ class Stages:
         values, slopes = with_gradient(unbounded.in_precision(self._run.dtype), points)
         return values, (slopes * box.half)[:, : box.dimension]
 
-    def _pulled(self, stage: Mlp, points: Tensor, slopes: Tensor) -> Tensor:
+    def _pulled(self, stage: Mlp, tracers: _Tracers) -> Tensor:
         """Turn gradients at the feet into gradients at the points, by the chain rule."""
         with torch.enable_grad():
-            unit = self._run.box.to_unit(points).requires_grad_()
-            (change,) = torch.autograd.grad(stage(unit, self._run.dtype), unit, slopes)
-        return slopes + change[:, : slopes.shape[1]]
-
-    def _data(
-        self,
-        network: Network,
-        tracers: _Tracers,
-        feet: Tensor,
-        strides: Tensor,
-        start: float,
-        stop: float,
-    ) -> Data:
-        """Return the moves to the feet, weighted so that the loss is the squared relative error."""
-        run, box = self._run, self._run.box
-        fresh = run.sampler.uniform(
-            math.ceil(FRESH * (run.settings.points or TRACERS)) + 64, run.rng
-        )
-        trace = run.transport.motion.trace(
-            fresh.points, stop, start, torch.zeros_like(run.transport.walls.dirichlet)
-        )
-        values, slopes = self._slopes(network, trace.points)
-        usual = tracers.weights.square().sum() / tracers.weights.sum().clamp_min(TINY)
-        weights = self._yardstick.density(values) * fresh.weights * FRESH
-        weights = torch.cat([tracers.weights, weights.clamp_max(usual) if len(feet) else weights])
-        points, feet = torch.cat([tracers.points, fresh.points]), torch.cat([feet, trace.points])
-        along = weights.sqrt()[:, None] * torch.cat([tracers.slopes, slopes])
-        sensitivity = along.square().sum(dim=1)
-        # The map has a kink or a jump where a characteristic met a side or a jump in the velocity.
-        strides = torch.cat([strides, trace.strides])
-        touched = torch.nn.functional.pad(trace.touched, (len(tracers.points), 0))
-        smooth = ~touched & (strides <= 3 * strides.median() + 4)
-        across = ACROSS * sensitivity + FLAT * smooth * sensitivity.mean().clamp_min(1e-30)
-        moves = ((feet - points) / box.half)[:, : box.dimension]
-        return Data(box.wrap(box.to_unit(points)), moves, across, along)
+            unit = self._run.box.to_unit(tracers.points).requires_grad_()
+            (change,) = torch.autograd.grad(stage(unit, self._run.dtype), unit, tracers.slopes)
+        return tracers.slopes + change[:, : tracers.slopes.shape[1]]
 
     def _start(self, network: Network, data: Data) -> Mlp:
         """Return the stage before, scaled to this step, or a new one."""
@@ -155,11 +156,7 @@ class Stages:
             overlap = weights @ (outputs * data.targets).sum(dim=1)
             factor = overlap / (weights @ outputs.square().sum(dim=1)).clamp_min(TINY)
             return last.times(float(factor))
-        return _new_stage(self._run.settings.network.activation, data, self._run.rng)
-
-
-def _new_stage(activation: str | None, data: Data, rng: Random) -> Mlp:
-    width = max(WIDTH, 3 * data.targets.shape[1] + 4)
-    hidden = (activation,) * 2 if activation else ("sin", "gaussian")
-    design = Design((width, width), (*hidden, "identity"), steepness=3)
-    return built(design, data.inputs, data.targets.shape[1], None, rng)
+        axes, activation = data.targets.shape[1], self._run.settings.network.activation
+        hidden = (activation,) * 2 if activation else ("sin", "gaussian")
+        design = Design((max(WIDTH, 3 * axes + 4),) * 2, (*hidden, "identity"), steepness=3)
+        return built(design, data.inputs, axes, None, self._run.rng)

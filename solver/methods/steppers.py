@@ -3,6 +3,7 @@
 import math
 import time
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import Protocol
 
 import torch
@@ -62,12 +63,6 @@ def stepper_for(run: Run) -> Stepper:
     return Refitting(run, affine)
 
 
-def _target(run: Run, stop: float) -> Field:
-    if run.transport.diffusion is None and run.settings.targets != "previous":
-        return run.transport.step(run.transport.initial, 0.0, stop)
-    return run.transport.step(run.networks[-1].in_precision(run.dtype), run.time, stop)
-
-
 def _survey(run: Run) -> bool:
     """Tell whether u is its initial values moved about, up to a factor and an offset.
 
@@ -114,7 +109,7 @@ def _planned(run: Run, strain: Strain, per_step: float) -> list[float]:
     saved = run.problem.saved_times
     if run.settings.steps is not None:
         return even_times(saved, run.settings.steps)
-    return [t for a, b in zip(saved, saved[1:], strict=False) for t in strain.cuts(a, b, per_step)]
+    return [t for a, b in pairwise(saved) for t in strain.cuts(a, b, per_step)]
 
 
 class Refitting:
@@ -143,7 +138,7 @@ class Refitting:
         deadline = run.deadline(effort / sum(map(self._effort, ahead)))
         run.move_on(stop)
         goal = run.settings.tolerance * (self._goal if effort == 1 else LOOSE_GOAL)
-        task = Task(stop, _target(run, stop), goal, deadline, periodic_features=not self._affine)
+        task = Task(stop, run.target(stop), goal, deadline, periodic_features=not self._affine)
         starts = warm_starts(run, run.networks[-1], start, stop)
         return Outcome(stop, *HeadFit(run, task, starts).fitted(), anchor=effort == 1)
 
@@ -162,7 +157,7 @@ class Carrying:
             if (stage := exact_stage(run, 0.0, t)) is not None
         }
         intervals = [
-            (a, b) for a, b in zip(saved, saved[1:], strict=False) if b not in self._shortcuts
+            (a, b) for a, b in pairwise(saved) if b not in self._shortcuts
         ]
         if run.settings.steps is not None:
             intervals = [(0.0, saved[-1])]
@@ -174,7 +169,7 @@ class Carrying:
             self._times = [
                 t for t in self._times if t in saved or any(a < t < b for a, b in intervals)
             ]
-        pairs = zip([0.0, *self._times], self._times, strict=False)
+        pairs = pairwise([0.0, *self._times])
         self._cuts = [
             t
             for a, b in pairs
@@ -218,7 +213,7 @@ class Carrying:
         deadline = run.deadline(
             1 / len(ahead) if self._cuts else 2 / (1 + len(ahead)), plan=not fits
         )
-        task = Task(stop, _target(run, stop), goal, deadline, enough)
+        task = Task(stop, run.target(stop), goal, deadline, enough)
         network, fit = HeadFit(run, task, [network]).fitted()
         if fit.iterations and self._traced:
             metrics["expected"] = fit.error
@@ -286,7 +281,7 @@ class Diffusing:
         goal = GOAL * run.settings.tolerance / min(len(run.steps) + stride.remaining, 64) ** 0.4
         if stop not in run.problem.saved_times:
             goal = max(goal, stride.error / 2)
-        task = Task(stop, _target(run, stop), goal, deadline, periodic_features=not self._affine)
+        task = Task(stop, run.target(stop), goal, deadline, periodic_features=not self._affine)
         fitting = HeadFit(run, task, warm_starts(run, run.networks[-1], start, stop))
         self._control.overhead = time.monotonic() - started
         metrics = {} if self._times else {"step_error": stride.error, "hurried": stride.hurried}

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -25,6 +26,8 @@ class Design:
     residual: bool = False
     steepness: float = 1.0
     """The typical length of a random row of the first layer."""
+    peaked: bool = False
+    """Whether the last hidden layer starts as falling functions of convex ones."""
 
 
 def built(design: Design, inputs: Tensor, outputs: int, rows: Tensor | None, rng: Random) -> Mlp:
@@ -35,7 +38,7 @@ def built(design: Design, inputs: Tensor, outputs: int, rows: Tensor | None, rng
     sizes = [inputs.shape[1], *design.layers, outputs]
     weights = [
         rng.normal(width, before + 1) / math.sqrt(before + 1)
-        for before, width in zip(sizes, sizes[1:], strict=False)
+        for before, width in pairwise(sizes)
     ]
     weights[0] = weights[0] * design.steepness
     weights[0][:, :-1] /= input_spread(inputs)
@@ -43,8 +46,12 @@ def built(design: Design, inputs: Tensor, outputs: int, rows: Tensor | None, rng
     if rows is not None:
         count = min(len(rows), len(weights[0]))
         weights[0][:count] = rows[:count]
+    if design.peaked and len(design.layers) > 1:
+        for weight in weights[1:-1]:
+            weight[:, :-1].abs_()
+        weights[-2][:, :-1] *= -1
     for weight, name in zip(weights, design.activations, strict=True):
-        weight *= ACTIVATIONS[name].reach
+        weight.mul_(ACTIVATIONS[name].reach)
     weights[-1] *= LAST_LAYER_SIZE
     return Mlp(tuple(weights), design.activations, design.residual)
 

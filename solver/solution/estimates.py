@@ -40,9 +40,9 @@ class Estimate:
     largest: float
 
 
-def traced_estimate(transport: Transport, field: Field, t: float, sample: Sample) -> Estimate:
+def traced_estimate(truth: Field, field: Field, t: float, sample: Sample) -> Estimate:
     """Without diffusion, characteristics give the true value, so the error is measured."""
-    values = transport.step(transport.initial, 0.0, t)(sample.points)
+    values = truth(sample.points)
     errors = field(sample.points) - values
     method = "traced characteristics" if t else "initial condition"
     return Estimate(method, values, errors, errors**2, 0 * errors, float(errors.abs().max()))

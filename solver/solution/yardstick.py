@@ -19,6 +19,8 @@ FEATURE_ALLOWANCE = 1.0
 # BAND_SCALE widths in the band would then misplace about the whole enclosed volume.
 BAND_VOLUME = 0.2
 BAND_SCALE = 12.5
+# The rest of the domain has this weight in the fit beside the band's, so u is roughly right there.
+FAR_FROM_BAND = 1e-3
 # u counts as constant if its deviation is below this share of its size.
 CONSTANT = 1e-12
 
@@ -66,7 +68,7 @@ class Yardstick:
     def fit_weights(self, sample: Sample, values: Tensor) -> Tensor:
         """Return the weights (N,) of the loss."""
         if self.band is not None:
-            weights = sample.weights * (near_zero(values, self.band) + 1e-8)
+            weights = sample.weights * (near_zero(values, self.band) + FAR_FROM_BAND * self.in_band)
         else:
             weights = sample.weights**FIT_POWER
         weights = weights / weights.sum()

@@ -10,30 +10,28 @@ from solver.errors import SolveError
 from solver.problem import Formula, FormulaList
 from solver.tensors import TINY, rows_of
 from solver.transport.dormand_prince import Stride, stride
+from solver.transport.pacing import Pacing
 from solver.transport.walls import Walls
 
-CHUNK = 16384
+CHUNK = 32768
 MAX_STRIDES = 20_000
 # Places along a stride at which it is checked for leaving the domain.
 CHECKPOINTS = 4
 BISECTIONS = 36
 # In half-widths of the box. It keeps the checkpoints close enough to meet an obstacle.
 MAX_TRAVEL_NEAR_WALL = 0.25
-# A stride shorter than this share of the trace is accepted, so a jump cannot stop it.
-SHORTEST = 1e-9
 
 
 @dataclass(frozen=True)
 class Trace:
-    """Where characteristics end. The value at a start is `gain` times that at its end, + `added`."""
+    """Where characteristics end. u at a start is `gain` times u at its end, plus `added`."""
 
     points: Tensor  # (N, columns), not wrapped
     times: Tensor  # (N,)
     side: Tensor  # (N,): the side at which it stopped early, or -1
     gain: Tensor  # (N,)
     added: Tensor  # (N,)
-    touched: Tensor  # (N,): whether it met the boundary
-    strides: Tensor  # (N,): many more than usual mean that it crossed a jump in the velocity
+    rough: Tensor  # (N,): whether it met the boundary or a jump in the velocity
 
 
 class Flow:
@@ -63,67 +61,85 @@ class Flow:
         """Whether every point of the axes has the same motion, decay and source."""
         self._wraps = any(self.box.domain.periodic[column] for column in self._terms.columns)
 
-    def trace(self, points: Tensor, start: float, stop: float, ends: Tensor | None) -> Trace:
+    def trace(
+        self, points: Tensor, start: float, stop: float, ends: Tensor | None, coarse: bool = False
+    ) -> Trace:
         """Follow points (N, columns) from time `start` to `stop`, backward or forward.
 
         They end at the sides marked in `ends` (S,) and slide along the others, which is what a
-        zero gradient means where the flow enters. Without `ends` there is no boundary.
+        zero gradient means where the flow enters. Without `ends` there is no boundary. A `coarse`
+        trace steps over jumps in the velocity, so its rough rows are only near the truth.
         """
         ends = ends if len(self.walls) else None
-        parts = [self._trace(part, start, stop, ends) for part in points.split(CHUNK)]
+        parts = [self._trace(part, start, stop, ends, coarse) for part in points.split(CHUNK)]
         return Trace(*(torch.cat([getattr(p, f.name) for p in parts]) for f in fields(Trace)))
+
+    def refine(
+        self, trace: Trace, rows: Tensor, points: Tensor, start: float, stop: float, ends: Tensor | None
+    ) -> None:
+        """Trace some rows of a coarse trace again, precisely."""
+        if len(rows):
+            precise = self.trace(points[rows], start, stop, ends)
+            for field in fields(Trace):
+                getattr(trace, field.name)[rows] = getattr(precise, field.name)
 
     def terms(self, t: float | Tensor, points: Tensor) -> Tensor:
         """Return the velocity, then any decay and source. Outside, they continue if they can."""
-        points = self.box.domain.wrap(points) if self._wraps else points
+        points = self.box.wrap_points(points) if self._wraps else points
         terms = self._terms(t, points)
-        if len(terms) and not terms.sum().isfinite():
+        if not math.isfinite(terms.sum()):
             rows = rows_of(~terms.isfinite().all(dim=1))
             times = t[rows] if isinstance(t, Tensor) else t
             terms[rows] = self._terms(times, self.walls.confined(points[rows]))
             terms = terms.nan_to_num(0.0, 0.0, 0.0)
         return terms
 
-    def _trace(self, points: Tensor, start: float, stop: float, ends: Tensor | None) -> Trace:
+    def _trace(self, points: Tensor, start: float, stop: float, ends: Tensor | None, coarse: bool) -> Trace:
         # A state is a point, then the logarithm of its gain and what has been added.
-        state = torch.nn.functional.pad(points, (0, 2 * self._reacts)).clone()
-        times = torch.full_like(state[:, 0], start)
+        states = torch.nn.functional.pad(points, (0, 2 * self._reacts)).clone()
+        times = torch.full_like(states[:, 0], stop)
         side = torch.full_like(times, -1, dtype=torch.long)
-        strides, touched = torch.zeros_like(side), torch.zeros_like(side, dtype=torch.bool)
-        span, sign = abs(stop - start), math.copysign(1, stop - start)
-        active = rows_of(times != stop)
+        rough = torch.zeros_like(side, dtype=torch.bool)
         if ends is None and self._terms.constant is not None and not self._reacts:
-            state[:, : self.box.dimension] += (stop - start) * self.terms(start, points[:1])
-            active, times = active[:0], times.fill_(stop)
-        lengths = torch.full_like(times, span)
-        for _ in range(MAX_STRIDES):
-            if not len(active):
-                break
-            t, here = times[active], state[active]
-            left = (stop - t).abs()
-            length = torch.minimum(lengths[active].clamp(SHORTEST * span, self._longest), left)
-            step, error = self._stride(t, here, sign * length, ends)
-            good = (error <= 1) | (length <= SHORTEST * span)
-            lengths[active] = length * (0.85 * error.clamp_min(1e-9) ** -0.2).clamp(0.1, 5)
-            end, share = step.end, good.double()
-            if ends is not None:
-                rows, part, met = self._meet_walls(step, good)
-                share[rows], touched[active[rows]] = part, True
-                side[active[rows]] = torch.where(ends[met], met, -1)
-            state[active] = torch.where(good[:, None], end, here)
-            arrived = (share == 1) & (length == left)
-            times[active] = (t + sign * length * share).masked_fill(arrived, stop)
-            strides[active] += 1
-            active = active[~arrived & (side[active] < 0)]
-        else:
-            raise SolveError(
-                "A characteristic needs too many steps: the velocity is singular, or turns too "
-                "often. Smooth 'equation.velocity', or shorten 'time.end'."
-            )
+            states[:, : self.box.dimension] += (stop - start) * self.terms(start, points[:1])
+        elif stop != start and len(points):
+            pacing = Pacing(times, abs(stop - start), self._longest, coarse)
+            self._follow(Trace(states, times, side, times, times, rough), pacing, start, stop, ends)
         gain, added = torch.ones_like(times), torch.zeros_like(times)
         if self._reacts:
-            gain, added = state[:, -2].exp(), state[:, -1]
-        return Trace(state[:, : self._columns], times, side, gain, added, touched, strides)
+            gain, added = states[:, -2].exp(), states[:, -1]
+        return Trace(states[:, : self._columns], times, side, gain, added, rough)
+
+    def _follow(self, result: Trace, pacing: Pacing, start: float, stop: float, ends: Tensor | None) -> None:
+        """Advance the states in `result.points`, and write each one back when it has finished."""
+        span, sign = abs(stop - start), math.copysign(1, stop - start)
+        here, active = result.points.clone(), rows_of(result.side < 0)
+        left = torch.full_like(result.times, span)
+        for _ in range(MAX_STRIDES):
+            length = pacing.propose(left)
+            step, error = self._stride(stop - sign * left, here, sign * length, ends)
+            good = pacing.judge(length, error, left)
+            finished = good & (length == left)
+            if ends is not None:
+                rows, part, met = self._meet_walls(step, good)
+                length[rows] *= part
+                finished[rows] = ends[met] | (length[rows] >= left[rows])
+                result.rough[active[rows]] = True
+                result.side[active[rows]] = torch.where(ends[met], met, -1)
+            here, left = torch.where(good[:, None], step.end, here), left - length * good
+            if len(rows := rows_of(finished)):
+                done = active[rows]
+                result.points[done], result.times[done] = here[rows], stop - sign * left[rows]
+                result.rough[done] |= pacing.rough[rows]
+                if len(rows) == len(active):
+                    return
+                rest = rows_of(~finished)
+                here, left, active = here[rest], left[rest], active[rest]
+                pacing.keep(rest)
+        raise SolveError(
+            "A characteristic needs too many steps: the velocity is singular, or turns too "
+            "often. Smooth 'equation.velocity', or shorten 'time.end'."
+        )
 
     def _stride(
         self, t: Tensor, state: Tensor, length: Tensor, ends: Tensor | None
@@ -136,7 +152,9 @@ class Flow:
 
         def rate(at: Tensor, values: Tensor) -> Tensor:
             terms = self.terms(at if self._terms.uses_time else 0.0, values[:, :columns])
-            rates = torch.nn.functional.pad(terms[:, :d], (0, values.shape[1] - d))
+            rates = terms
+            if values.shape[1] > d:
+                rates = torch.nn.functional.pad(terms[:, :d], (0, values.shape[1] - d))
             if self._reacts:
                 rates[:, -2] = -direction * terms[:, d]
                 rates[:, -1] = direction * values[:, -2].exp() * terms[:, d + 1]
@@ -178,7 +196,8 @@ class Flow:
             reach = 1.5 * (step.slopes.abs().amax(dim=0) * step.length.abs())[:, :columns]
             beyond = (step.start[:, :columns] - self.box.centre).abs() + reach > self.box.half
             near = good & (beyond & ~self.box.periodic).any(dim=1)
-        rows = rows_of(near)
+        if not len(rows := rows_of(near)):
+            return rows, step.length[rows, 0], rows
         path, after = step.path(rows), torch.full_like(step.length[rows], 2.0)
         for checkpoint in range(CHECKPOINTS, 0, -1):
             places = path(checkpoint / CHECKPOINTS)[:, :columns]

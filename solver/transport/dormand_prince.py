@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import torch
 from torch import Tensor
@@ -56,15 +57,18 @@ def stride(rate: Rate, t: Tensor, start: Tensor, length: Tensor) -> Stride:
     """Step from times t (N,) by signed lengths (N,)."""
     slopes = start.new_empty(7, *start.shape)
     slopes[0] = rate(t, start)
+    lengths = length[:, None].expand_as(start).contiguous()
     for count, (node, shares) in enumerate(zip(_NODES, _STAGES, strict=True), start=1):
-        state = torch.addcmul(start, length[:, None], _combined(shares, slopes))
+        state = torch.addcmul(start, lengths, _combined(shares, slopes))
         slopes[count] = rate(torch.add(t, length, alpha=node), state)
     return Stride(start, state, length[:, None], slopes)
 
 
 def _combined(shares: tuple[float, ...], slopes: Tensor) -> Tensor:
-    total = slopes[0] * shares[0]
-    for share, slope in zip(shares[1:], slopes[1:], strict=False):
-        if share:
-            total.add_(slope, alpha=share)
-    return total
+    total = _on(slopes.device, shares) @ slopes[: len(shares)].flatten(1)
+    return total.view(slopes.shape[1:])
+
+
+@cache
+def _on(device: torch.device, shares: tuple[float, ...]) -> Tensor:
+    return torch.tensor(shares, dtype=torch.float64, device=device)

@@ -22,6 +22,7 @@ TRACE_TOLERANCES = (1e-12, 1e-6)
 # Numbers in the feet of one chunk of points: 16 MB, and a few times that in temporaries.
 CHUNK_NUMBERS = 1 << 21
 EDGE_POINTS = 1024
+LARGE_SAMPLE = 1000
 
 
 class Transport:
@@ -54,19 +55,23 @@ class Transport:
         """Return the initial condition at points (N, columns)."""
         return self.problem.initial(0.0, self.problem.domain.wrap(points))
 
-    def step(self, field: Field, start: float, stop: float) -> Field:
-        """Return the solution at time `stop`, given that it is `field` at `start`."""
+    def step(self, field: Field, start: float, stop: float, negligible: float = 0.0) -> Field:
+        """Return the solution at time `stop`, given that it is `field` at `start`.
+
+        Jumps in the velocity are slow to cross precisely. For a large sample, that is skipped if
+        it could change the values by no more than `negligible` in the root mean square.
+        """
         if stop == start:
             return field
         if self._images is None:
-            return partial(self._advected, field, start, stop)
+            return partial(self._advected, field, start, stop, negligible)
         rows = max(1, CHUNK_NUMBERS // (self.feet_per_point * (len(self.box.low) + 4)))
         return partial(
             chunked, partial(self._images.step, field, t=stop, dt=stop - start), rows=rows
         )
 
     def longest_step(self) -> float:
-        """Return the longest step in which diffusion keeps up with a flow against a no-flux side."""
+        """Return the longest step in which diffusion keeps up with flow against a no-flux side."""
         walls, end = self.walls, self.problem.end
         if self.diffusion is None or not (closed := walls.of_kind("no-flux")).any():
             return math.inf
@@ -97,17 +102,34 @@ class Transport:
         if self.diffusion is not None:
             noise = rng.normal(len(points), self.diffusion.nodes.shape[1])
             points = self.diffusion.jitter(start, points, stop - start, noise)
-        points = self.box.domain.wrap(self.motion.trace(points, start, stop, None).points)
+        points = self.box.domain.wrap(self.motion.trace(points, start, stop, None, coarse=True).points)
         return points[~self.walls.outside(points)]
 
-    def _advected(self, field: Field, start: float, stop: float, points: Tensor) -> Tensor:
+    def _advected(
+        self, field: Field, start: float, stop: float, negligible: float, points: Tensor
+    ) -> Tensor:
         closed_form = self.problem.foot is not None and not self.timing.inflow
-        trace = self.flow.trace(points, stop, start, None if closed_form else self.walls.dirichlet)
+        ends = None if closed_form else self.walls.dirichlet
+        reacts = self.decay is not None or self.problem.source is not None
+        coarse = negligible > 0 and len(points) >= LARGE_SAMPLE and not reacts
+        trace = self.flow.trace(points, stop, start, ends, coarse)
+        if coarse and len(rows := rows_of(trace.rough)):
+            change = self._change_nearby(field, trace.points[rows]).norm() / len(points) ** 0.5
+            if not change <= negligible or (trace.side[rows] >= 0).any():
+                self.flow.refine(trace, rows, points, stop, start, ends)
         values = field(self.box.domain.wrap(self.walls.confined(trace.points)))
         if len(rows := rows_of(trace.side >= 0)):
             contact = self.walls.contact(trace.points[rows], trace.side[rows])
             values[rows] = self.walls.data(trace.times[rows], contact)
         return torch.addcmul(trace.added, trace.gain, values)
+
+    def _change_nearby(self, field: Field, points: Tensor) -> Tensor:
+        """Return how much a field changes (N,) within the reach of a coarse trace's error."""
+        moves = torch.diag(self.box.half)[: self.box.dimension]
+        moves = torch.cat([moves * size for size in (0.1, -0.1, 0.03, -0.03)])
+        around = self.walls.confined((points[:, None] + moves).flatten(0, 1))
+        low, high = field(self.box.wrap_points(around)).view(len(points), -1).aminmax(dim=1)
+        return high - low
 
 
 def _total_decay(problem: Problem) -> Formula | None:
