@@ -3,6 +3,7 @@
 import threading
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import TypeVar
 
@@ -71,6 +72,11 @@ class Runner:
                 log.info("job dropped", reason="cancelled, deleted or given to another worker")
             except DatabaseUnavailableError as error:
                 log.warning("job left to the sweeper", reason=str(error))
+            except Exception as error:
+                log.exception("the worker raised an error")
+                if lease:
+                    with suppress(LeaseLostError, DatabaseUnavailableError):
+                        lease.lose(f"the worker raised {type(error).__name__}: see its log")
             finally:
                 self._solver.abandon()
         return lease is not None

@@ -23,6 +23,9 @@ log = structlog.stdlib.get_logger(__name__)
 
 # A message arrives in far less. A job that an idle worker sees waiting longer has lost its own.
 OVERDUE_SECONDS = 2.0
+# When a task ends, Celery asks Redis for the next only once its event loop wakes for some other
+# reason. Left alone that is once a second.
+WAKE_SECONDS = 0.05
 # Below the 10 s after which Docker follows SIGTERM with SIGKILL.
 STOP_SECONDS = 8.0
 
@@ -99,14 +102,17 @@ def _consume(broker: Broker, runner: Runner) -> None:
     broker.celery.task(name=TASK, shared=False)(run_job)
     # As `celery worker` does; its own entry point would also take over the signals and the logs.
     setup_worker_optimizations(broker.celery)
-    broker.celery.WorkController(
+    controller = broker.celery.WorkController(
         queues=[CUDA_QUEUE, ANY_QUEUE] if runner.gpu else [ANY_QUEUE],
         pool=broker.pool,
         concurrency=1,
         without_gossip=True,
         without_heartbeat=True,
         without_mingle=True,
-    ).start()
+    )
+    if controller.use_eventloop:
+        controller.timer.call_repeatedly(WAKE_SECONDS, lambda: None)
+    controller.start()
 
 
 def _run_overdue(database: Database, runner: Runner, stopping: threading.Event) -> None:

@@ -1,10 +1,13 @@
 """The worker of `nsl serve`: a child process that is restarted if it dies."""
 
+import itertools
+import os
+import signal
 import subprocess
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import structlog
 
@@ -20,21 +23,25 @@ CHECK_SECONDS = 0.5
 
 @contextmanager
 def supervised_worker(settings: WorkerSettings) -> Iterator[None]:
-    """Keep one worker running for the length of the block."""
-    done = threading.Event()
+    """Keep one worker running for the length of the block. If none can start, end the block."""
+    done, unfit = threading.Event(), threading.Event()
 
     def supervise() -> None:
-        while not done.is_set():
+        for restarts in itertools.count():
             child = Child("worker.supervised", settings.as_environment())
             while child.alive() and not done.wait(CHECK_SECONDS):
                 pass
             child.line.close()
-            if not done.is_set():
-                log.warning("restarting the worker", cause=f"it {child.fate()}")
-            try:
-                child.process.wait(STOP_SECONDS + 1)
-            except subprocess.TimeoutExpired:
+            if done.is_set():
+                with suppress(subprocess.TimeoutExpired):
+                    child.process.wait(STOP_SECONDS + 1)
                 child.kill()
+                return
+            if restarts == 0 and child.process.returncode == os.EX_CONFIG:
+                unfit.set()
+                os.kill(os.getpid(), signal.SIGTERM)
+                return
+            log.warning("restarting the worker", cause=f"it {child.fate()}")
 
     thread = threading.Thread(target=supervise, name="supervisor", daemon=True)
     thread.start()
@@ -43,6 +50,8 @@ def supervised_worker(settings: WorkerSettings) -> Iterator[None]:
     finally:
         done.set()
         thread.join()
+        if unfit.is_set():
+            raise StartupError("Stopped, because the worker cannot start.")
 
 
 def _work_while_the_parent_lives() -> None:
@@ -58,7 +67,8 @@ def _work_while_the_parent_lives() -> None:
     try:
         run_worker(settings, stopping)
     except StartupError as error:
-        sys.exit(str(error))
+        log.error(str(error))
+        sys.exit(os.EX_CONFIG)
 
 
 if __name__ == "__main__":

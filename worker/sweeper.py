@@ -4,6 +4,7 @@ import time
 import uuid
 
 import structlog
+from celery.utils.sysinfo import cpu_budget
 
 from worker import cores
 from worker.broker import Broker, Doorbell
@@ -65,7 +66,9 @@ class Sweeper:
         neighbours = roster.check_in(
             self._database, self._id, cores.machine_id(), device, ours, self._settings.lease_seconds
         )
-        threads = self._settings.threads or cores.thread_share(self._id, ours, neighbours)
+        # A container may see every core, and yet have a quota of a few.
+        share = min(cores.thread_share(self._id, ours, neighbours), cpu_budget().count)
+        threads = self._settings.threads or share
         if threads != self._runner.threads:
             log.info("share of the cores changed", threads=threads)
             self._runner.threads = threads

@@ -6,6 +6,7 @@ import signal
 import socket
 import subprocess
 import sys
+from contextlib import closing
 
 import numpy as np
 import pytest
@@ -14,6 +15,8 @@ import safetensors.numpy
 from tests.support.problems import endless_wave, stepping_wave, wave, wave_error
 from tests.support.processes import ROOT, Client, survivors
 from tests.support.waiting import wait_for
+from worker.store import results
+from worker.store.database import Database
 
 X = np.linspace(0, 1, 5000)
 
@@ -51,17 +54,18 @@ def test_from_post_to_download_and_ctrl_c(launcher):
 
 
 def test_a_job_outlives_the_killing_of_its_worker_and_then_of_everything(launcher):
-    def until_advanced(beyond):
-        return wait_for(
-            lambda: (time := client.job(job_id)["progress"]["time"]) > beyond and time, "progress"
-        )
+    def until_more_steps():
+        with closing(Database(f"sqlite:///{launcher.settings['data_dir']}/nsl.db")) as database:
+            wanted = len(results.outline(database, job_id)) + 2
+            wait_for(lambda: len(results.outline(database, job_id)) >= wanted, "two more steps")
 
     first = launcher.start("serve", lease_seconds=2, evaluators=0)
     client = Client(first.url())
     job_id = client.submit(stepping_wave())
-    until_advanced(0.02)
+    until_more_steps()
     first.child("worker.supervised").kill()
-    until_advanced(client.until(job_id, attempt=2)["progress"]["time"] + 0.02)
+    client.until(job_id, attempt=2)
+    until_more_steps()
     first.kill_all()
 
     second = launcher.start("serve", lease_seconds=2, evaluators=0)
@@ -74,6 +78,12 @@ def test_a_job_outlives_the_killing_of_its_worker_and_then_of_everything(launche
     family = second.family()
     second.process.kill()
     wait_for(lambda: not survivors(family), "the orphans to exit")
+
+
+def test_it_stops_if_its_worker_cannot_start(launcher):
+    result = launcher.run("serve", "--device", "cuda:99", evaluators=0)
+    assert result.returncode == 1
+    assert "The device cuda:99 was asked for" in result.stderr
 
 
 def test_a_port_in_use_is_reported_plainly(launcher):
