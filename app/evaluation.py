@@ -26,7 +26,7 @@ def evaluate_job(bench: Bench, body: bytes, *, job_id: str) -> bytes:
     """The JSON of `schemas.Values` for a job that has succeeded."""
     document = parse_json(to_utf8(body), bench.settings.max_json_depth)
     problem = stored_problem(bench.database, job_id)
-    request, points = _read(document, problem, bench.settings.max_points)
+    request, points = _read(document, problem)
 
     anchors = results.anchors(bench.database, job_id)
     time = snap(problem.end if request.time is None else request.time, anchors)
@@ -40,9 +40,7 @@ def evaluate_job(bench: Bench, body: bytes, *, job_id: str) -> bytes:
     return pydantic_core.to_json(answer, inf_nan_mode="null")
 
 
-def _read(
-    document: Any, problem: Problem, max_points: int
-) -> tuple[Evaluation, NDArray[np.float64]]:
+def _read(document: Any, problem: Problem) -> tuple[Evaluation, NDArray[np.float64]]:
     """The request, and its points as [N, columns]. Raises with every fault at once."""
     if not isinstance(document, dict):
         raise refusal("", 'Send an object, such as {"time": 0.5, "points": [[0.1], [0.2]]}.')
@@ -65,7 +63,7 @@ def _read(
     if request.parameters is not None:
         faults += islice(_parameter_faults(request.parameters, problem), MAX_FAULTS)
     try:
-        points = _to_array(request.points, given, max_points)
+        points = _to_array(request.points, given)
     except InvalidInputError as error:
         faults += error.faults
     if faults:
@@ -107,11 +105,9 @@ def _parameter_faults(values: dict[str, float], problem: Problem) -> Iterator[Fa
             yield Fault(pointer, f"The solve covers {name} from {low!r} to {high!r}. Keep to that.")
 
 
-def _to_array(rows: Any, names: list[str], max_points: int) -> NDArray[np.float64]:
+def _to_array(rows: Any, names: list[str]) -> NDArray[np.float64]:
     if not isinstance(rows, list):
         raise refusal("/points", f"Give a list of rows, each [{', '.join(names)}].")
-    if len(rows) > max_points:
-        raise refusal("/points", f"Send at most {max_points} points a request, not {len(rows)}.")
     # These passes run in C. Only a request that fails one is walked row by row.
     if (
         set(map(type, rows)) <= {list}

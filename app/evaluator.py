@@ -1,21 +1,29 @@
 """The helper process behind `app.offload`: takes a call and a body, and sends the outcome."""
 
 import gc
+import os
 import traceback
 from contextlib import suppress
 from importlib import import_module
 from multiprocessing.connection import Connection
+
+import torch
 
 from app.offload import Bench
 from solver.errors import InvalidInputError, NslError
 from worker.processes import line_to_parent
 from worker.store.database import Database
 
+# Lets the API answer at once on a busy machine, yet leaves us a fair part beside a solver.
+NICENESS = 5
+
 
 def serve(line: Connection) -> None:
     settings = line.recv()
     bench = Bench(settings, Database(settings.database()))
     import_module("app.evaluation")  # now, and not while the first request waits
+    torch.set_num_threads(max(1, torch.get_num_threads() // settings.evaluators))
+    os.nice(NICENESS)
     # Collecting while a million rows are made would double the time that parsing takes.
     gc.disable()
     gc.freeze()

@@ -1,15 +1,19 @@
 """What a job that has succeeded gives: metrics, values and networks."""
 
+from collections.abc import AsyncIterator
 from functools import partial
 from io import BytesIO
 from typing import Annotated
 
+import anyio.lowlevel
 from fastapi import APIRouter, Query, Response
+from fastapi.responses import StreamingResponse
 
 from app import openapi, schemas
 from app.access import SolvedJob
 from app.body import PointsBody
 from app.evaluation import evaluate_job
+from app.offload import CHUNK_BYTES
 from app.openapi import refusals
 from app.resources import ResourcesDep
 from app.solutions import network_file
@@ -48,7 +52,15 @@ async def evaluate(job: SolvedJob, body: PointsBody, resources: ResourcesDep) ->
     """The solution, and if asked its gradient, at points, at any time from 0 to the end."""
     work = partial(evaluate_job, job_id=job.id)
     answer = await resources.offloader.run(work, body, job.problem_bytes)
-    return Response(answer, media_type="application/json")
+    length = {"Content-Length": str(len(answer))}
+    return StreamingResponse(_in_pieces(answer), headers=length, media_type="application/json")
+
+
+async def _in_pieces(content: bytes) -> AsyncIterator[bytes]:
+    """Written whole, tens of megabytes would be copied while every other request waits."""
+    for start in range(0, len(content), CHUNK_BYTES):
+        yield content[start : start + CHUNK_BYTES]
+        await anyio.lowlevel.checkpoint()
 
 
 @router.get(

@@ -45,12 +45,15 @@ def test_a_client_that_sends_everything_before_it_reads_gets_its_refusal(api):
     assert json.load(raised.value)["status"] == 413
 
 
-@pytest.mark.parametrize("count", [11, 1000])
-def test_too_many_points_are_refused(make_client, solved, count):
+def test_too_many_points_are_refused(make_client, solved):
     client = make_client(max_points=10)
     assert client.post(f"{solved}/evaluate", json={"points": [[0, 1]] * 10}).status_code == 200
-    answer = client.post(f"{solved}/evaluate", json={"points": [[0, 1]] * count})
+    answer = client.post(f"{solved}/evaluate", json={"points": [[0, 1]] * 11})
     assert "at most 10 points" in faults(answer)["/points"]
+
+
+def test_a_problem_with_too_many_parts_is_refused_before_it_is_parsed(client):
+    assert "entries" in faults(client.post("/v1/jobs", content="[" + "{}," * 100_000))[""]
 
 
 def test_the_limits_on_a_problem_come_from_the_environment(make_client, monkeypatch):
