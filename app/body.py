@@ -7,11 +7,14 @@ from typing import IO, Annotated
 
 from fastapi import Depends, HTTPException, Request
 
+from app.access import SolvedJob
 from app.documents import refusal
 from app.resources import ResourcesDep
 
 # A larger body waits on disk, so that many at once do not add up in memory.
 MEMORY_BYTES = 2**20
+# For the fields beside `points`.
+SPARE_COMMAS = 100
 
 
 async def _problem_body(request: Request, resources: ResourcesDep) -> AsyncIterator[IO[bytes]]:
@@ -19,7 +22,7 @@ async def _problem_body(request: Request, resources: ResourcesDep) -> AsyncItera
     entries = limits.document_entries + limits.formula_tokens
     # Tables have fewer lists than values, and at most one coordinate for each value.
     values = limits.total_table_values
-    most = {b"{": entries, b"[": entries + values, b",": entries + 2 * values}
+    most = {b"{": entries, b'"': 4 * entries, b"[": entries + values, b",": entries + 2 * values}
     excess = refusal(
         "",
         f"A problem may hold {limits.document_entries} entries, and {values} values in tables. "
@@ -29,10 +32,16 @@ async def _problem_body(request: Request, resources: ResourcesDep) -> AsyncItera
         yield file
 
 
-async def _points_body(request: Request, resources: ResourcesDep) -> AsyncIterator[IO[bytes]]:
+async def _points_body(
+    request: Request, job: SolvedJob, resources: ResourcesDep
+) -> AsyncIterator[IO[bytes]]:
     settings = resources.settings
     most = dict.fromkeys((b"[", b"{"), settings.max_points + 1)
-    excess = refusal("/points", f"Send at most {settings.max_points} points a request.")
+    most[b","] = settings.max_points * job.columns + SPARE_COMMAS
+    excess = refusal(
+        "/points",
+        f"Send at most {settings.max_points} points a request, each a row of length {job.columns}.",
+    )
     async with _read(request, settings.max_body_bytes, most, excess) as file:
         yield file
 

@@ -56,6 +56,8 @@ def install(app: FastAPI) -> None:
 
 async def _answer(request: Request, error: Exception) -> Response:
     match error:
+        case HTTPException(status_code=405) if allowed := _methods(request):
+            return problem_response(405, f"This path takes {allowed}.", headers={"Allow": allowed})
         case HTTPException():
             return problem_response(error.status_code, error.detail, headers=error.headers)
         case RequestValidationError():
@@ -85,6 +87,12 @@ async def _answer(request: Request, error: Exception) -> Response:
 
 
 _UNKNOWN = {"extra_forbidden": "This route takes no such parameter. Remove it."}
+
+
+def _methods(request: Request) -> str:
+    """Those of every route on this path. Starlette knows only the first route's."""
+    path = getattr(request.scope.get("route"), "path", None)
+    return ", ".join(sorted(request.app.openapi()["paths"].get(path, []))).upper()
 
 
 def _unprocessable(faults: list[Fault]) -> Response:

@@ -19,6 +19,7 @@ def check_problem(bench: Bench, body: bytes) -> tuple[Submission, ValidProblem]:
         text=text,
         # Of the content, so that a retry may differ in spacing and in the order of keys.
         digest=hashlib.sha256(json.dumps(document, sort_keys=True).encode()).hexdigest(),
+        columns=len(problem.domain.names),
         name=problem.name,
         device=problem.settings.device,
         max_seconds=problem.settings.max_seconds,

@@ -38,9 +38,9 @@ LEASE_SECONDS = 3
 # A killed worker takes some seconds to come back, so faster kills would measure only that.
 SECONDS_BETWEEN_KILLS = (3, 9)
 FILL = """
-INSERT INTO jobs (id, owner, digest, problem_bytes, name, max_seconds, status, attempt,
+INSERT INTO jobs (id, owner, digest, problem_bytes, columns, name, max_seconds, status, attempt,
     lost_attempts, rung_at, fraction, time, warnings, created_at, started_at, finished_at)
-SELECT md5(random()::text), '', '', 0, 'A wave', 60, CASE WHEN n <= 10 THEN 'failed'
+SELECT md5(random()::text), '', '', 0, 1, 'A wave', 60, CASE WHEN n <= 10 THEN 'failed'
     ELSE 'succeeded' END, 1, 0, 0, 1, 1, '[]', 1e9, 1e9, 1e9
 FROM generate_series(%s::int, %s::int) AS n
 """

@@ -48,8 +48,9 @@ def test_a_client_that_sends_everything_before_it_reads_gets_its_refusal(api):
 def test_too_many_points_are_refused(make_client, solved):
     client = make_client(max_points=10)
     assert client.post(f"{solved}/evaluate", json={"points": [[0, 1]] * 10}).status_code == 200
-    answer = client.post(f"{solved}/evaluate", json={"points": [[0, 1]] * 11})
-    assert "at most 10 points" in faults(answer)["/points"]
+    for points in ([[0, 1]] * 11, [[0] * 1000]):
+        answer = client.post(f"{solved}/evaluate", json={"points": points})
+        assert "at most 10 points" in faults(answer)["/points"]
 
 
 def test_a_problem_with_too_many_parts_is_refused_before_it_is_parsed(client):

@@ -35,7 +35,7 @@ def database(launcher):
 
 def failure(database, problem, max_seconds):
     """Queue a problem with no message, and wait for it to fail."""
-    submission = jobs.Submission(dumps(problem).encode(), "", None, None, max_seconds)
+    submission = jobs.Submission(dumps(problem).encode(), "", 1, None, None, max_seconds)
     job_id = jobs.create(database, "", submission, max_queued=10).id
     wait_for(lambda: jobs.get(database, "", job_id).finished_at, "the job to end")
     job = jobs.get(database, "", job_id)
@@ -58,7 +58,7 @@ def test_a_solver_that_outgrows_its_memory_is_killed(launcher, database):
 
 
 def test_old_jobs_expire_when_asked(launcher, database):
-    job_id = jobs.create(database, "", jobs.Submission(b"", "", None, None, 1), max_queued=1).id
+    job_id = jobs.create(database, "", jobs.Submission(b"", "", 1, None, None, 1), max_queued=1).id
     jobs.cancel(database, "", job_id)
     worker = launcher.start("worker", expire_after_days=1e-9)
     worker.until_printed("job expired")

@@ -16,7 +16,7 @@ from worker.store.database import open_database
 from worker.store.leases import LeaseLostError
 from worker.store.models import Base, Job
 
-SUBMISSION = jobs.Submission(b"{}", "digest", "name", None, 60.0)
+SUBMISSION = jobs.Submission(b"{}", "digest", 1, "name", None, 60.0)
 STEP = Step(0, 0.1, b"\0\1", True, {"z": 1, "a": [2.5]}, None, {"steps": 3}, 0.3, ["Mind."], None)
 
 

@@ -30,6 +30,7 @@ class Submission:
 
     text: bytes
     digest: str
+    columns: int
     name: str | None
     device: str | None
     max_seconds: float
@@ -50,6 +51,7 @@ def create(
         idempotency_key=idempotency_key,
         digest=submission.digest,
         problem_bytes=len(submission.text),
+        columns=submission.columns,
         name=submission.name,
         device=submission.device,
         max_seconds=submission.max_seconds,

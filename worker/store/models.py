@@ -91,6 +91,7 @@ class Job(Base):
     idempotency_key: Mapped[str | None] = mapped_column(UserText)
     digest: Mapped[str] = mapped_column(String(64))
     problem_bytes: Mapped[int]
+    columns: Mapped[int]  # axes and parameters
     name: Mapped[str | None] = mapped_column(UserText)
     device: Mapped[str | None] = mapped_column(String(8))
     max_seconds: Mapped[float]

@@ -16,6 +16,7 @@ def upgrade() -> None:
         sa.Column("idempotency_key", sa.Text),
         sa.Column("digest", sa.String(64), nullable=False),
         sa.Column("problem_bytes", sa.Integer, nullable=False),
+        sa.Column("columns", sa.Integer, nullable=False),
         sa.Column("name", sa.Text),
         sa.Column("device", sa.String(8)),
         sa.Column("max_seconds", sa.Double, nullable=False),
