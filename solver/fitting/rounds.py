@@ -20,7 +20,7 @@ from solver.tensors import TINY, Random, chunked
 # one, and favours the points that are fitted worst.
 BATCH_PER_WEIGHT = 6
 GRAM_PER_WEIGHT = 2
-MIN_BATCH = 2048
+MIN_BATCH = 1024
 # Points in one pass, and in one Gram product: both fit in the processor's cache.
 SWEEP_WIDTH = 8192
 GRAM_WIDTH = 2048
@@ -94,7 +94,7 @@ def _batch(mlp: Mlp, pool: Data, losses: Tensor, rng: Random) -> tuple[Data, Mlp
     liking = hard / hard.sum().clamp_min(TINY) + usual / usual.sum()
     rows, chance = rng.thin(liking, max(MIN_BATCH, BATCH_PER_WEIGHT * mlp.size))
     batch = pool.part(rows, 1 / (chance * importance.sum()))
-    some = batch.inputs[: MIN_BATCH // 4]
+    some = batch.inputs[: MIN_BATCH // 2]
     centre, spread = some.median(dim=0).values, input_spread(some)
     there = torch.cat([torch.diag(spread), centre[:, None]], dim=1)
     back = torch.cat([torch.diag(1 / spread), (-centre / spread)[:, None]], dim=1)

@@ -19,7 +19,7 @@ Source = Callable[[int, Mlp], Data | None]
 """Draws about this many fresh points, guided by the fit so far. None if there are no more."""
 
 POOL_PER_WEIGHT = 12
-MIN_POOL = 8192
+MIN_POOL = 1024
 # Bounds on memory: the pool takes some 100 MB, and the Gram matrix with its factor 200 MB.
 MAX_POOL_NUMBERS = 4_000_000
 MAX_WEIGHTS = 4500
@@ -147,9 +147,13 @@ class Training:
         unseen = held.losses(residuals(runner.mlp, held, self._dtype))
         seen = runner.losses.sum() / pool.importance().sum()
         parted = unseen.sum() / held.importance().sum() > PARTED**2 * seen
-        count = max(len(held), len(pool) // 2)
+        count = max(len(held), 2 * len(pool) // 3)
         if (
-            not (parted or len(pool) < 0.7 * POOL_PER_WEIGHT * runner.mlp.size)
+            not (
+                parted
+                or len(held) < len(pool) / 3
+                or len(pool) < 0.7 * POOL_PER_WEIGHT * runner.mlp.size
+            )
             or (len(pool) + count) * (pool.inputs.shape[1] + 8) > MAX_POOL_NUMBERS
             or 3 * count * self._seconds_per_point > deadline - time.monotonic()
         ):
@@ -157,7 +161,7 @@ class Training:
         if (fresh := self._draw(count, runner.best)) is not None:
             self._pool, self._held = Data.joined([pool, held]), fresh
             runner.error = self._judge(runner.best)
-        elif parted and len(held) > MIN_POOL // 8:
+        elif parted and len(held) > MIN_POOL:
             # With no more points to be had, the worst few change sides.
             order = unseen.argsort(descending=True)
             self._pool = Data.joined([pool, held.part(order[:OUTLIERS], len(held) / OUTLIERS)])

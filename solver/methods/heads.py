@@ -19,8 +19,13 @@ from solver.sampling.sampler import Sample
 from solver.solution.yardstick import Yardstick
 from solver.tensors import Field, affine_fit
 
-# Held-out points: fewer where each target takes many values of the previous network.
-HELD_VALUES, HELD_POINTS = 1_000_000, (4096, 12288)
+# Held-out points: more for a larger network, which can hide more between them, and fewer where
+# each target takes many values of the previous network.
+HELD_PER_WEIGHT, HELD_POINTS, HELD_VALUES = 8, (2048, 16384), 600_000
+# A warm start that is this far from its goal after a third of its time gets new rivals.
+RESTART = 8
+# While the structure is spread widely, it is looked for again every few steps.
+REFOCUS_EVERY = 4
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,8 @@ class Task:
     deadline: float
     enough: float = 0.0
     """A start whose error is below this is kept, even if it misses the goal."""
+    points: int = 0
+    """The least number of held-out points."""
     periodic_features: bool = False
     """Whether a new head may see cosines and sines in place of periodic coordinates."""
 
@@ -42,17 +49,20 @@ class HeadFit:
 
     def __init__(self, run: Run, task: Task, starts: Sequence[Network]) -> None:
         self._run, self._task = run, task
+        self._trainings: dict[object, Training] = {}
         self._starts = [start for start in starts if start.scale]
         self._guess = self._starts[0].in_precision(run.dtype) if self._starts else task.target
         if not self._starts and task.time:
             # Only the initial condition has a gradient to follow.
             self._guess = lambda points: 0 * points[:, 0]
-        if self._starts:
+        if self._starts and (
+            run.sampler.hotspots is not None or len(run.steps) % REFOCUS_EVERY == 1
+        ):
             run.sampler.refocus(run.guide(self._guess), run.rng)
-        count = HELD_VALUES // run.transport.feet_per_point
-        self._sample = run.collocation_points(
-            min(max(count, HELD_POINTS[0]), HELD_POINTS[1]), self._guess
-        )
+        wanted = HELD_PER_WEIGHT * max((start.head.size for start in self._starts), default=0)
+        wanted = min(max(wanted, task.points, HELD_POINTS[0]), max(HELD_POINTS[1], task.points))
+        count = run.fresh_points(wanted, task.time, HELD_VALUES)
+        self._sample = run.collocation_points(count, self._guess)
         self._values = self._targets(self._sample.points)
         self._yardstick: Yardstick = run.yardstick(self._sample, self._values)
 
@@ -67,14 +77,18 @@ class HeadFit:
         if error <= max(task.goal, task.enough):
             return start, Fit(start.head, error)
         self._guess = start.in_precision(self._run.dtype)
-        # Stages can merge points that the target tells apart, and few sines cannot fit everything.
-        may_restart = len(start.head.layers) == 1 or any(stage.layers for stage in start.stages)
-        may_restart = may_restart or (bool(start.stages) and self._run.transport.diffusion is None)
         now = time.monotonic()
-        deadline = now + (task.deadline - now) * (0.4 if may_restart else 1)
-        best = self._trained(self._normalised(start), None, deadline)
-        if may_restart and best[1].error > task.goal:
-            best = min(best, self._anew(task.deadline), key=lambda pair: pair[1].error)
+        seconds = task.deadline - now
+        best = self._trained(self._normalised(start), None, now + seconds / 3)
+        # Stages can merge points that the target tells apart, and a design can stop suiting it.
+        confined = len(start.head.layers) == 1 or (
+            start.stages and not self._run.transport.diffusion
+        )
+        if best[1].error > task.goal * (1 if confined else RESTART):
+            fresh = self._anew(time.monotonic() + seconds / 3)
+            best = min(best, fresh, key=lambda pair: pair[1].error)
+        if best[1].limit == "time":
+            best = self._trained(best[0], None, task.deadline)
         return best
 
     def _targets(self, points: Tensor) -> Tensor:
@@ -141,10 +155,13 @@ class HeadFit:
     def _trained(
         self, network: Network, heads: list[Mlp] | None, deadline: float
     ) -> tuple[Network, Fit]:
-        run, held = self._run, self._data(network, self._sample, self._values)
-        source = partial(self._draw, network, [self._guess])
-        training = Training(source, held, run.rules, run.rng, run.watch)
-        fit = training.run(heads or [network.head], self._task.goal, deadline)
+        """Train new heads, or go on with the network's own, on data that are drawn only once."""
+        run, key = self._run, (network.stages, network.fourier, network.offset, network.scale)
+        if key not in self._trainings:
+            held = self._data(network, self._sample, self._values)
+            source = partial(self._draw, network, [self._guess])
+            self._trainings[key] = Training(source, held, run.rules, run.rng, run.watch)
+        fit = self._trainings[key].run(heads or [network.head], self._task.goal, deadline)
         return replace(network, head=fit.mlp), fit
 
     def _draw(self, network: Network, guesses: list[Field], count: int, head: Mlp) -> Data:

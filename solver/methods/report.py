@@ -1,29 +1,25 @@
 """A finished step as the service stores it, with the choices made and the verdict so far."""
 
-import time
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 from solver.methods.run import Run
-from solver.methods.snapshots import snapshot
 from solver.methods.steppers import Outcome
 from solver.networks.network import Network
 from solver.solution.files import saved
 from solver.steps import Step
 
+# A step with this relative error has lost the solution, unless it is within this share of the
+# first saved time of a start or a switch, where rough data are soon smoothed.
+LOST, SETTLING = 0.05, 0.05
 
-def reported(run: Run, outcome: Outcome) -> Step:
-    """Measure a step's network if its time is saved, and describe it."""
+
+def reported(run: Run, outcome: Outcome, measures: dict[str, Any] | None) -> Step:
+    """Describe a step, with its snapshot if its time is saved."""
     t, network, fit = outcome.time, outcome.network, outcome.fit
-    measures = None
-    if t in run.problem.saved_times:
-        started = time.monotonic()
-        measures = snapshot(run, t, network)
-        run.budget.snapshot_seconds = time.monotonic() - started
     metrics = {
         "residual": fit.error,
-        "expected": fit.error,
         **outcome.metrics,
         "limited_by": fit.limit,
         "iterations": fit.iterations,
@@ -112,6 +108,20 @@ def _misses(run: Run, steps: Sequence[Step]) -> list[str]:
             f"{error['narrow_features']:.2g} of the range of u. "
             f"{_cause(run, steps[: step.index + 1], error)}"
         )
+    # Paths estimate small errors well. Past a step that lost the solution, they prove nothing.
+    settled = SETTLING * min(t for t in run.problem.saved_times if t)
+    lost = [
+        step
+        for step in steps
+        if run.transport.diffusion is not None
+        and not any(0 <= step.time - t <= settled for t in (0.0, *run.transport.timing.switches))
+        and step.metrics["residual"] + step.metrics.get("step_error", 0) > max(LOST, 10 * tolerance)
+    ]
+    if lost and not misses:
+        misses.append(
+            f"The step to t = {lost[0].time:.6g} had a large error, so the estimates after it are "
+            "not reliable. Raise 'solver.max_seconds'."
+        )
     return misses
 
 
@@ -122,7 +132,8 @@ def _cause(run: Run, steps: Sequence[Step], error: dict[str, Any]) -> str:
         if settings.steps is None and any(step.metrics.get("hurried") for step in steps):
             return "The time budget allowed too few time steps. Raise 'solver.max_seconds'."
         order = ", or set 'solver.diffusion_order' to 2" if settings.diffusion_order == 1 else ""
-        return f"The time step is too long. Raise 'solver.steps' above {settings.steps or len(steps) - 1}{order}."
+        count = settings.steps or len(steps) - 1
+        return f"The time step is too long. Raise 'solver.steps' above {count}{order}."
     limits = {step.metrics["limited_by"] for step in steps}
     fixed = {
         "network.layers": settings.network.layers,

@@ -23,6 +23,7 @@ from solver.tensors import Field, Random, weighted_std
 from solver.transport.step import Transport
 
 SURVEY_POINTS = 8192
+FEWEST_POINTS, DRIVEN_POINTS = 2048, 16384
 # Below this tolerance the rounding of float32 would show in targets and estimates.
 FLOAT32_TOLERANCE = 2e-5
 # With `zero-set` sampling of a solution that is no level set: the band, in standard deviations.
@@ -103,11 +104,25 @@ class Run:
 
     def history(self) -> list[Moment]:
         """Return every network so far."""
-        errors = (s.snapshot["estimated_error"]["rms"] if s.snapshot else None for s in self.steps)
         return [
-            Moment(step.time, network.in_precision(self.dtype), error)
-            for step, network, error in zip(self.steps, self.networks, errors, strict=True)
+            Moment(
+                step.time,
+                network.in_precision(self.dtype),
+                step.snapshot["estimated_error"]["rms"] if step.snapshot else None,
+                step.metrics.get("step_error"),
+                step.metrics.get("mass_factor", 1.0),
+            )
+            for step, network in zip(self.steps, self.networks, strict=True)
         ]
+
+    def fresh_points(self, wanted: int, t: float, values: int) -> int:
+        """Return how many points judge a network at time t, if they may take so many `values`."""
+        problem = self.problem
+        # Data that vary in time can put features anywhere, which only more points would find.
+        driven = any(c.value.constant is None for c in self.transport.walls.conditions)
+        if t and (driven or (problem.source is not None and problem.source.constant is None)):
+            wanted = max(wanted, DRIVEN_POINTS)
+        return max(min(wanted, values // self.transport.cost(self.time, t)), FEWEST_POINTS)
 
     def move_on(self, stop: float) -> None:
         """Start a step: give it random numbers of its own, and move the sampler to its end."""

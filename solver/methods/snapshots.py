@@ -5,17 +5,17 @@ from typing import Any
 
 from solver.errors import SolveError
 from solver.methods.run import Run
-from solver.networks.network import Network
+from solver.methods.steppers import Outcome
 from solver.sampling.sampler import Sample
 from solver.solution.estimates import Estimate, Moment, path_estimate, root_of, traced_estimate
 from solver.solution.strong import enforced
 from solver.solution.yardstick import Yardstick
 from solver.tensors import Field, weighted_rms
 
-# Points of an estimate: fewer where each takes many values of a network. A level set's error is
-# a count of misplaced points, so it needs this many over the tolerance.
-VALUES, POINTS = 2_500_000, (4096, 24576)
-MISPLACED_POINTS, MAX_POINTS = 60, 100_000
+# Points of an estimate: more for a larger network, and fewer where each takes many values of a
+# network. A level set's error is a count of misplaced points, so it needs more still.
+POINTS_PER_WEIGHT, POINTS, VALUES = 16, (4096, 32768), 1_500_000
+MISPLACED_POINTS, MAX_POINTS = 30, 100_000
 MASS_POINTS = 65536
 # Uniform Sobol points give the mass best, unless the structure fills less of the domain than this.
 CONCENTRATED = 0.005
@@ -23,34 +23,28 @@ CONCENTRATED = 0.005
 USELESS, FAR = 0.95, 0.1
 
 
-def snapshot(run: Run, t: float, network: Network) -> dict[str, Any]:
-    """Measure the network at time t. Raises `SolveError` if it is no better than a constant."""
+def snapshot(run: Run, outcome: Outcome) -> dict[str, Any]:
+    """Measure a step's network, on at least as many points as its fit needed."""
+    t, network, points = outcome.time, outcome.network, outcome.fit.points
     problem, transport = run.problem, run.transport
     field = enforced(transport, network.in_precision(run.dtype), t)
     guide = run.guide(network.in_precision(run.dtype))
-    count = min(max(VALUES // transport.feet_per_point, POINTS[0]), POINTS[1])
+    widest = max(mlp.size for mlp in (network.head, *network.stages))
+    count = min(max(POINTS_PER_WEIGHT * widest, POINTS[0]), POINTS[1])
+    count = run.fresh_points(max(count, min(points, MAX_POINTS)), t, VALUES)
     if problem.level_set:
         count = min(max(count, round(MISPLACED_POINTS / run.settings.tolerance)), MAX_POINTS)
-    if not run.steps or run.sampling == "uniform":
+    if run.sampler.hotspots is not None or run.sampling == "uniform" or network.stages[1:]:
         run.sampler.refocus(guide, run.rng)
     sample = run.sampler.draw(count, guide, run.rng)
     if transport.diffusion is None or not t:
         estimate = traced_estimate(run.traced(t), field, t, sample)
     else:
-        history = [*run.history(), Moment(t, field)]
+        history = [*run.history(), Moment(t, field, factor=outcome.metrics.get("mass_factor", 1.0))]
         estimate = path_estimate(transport, history, sample, guide(sample.points), run.rng)
     yardstick = run.yardstick(sample, estimate.values)
     served = estimate.values + estimate.errors
     figures = _figures(estimate, sample, yardstick, measured=transport.diffusion is None or not t)
-    useless = figures["rms"] > USELESS * yardstick.deviation and yardstick.band is None
-    if not math.isfinite(figures["rms"]) or (
-        useless and figures["relative"] > max(FAR, run.settings.tolerance)
-    ):
-        raise SolveError(
-            f"At t = {t:.6g} the network is no better than a constant (relative error "
-            f"{figures['relative']:.2g}). Raise 'solver.max_seconds'; if 'solver.network', "
-            "'points' or 'steps' are given, raise them or leave them out."
-        )
     exact = None
     if problem.exact is not None:
         truth = problem.exact(t, problem.domain.wrap(sample.points))
@@ -70,6 +64,21 @@ def snapshot(run: Run, t: float, network: Network) -> dict[str, Any]:
         "max": float(served.max()),
         "standard_deviation": yardstick.deviation,
     }
+
+
+def check_useful(run: Run, measures: dict[str, Any]) -> None:
+    """Raise `SolveError` if a snapshot is no better than a constant."""
+    error = measures["estimated_error"]
+    useless = error["rms"] > USELESS * measures["standard_deviation"] and not run.problem.level_set
+    useless = (useless or error["relative"] > USELESS) and error["relative"] > max(
+        FAR, run.settings.tolerance
+    )
+    if useless or not math.isfinite(error["rms"]):
+        raise SolveError(
+            f"At t = {measures['time']:.6g} the network is no better than a constant (relative "
+            f"error {error['relative']:.2g}). Raise 'solver.max_seconds'; if 'solver.network', "
+            "'points' or 'steps' are given, raise them or leave them out."
+        )
 
 
 def _figures(

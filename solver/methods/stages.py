@@ -68,14 +68,18 @@ class Stages:
         tracers, carried = self._carried(start, stop)
         data = Data.joined([carried, self._fresh(network, start, stop)])
         importance = data.importance()
-        size = math.sqrt(float(importance @ data.targets.square().sum(dim=1) / importance.sum())) or 1
+        size = (
+            math.sqrt(float(importance @ data.targets.square().sum(dim=1) / importance.sum())) or 1
+        )
         data = data.part(run.rng.permutation(len(data)), size**2)
         data = replace(data, targets=data.targets / size)
 
         cut = math.ceil(HELD * len(data))
         pools = [data.part(slice(cut, None), 1 / (1 - HELD))]
         held = data.part(slice(cut), 1 / HELD)
-        training = Training(lambda *_: pools.pop() if pools else None, held, run.rules, run.rng, run.watch)
+        training = Training(
+            lambda *_: pools.pop() if pools else None, held, run.rules, run.rng, run.watch
+        )
         fit = training.run([self._start(network, held)], goal, deadline)
 
         stage = fit.mlp.times(size)
@@ -86,9 +90,13 @@ class Stages:
     def _catch_up(self, network: Network, t: float) -> None:
         """Bring the tracers to time t, and give them the gradients of this network."""
         old = self._tracers
-        trace = self._run.transport.motion.trace(old.points, self._time, t, self._leave, coarse=True)
+        trace = self._run.transport.motion.trace(
+            old.points, self._time, t, self._leave, coarse=True
+        )
         points = self._run.box.wrap_points(trace.points[trace.side < 0])
-        self._tracers = _Tracers(points, self._slopes(network, points)[1], old.weights[trace.side < 0])
+        self._tracers = _Tracers(
+            points, self._slopes(network, points)[1], old.weights[trace.side < 0]
+        )
         self._head = network.head
 
     def _carried(self, start: float, stop: float) -> tuple[_Tracers, Data]:
@@ -98,7 +106,9 @@ class Stages:
         matters = self._steep(old) & (trace.side < 0)
         motion.refine(trace, rows_of(trace.rough & matters), old.points, start, stop, self._leave)
         stayed = trace.side < 0
-        new = _Tracers(self._run.box.wrap_points(trace.points[stayed]), old.slopes[stayed], old.weights[stayed])
+        new = _Tracers(
+            self._run.box.wrap_points(trace.points[stayed]), old.slopes[stayed], old.weights[stayed]
+        )
         return new, self._data(new, (old.points - trace.points)[stayed], trace.rough[stayed])
 
     def _fresh(self, network: Network, start: float, stop: float) -> Data:
@@ -109,7 +119,11 @@ class Stages:
         values, slopes = self._slopes(network, trace.points)
         # One that falls in a level set's band must not outweigh the tracers there.
         most = weights.square().sum() / weights.sum() / FRESH if weights.any() else math.inf
-        fresh = _Tracers(sample.points, slopes, (self._yardstick.density(values) * sample.weights).clamp_max(most))
+        fresh = _Tracers(
+            sample.points,
+            slopes,
+            (self._yardstick.density(values) * sample.weights).clamp_max(most),
+        )
         rows = rows_of(trace.rough & self._steep(fresh))
         run.transport.motion.refine(trace, rows, sample.points, stop, start, ~self._leave)
         return self._data(fresh, trace.points - sample.points, trace.rough)

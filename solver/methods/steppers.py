@@ -11,11 +11,13 @@ import torch
 from solver.fitting.training import Fit
 from solver.methods.affine import exact_stage, warm_starts, with_stage
 from solver.methods.heads import HeadFit, Task
+from solver.methods.mass import Mass
 from solver.methods.run import Run
-from solver.methods.schedule import StepControl, Strain, Stride, even_times
+from solver.methods.schedule import Strain, even_times
 from solver.methods.stages import Stages
+from solver.methods.step_control import StepControl, Stride
 from solver.networks.network import Network
-from solver.tensors import Field, affine_fit, weighted_rms, weighted_std
+from solver.tensors import affine_fit, weighted_rms, weighted_std
 
 # A saved time is fitted to this share of the tolerance, which leaves room for sampling error.
 GOAL = 0.6
@@ -39,6 +41,8 @@ class Outcome:
     fit: Fit
     anchor: bool = True
     metrics: dict[str, float | bool] = field(default_factory=dict)
+    mend: Task | None = None
+    """What to refit if the tolerance is missed. Only a target that is the truth can mend that."""
 
 
 class Stepper(Protocol):
@@ -69,8 +73,7 @@ def _survey(run: Run) -> bool:
     On the way it finds how much u varies at the saved times, which sets the tolerance's scale.
     """
     transport, walls = run.transport, run.transport.walls
-    reacts = transport.decay is not None or run.problem.source is not None
-    if not reacts and not walls.dirichlet[transport.timing.inflow].any():
+    if not transport.reacts and not walls.dirichlet[transport.timing.inflow].any():
         return True
     sample = run.sampler.uniform(SURVEY_POINTS, run.rng)
     points, ends, carried = sample.points, run.problem.saved_times[1:], True
@@ -101,7 +104,7 @@ def _initial(run: Run, goal: float, share: float, periodic_features: bool = Fals
     task = Task(
         0.0, run.transport.initial, goal, run.deadline(share), periodic_features=periodic_features
     )
-    return Outcome(0.0, *HeadFit(run, task, []).fitted())
+    return Outcome(0.0, *HeadFit(run, task, []).fitted(), mend=task)
 
 
 def _planned(run: Run, strain: Strain, per_step: float) -> list[float]:
@@ -140,7 +143,8 @@ class Refitting:
         goal = run.settings.tolerance * (self._goal if effort == 1 else LOOSE_GOAL)
         task = Task(stop, run.target(stop), goal, deadline, periodic_features=not self._affine)
         starts = warm_starts(run, run.networks[-1], start, stop)
-        return Outcome(stop, *HeadFit(run, task, starts).fitted(), anchor=effort == 1)
+        network, fit = HeadFit(run, task, starts).fitted()
+        return Outcome(stop, network, fit, anchor=effort == 1, mend=task if self._traced else None)
 
 
 class Carrying:
@@ -156,9 +160,7 @@ class Carrying:
             for t in (saved[1:] if self._traced and not affine else ())
             if (stage := exact_stage(run, 0.0, t)) is not None
         }
-        intervals = [
-            (a, b) for a, b in pairwise(saved) if b not in self._shortcuts
-        ]
+        intervals = [(a, b) for a, b in pairwise(saved) if b not in self._shortcuts]
         if run.settings.steps is not None:
             intervals = [(0.0, saved[-1])]
         total = 0.0 if affine else sum(self._strain.between(a, b) for a, b in intervals)
@@ -190,34 +192,28 @@ class Carrying:
         ahead = [t for t in self._times if t > start]
         stop, network = ahead[0], run.networks[-1]
         run.move_on(stop)
-        expected, fits = run.steps[-1].metrics["expected"], []
+        fits: list[Fit] = []
         if stop in self._shortcuts:
             network = replace(run.networks[0], stages=(self._shortcuts[stop],))
-            expected = run.steps[0].metrics["expected"]
         elif self._stages is None:
             stage = exact_stage(run, start, stop)
             network = with_stage(run, network, stage) if stage else network
         elif network.scale:
             network, fits = self._staged(self._stages, network, start, stop)
-            expected = math.hypot(expected, *(fit.error for fit in fits))
-        metrics = {"expected": expected}
-        if fits and self._traced and stop not in run.problem.saved_times:
-            return Outcome(stop, network, _joined(fits), anchor=False, metrics=metrics)
 
+        saved = stop in run.problem.saved_times
+        if self._traced and (fits or self._stages is None) and not saved:
+            return Outcome(stop, network, joined([Fit(network.head, 0.0), *fits]), anchor=False)
+        share = 1 / len(ahead) if self._cuts else 2 / (1 + len(ahead))
+        deadline = run.deadline(share, plan=not fits)
+        task = Task(stop, run.target(stop), GOAL * run.settings.tolerance, deadline)
+        if self._traced and not run.transport.reacts and network.scale:
+            return Outcome(stop, network, joined([Fit(network.head, 0.0), *fits]), saved, mend=task)
         # The head cannot mend what the stages missed, so only another kind of error refits it.
-        known = expected if self._traced else math.hypot(*(fit.error for fit in fits))
-        goal = GOAL * run.settings.tolerance / (1 if self._traced else math.sqrt(len(self._times)))
-        enough = max(
-            3 * known if self._cuts else 1.2 * known, 0.85 * goal / GOAL if self._traced else 0
-        )
-        deadline = run.deadline(
-            1 / len(ahead) if self._cuts else 2 / (1 + len(ahead)), plan=not fits
-        )
-        task = Task(stop, run.target(stop), goal, deadline, enough)
-        network, fit = HeadFit(run, task, [network]).fitted()
-        if fit.iterations and self._traced:
-            metrics["expected"] = fit.error
-        return Outcome(stop, network, _joined([*fits, fit]), metrics=metrics)
+        enough = 3 * math.hypot(*(fit.error for fit in fits))
+        goal = task.goal if self._traced else task.goal / math.sqrt(len(self._times))
+        network, fit = HeadFit(run, replace(task, goal=goal, enough=enough), [network]).fitted()
+        return Outcome(stop, network, joined([*fits, fit]), mend=task if self._traced else None)
 
     def _staged(
         self, stages: Stages, network: Network, start: float, stop: float
@@ -235,7 +231,7 @@ class Carrying:
         return network, fits
 
 
-def _joined(fits: list[Fit]) -> Fit:
+def joined(fits: list[Fit]) -> Fit:
     """Sum up the fits of one step."""
     return replace(
         fits[-1],
@@ -249,14 +245,14 @@ def _joined(fits: list[Fit]) -> Fit:
 class Diffusing:
     """With diffusion: each step refits the head to the mean of the previous network at its feet."""
 
-    # How many steps the first fit expects, when they are chosen as the solve goes.
-    USUAL_STEPS = 8
+    # No more than about this many fits' errors are alive at one time.
+    REMEMBERED = 32
 
     def __init__(self, run: Run) -> None:
         self._run, steps = run, run.settings.steps
         self._times = None if steps is None else even_times(run.problem.saved_times, steps)
-        self._control = StepControl(run)
         self._affine = exact_stage(run, 0.0, 0.382 * run.problem.end) is not None
+        self._control, self._mass = StepControl(run, self._affine), Mass(run)
 
     def first(self) -> Outcome:
         """Fit the initial condition."""
@@ -265,24 +261,34 @@ class Diffusing:
     def next(self) -> Outcome:
         """Take one step."""
         run, start, started = self._run, self._run.time, time.monotonic()
+        metrics: dict[str, float | bool] = {}
         if self._times is None:
             stride = self._control.next()
+            metrics = {
+                "step_error": stride.error,
+                "next_step": stride.next,
+                "hurried": stride.hurried,
+            }
         else:
             ahead = [t for t in self._times if t > start]
-            stride = Stride(ahead[0], 0.0, len(ahead))
-        stop = stride.stop
-        deadline = run.deadline(
-            1.5 / (min(stride.remaining, 4 * self.USUAL_STEPS) + 0.5)
-            if self._times is None
-            else 1.5 / (stride.remaining + 0.5)
-        )
+            stride = Stride(ahead[0], len(ahead))
+        stop, saved = stride.stop, stride.stop in run.problem.saved_times
+        deadline = run.deadline(self._share(stride))
         run.move_on(stop)
-        # The fits' errors add up like independent ones at worst, as diffusion smooths them away.
-        goal = GOAL * run.settings.tolerance / min(len(run.steps) + stride.remaining, 64) ** 0.4
-        if stop not in run.problem.saved_times:
-            goal = max(goal, stride.error / 2)
+        # The fits' errors add up a little less than independent ones, as diffusion smooths them.
+        count = min(len(run.steps) + stride.remaining, self.REMEMBERED)
+        goal = GOAL * run.settings.tolerance / count**0.4
+        goal = goal if saved else max(goal, stride.error / 2)
         task = Task(stop, run.target(stop), goal, deadline, periodic_features=not self._affine)
         fitting = HeadFit(run, task, warm_starts(run, run.networks[-1], start, stop))
-        self._control.overhead = time.monotonic() - started
-        metrics = {} if self._times else {"step_error": stride.error, "hurried": stride.hurried}
-        return Outcome(stop, *fitting.fitted(), metrics=metrics)
+        self._control.note_overhead(time.monotonic() - started)
+        network, fit = fitting.fitted()
+        if (factor := self._mass.factor(network.in_precision(run.dtype))) != 1:
+            network = replace(network, offset=network.offset * factor, scale=network.scale * factor)
+            metrics["mass_factor"] = factor
+        return Outcome(stop, network, fit, metrics=metrics)
+
+    def _share(self, stride: Stride) -> float:
+        """Return a step's share of the time left. Early steps, whose data are roughest, get more."""
+        early = max(1.5, 6 - len(self._run.steps) / 4) if self._times is None else 1.5
+        return early / (stride.remaining + early - 1)

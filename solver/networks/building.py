@@ -37,8 +37,7 @@ def built(design: Design, inputs: Tensor, outputs: int, rows: Tensor | None, rng
     """
     sizes = [inputs.shape[1], *design.layers, outputs]
     weights = [
-        rng.normal(width, before + 1) / math.sqrt(before + 1)
-        for before, width in pairwise(sizes)
+        rng.normal(width, before + 1) / math.sqrt(before + 1) for before, width in pairwise(sizes)
     ]
     weights[0] = weights[0] * design.steepness
     weights[0][:, :-1] /= input_spread(inputs)

@@ -17,7 +17,7 @@ from solver.tensors import TINY, Field, Random
 # Candidates for each point that is kept, when a guide chooses among them.
 CANDIDATES = 3
 PARTICLES = 1536
-REFOCUS_POINTS = 16384
+REFOCUS_POINTS = 8192
 # Structure that fills less of the domain than this gets a mixture of its own.
 CONCENTRATED = 0.1
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,10 +12,12 @@ from solver.sampling.sampler import Sample
 from solver.tensors import TINY, Field, Random
 from solver.transport.step import Transport
 
-# Values of a network that each part of an estimate may take, within these numbers of points.
-FIT_VALUES, FIT_POINTS, FIT_PATHS = 1_500_000, (128, 2048), 3
-STEP_VALUES, STEP_POINTS, STEP_PATHS = 8_000_000, (16, 256), 2
-CONTROL_VALUES, CONTROL_POINTS = 500_000, (24, 512)
+# Values of a network that each part of an estimate may take, and its least and most paths.
+FIT_VALUES, FIT_PATHS = 1_500_000, (384, 4096)
+STEP_VALUES, STEP_PATHS = 3_000_000, (48, 1024)
+CONTROL_VALUES, CONTROL_POINTS = 400_000, (24, 192)
+# A step's own error is dear to find and much like its neighbours', so few steps stand for all.
+STEP_GROUPS = 6
 # Paths go back to the first saved time that is this many steps away, and take its estimate.
 HORIZON = 24
 
@@ -26,6 +29,8 @@ class Moment:
     time: float
     field: Field
     error: float | None = None
+    step_error: float | None = None  # of the step that led here, if it was measured
+    factor: float = 1.0  # by which that step was scaled to keep the mass
 
 
 @dataclass(frozen=True)
@@ -58,11 +63,12 @@ def path_estimate(
     has two parts: what the fit missed, and the step's own error, known from two half steps.
     """
     last, before = history[-1], history[-2]
-    values = transport.step(before.field, before.time, last.time)(sample.points)
+    values = last.factor * transport.step(before.field, before.time, last.time)(sample.points)
     errors = last.field(sample.points) - values
     starts = [n for n, moment in enumerate(history[:-HORIZON]) if moment.error is not None]
     history = history[starts[-1] if starts else 0 :]
-    feet, steps = transport.feet_per_point, len(history) - 1
+    steps, stands_for = len(history) - 1, _representatives(history, rng)
+    cost = transport.cost(before.time, last.time)
 
     def missed(index: int, points: Tensor) -> Tensor:
         now, earlier = history[index], history[index - 1]
@@ -71,24 +77,27 @@ def path_estimate(
         target = (
             transport.step(earlier.field, earlier.time, now.time) if index else transport.initial
         )
-        return now.field(points) - target(points)
+        return now.field(points) - now.factor * target(points)
 
     def stepped(index: int, points: Tensor) -> Tensor:
-        if index == 0:
+        if index not in stands_for:
             return torch.zeros_like(points[:, 0])
-        return step_error(transport, history[index - 1], history[index].time, points)
+        now = history[index]
+        error = step_error(transport, history[index - 1], now.time, points)
+        return stands_for[index] * (error + (now.factor - 1) * now.field(points))
 
-    count = _within(FIT_VALUES // (FIT_PATHS * steps * feet), FIT_POINTS)
+    count, paths = _points_and_paths(_within(FIT_VALUES // (steps * cost), FIT_PATHS))
     rows, chance = rng.thin(_liking(sample, structure, errors), count)
-    sums, weights = _along_paths(transport, history, missed, sample.points[rows], FIT_PATHS, rng)
+    sums, weights = _along_paths(transport, history, missed, sample.points[rows], paths, rng)
     inherited = (history[0].error or 0.0) * weights if history[0].time else 0.0
     cross = 2 * errors[rows] * sums.mean(dim=0)
     from_fits = (errors**2).index_add(0, rows, (cross + _square(sums) + inherited**2) / chance)
     largest = max(errors.abs().max(), (errors[rows] + sums.mean(dim=0)).abs().max())
 
-    count = _within(STEP_VALUES // (STEP_PATHS * steps * feet**2), STEP_POINTS)
+    affordable = STEP_VALUES // (len(stands_for) * cost**2)
+    count, paths = _points_and_paths(_within(affordable, STEP_PATHS))
     rows, chance = rng.thin(_liking(sample, structure), count)
-    sums, _ = _along_paths(transport, history, stepped, sample.points[rows], STEP_PATHS, rng)
+    sums, _ = _along_paths(transport, history, stepped, sample.points[rows], paths, rng)
     from_steps = torch.zeros_like(errors).index_add(0, rows, _square(sums) / chance)
     largest = float(largest + sums.mean(dim=0).abs().max())
     method = "local errors along random paths"
@@ -104,11 +113,23 @@ def step_error(transport: Transport, start: Moment, stop: float, points: Tensor)
     return (whole(points) - halves(points)) / (1 - 0.5**order)
 
 
-def control_points(transport: Transport, sample: Sample, structure: Tensor, rng: Random) -> Sample:
-    """Thin a sample to as many points as `step_error` can afford at every step."""
-    count = _within(CONTROL_VALUES // transport.feet_per_point**2, CONTROL_POINTS)
+def control_points(cost: int, sample: Sample, structure: Tensor, rng: Random) -> Sample:
+    """Thin a sample to as many points as `step_error` can afford, for a step of this cost."""
+    count = _within(CONTROL_VALUES // cost**2, CONTROL_POINTS)
     rows, chance = rng.thin(_liking(sample, structure), count)
     return Sample(sample.points[rows], sample.weights[rows] / chance)
+
+
+def _representatives(history: Sequence[Moment], rng: Random) -> dict[int, float]:
+    """Draw one step from each group of neighbours, with the factor that makes it stand for all."""
+    sizes = [moment.step_error or 0.0 for moment in history[1:]]
+    sizes = [size + sum(sizes) / len(sizes) / 4 + TINY for size in sizes]
+    chosen = {}
+    for group in np.array_split(np.arange(len(sizes)), min(STEP_GROUPS, len(sizes))):
+        weights = torch.tensor([sizes[i] for i in group], dtype=torch.float64, device=rng.device)
+        pick = int(rng.choice(weights, 1))
+        chosen[int(group[pick]) + 1] = float(weights.sum() / weights[pick])
+    return chosen
 
 
 def _along_paths(
@@ -132,8 +153,18 @@ def _along_paths(
 
 
 def _square(sums: Tensor) -> Tensor:
-    """Estimate the square of the mean of (paths, N), with most of the paths' scatter taken out."""
-    return sums.mean(dim=0) ** 2 - 0.9 * sums.var(dim=0) / len(sums)
+    """Estimate the square of the mean of (paths, N), from products of two paths.
+
+    Some of the paths' scatter is left in, so that an estimate which is mostly noise is too high.
+    """
+    doubt = min(0.5, sums.shape[1] ** -0.5)
+    return sums.mean(dim=0) ** 2 - (1 - doubt) * sums.var(dim=0) / len(sums)
+
+
+def _points_and_paths(total: int) -> tuple[int, int]:
+    """Share paths among points. Many from each point are needed to find an error that is small."""
+    paths = max(2, round(math.sqrt(total) / 4))
+    return total // paths, paths
 
 
 def _liking(sample: Sample, structure: Tensor, errors: Tensor | None = None) -> Tensor:

@@ -20,6 +20,9 @@ CHECKPOINTS = 4
 BISECTIONS = 36
 # In half-widths of the box. It keeps the checkpoints close enough to meet an obstacle.
 MAX_TRAVEL_NEAR_WALL = 0.25
+# Formulas are continued this many half-widths beyond the box. Further out, one like x^3 would
+# throw a foot to infinity.
+REACH = 1.0
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,7 @@ class Flow:
         self._columns = len(self.box.low)
         self._foot = None if self._reacts else foot
         self._longest = longest
+        self._reach = (self.box.low - REACH * self.box.half, self.box.high + REACH * self.box.half)
         self._slack = 100 * tolerance
         axes = set(range(self.box.dimension))
         self.uniform = not axes & self._terms.columns
@@ -75,7 +79,13 @@ class Flow:
         return Trace(*(torch.cat([getattr(p, f.name) for p in parts]) for f in fields(Trace)))
 
     def refine(
-        self, trace: Trace, rows: Tensor, points: Tensor, start: float, stop: float, ends: Tensor | None
+        self,
+        trace: Trace,
+        rows: Tensor,
+        points: Tensor,
+        start: float,
+        stop: float,
+        ends: Tensor | None,
     ) -> None:
         """Trace some rows of a coarse trace again, precisely."""
         if len(rows):
@@ -86,6 +96,8 @@ class Flow:
     def terms(self, t: float | Tensor, points: Tensor) -> Tensor:
         """Return the velocity, then any decay and source. Outside, they continue if they can."""
         points = self.box.wrap_points(points) if self._wraps else points
+        if not self.uniform and self.walls.flat:
+            points = points.clamp(*self._reach)
         terms = self._terms(t, points)
         if not math.isfinite(terms.sum()):
             rows = rows_of(~terms.isfinite().all(dim=1))
@@ -94,7 +106,9 @@ class Flow:
             terms = terms.nan_to_num(0.0, 0.0, 0.0)
         return terms
 
-    def _trace(self, points: Tensor, start: float, stop: float, ends: Tensor | None, coarse: bool) -> Trace:
+    def _trace(
+        self, points: Tensor, start: float, stop: float, ends: Tensor | None, coarse: bool
+    ) -> Trace:
         # A state is a point, then the logarithm of its gain and what has been added.
         states = torch.nn.functional.pad(points, (0, 2 * self._reacts)).clone()
         times = torch.full_like(states[:, 0], stop)
@@ -110,7 +124,9 @@ class Flow:
             gain, added = states[:, -2].exp(), states[:, -1]
         return Trace(states[:, : self._columns], times, side, gain, added, rough)
 
-    def _follow(self, result: Trace, pacing: Pacing, start: float, stop: float, ends: Tensor | None) -> None:
+    def _follow(
+        self, result: Trace, pacing: Pacing, start: float, stop: float, ends: Tensor | None
+    ) -> None:
         """Advance the states in `result.points`, and write each one back when it has finished."""
         span, sign = abs(stop - start), math.copysign(1, stop - start)
         here, active = result.points.clone(), rows_of(result.side < 0)

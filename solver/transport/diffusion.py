@@ -8,6 +8,7 @@ from torch import Tensor
 from solver.problem import Problem
 from solver.transport.characteristics import Flow
 from solver.transport.rules import diffusion_rule
+from solver.transport.symmetry import idle_columns
 
 # Central differences this many deviations apart are also exact for a Gaussian's fourth moment.
 PROBE = 3**0.5
@@ -36,8 +37,10 @@ class Diffusion:
         d = self._dimension = problem.domain.dimension
         stride = {"scalar": 0, "diagonal": 1, "matrix": d + 1}[self._shape]
         self._axes = [i for i in range(d) if self._entries[i * stride].constant != 0]
+        idle = idle_columns(problem)
+        self._axes = [i for i in self._axes if i not in idle] or self._axes[:1]
         self._varies = any(column < d for column in self._entries.columns)
-        nodes, weights = diffusion_rule(len(self._axes), order)
+        nodes, weights = diffusion_rule(len(self._axes), order, problem.settings.steps is not None)
         self.nodes = flow.box.low.new_tensor(nodes)
         self.weights = flow.box.low.new_tensor(weights)
 
@@ -87,7 +90,7 @@ class Diffusion:
         ahead, behind, centre = ends.view(len(points), 2 * n + 1, -1).split([n, n, 1], dim=1)
         mean = centre + (ahead + behind - 2 * centre).sum(dim=1, keepdim=True) / (2 * PROBE**2)
         spread = mean + nodes @ ((ahead - behind) / (2 * PROBE))
-        gains = first.gain[:, None] * spread[..., -2] * weights
+        gains = first.gain[:, None] * spread[..., -2].clamp_min(0) * weights
         return Feet(spread[..., :columns], gains, first.added + first.gain * mean[:, 0, -1])
 
     def _offset(self, points: Tensor, offsets: Tensor) -> Tensor:

@@ -6,17 +6,20 @@ along the side, sources, curvature) shows as a defect in the condition at the ne
 term in the images, sized to remove that defect, restores the order.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import torch
 from torch import Tensor
 
-from solver.problem import FormulaList
+from solver.problem import Problem
 from solver.tensors import Field, rows_of
 from solver.transport.diffusion import Diffusion, Feet
+from solver.transport.symmetry import idle_columns, mirrors_exactly
 from solver.transport.walls import Contact, Walls
 
 MAX_REFLECTIONS = 64
+# A reflection takes about as long as this many values of a network.
+REFLECTION_COST = 4
 # Bounds on the exponent of a steady boundary layer, which keep high Peclet numbers finite.
 EXPONENTS = (-20.0, 40.0)
 # When a step's outflow is this many deviations of its diffusion, too few feet cross the side to
@@ -38,8 +41,12 @@ class _Law:
     peclet: Tensor  # the inward velocity over the diffusion: 1 / length
     diffusion: Tensor  # across the side
 
+    def rows(self, rows: Tensor) -> "_Law":
+        """Return the law at some of the points."""
+        return _Law(*(getattr(self, field.name)[rows] for field in fields(self)))
+
     def image(self, depth: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """At depths (..., N) beyond the side, u is `factor * u(mirror) + unit * value`.
+        """At depths (N,) beyond the side, u is `factor * u(mirror) + unit * value`.
 
         Returns `factor`, `unit`, and the shape of the term that corrects it.
         """
@@ -62,14 +69,31 @@ def _growth(z: Tensor) -> Tensor:
 class Images:
     """One diffusion step of a field, in a domain with sides."""
 
-    def __init__(self, walls: Walls, diffusion: Diffusion, velocity: FormulaList) -> None:
-        self._walls, self._diffusion, self._velocity = walls, diffusion, velocity
+    def __init__(self, problem: Problem, walls: Walls, diffusion: Diffusion) -> None:
+        self._walls, self._diffusion, self._velocity = walls, diffusion, problem.velocity
+        varying = len(problem.domain.names) - len(idle_columns(problem))
+        self._on_line = varying == 1 and len(walls) == walls.flat
+        inexact = [not mirrors_exactly(problem, face) for face in problem.faces]
+        inexact += [True] * (len(walls) - walls.flat)
+        self._corrected = torch.tensor(inexact, dtype=torch.bool, device=walls.box.low.device)
+
+    def cost(self, points: Tensor, t: float, dt: float) -> float:
+        """Return the work of a step for each of these points, in multiples of its feet."""
+        if not len(self._walls):
+            return 1.0
+        feet = self._diffusion.feet(points, t, dt)
+        beyond = (
+            (self._walls.depths(feet.points.flatten(0, 1)) / 2).ceil().clamp(0, MAX_REFLECTIONS)
+        )
+        probes = self._within_reach(points, feet).double() @ (2 - self._walls.dirichlet.double())
+        probes = 0 if self._on_line else probes.mean()
+        return float((1 + probes) * (1 + REFLECTION_COST * beyond.sum(dim=1).mean()))
 
     def step(self, field: Field, points: Tensor, t: float, dt: float) -> Tensor:
         """Return u at time t (N,), given the field at t - dt."""
         feet = self._diffusion.feet(points, t, dt)
         values = self._mean(field, feet, t, dt)
-        if not len(self._walls):
+        if not self._corrected.any():
             return values
         rows, side = self._within_reach(points, feet).nonzero().T
         if not len(rows):
@@ -131,44 +155,56 @@ class Images:
         else:
             ends = walls.depths(feet.points.flatten(0, 1)).view(*feet.weights.shape, -1)
         lowest, deepest = ends.aminmax(dim=1)
-        return (deepest > 0) | (walls.depths(points) > (lowest - deepest).clamp_min(-2) / 2)
+        layer = walls.depths(points) > (lowest - deepest).clamp_min(-2) / 2
+        return ((deepest > 0) | layer) & self._corrected
 
     def _correction(
         self, field: Field, points: Tensor, feet: Feet, side: Tensor, t: float, dt: float
     ) -> tuple[Tensor, Tensor]:
         """Return what each point's side adds to it, and how firmly the side holds it (0 to 1)."""
-        walls = self._walls
-        contact = walls.contact(points, side)
+        contact = self._walls.contact(points, side)
         law = self._law(contact, t - NUDGE * dt, dt)
-        deviation = (2 * law.diffusion * dt).sqrt()
-        width = (contact.normal * walls.box.half).norm(dim=1)
-        gap = (DIFFERENCE * deviation).clamp(1e-7 * width, 0.1 * width) * law.slope
-
-        def response(some: Feet) -> Tensor:
-            """What the correcting term of the images adds up to."""
-            if len(walls) == walls.flat:
-                depth = ((some.points - contact.point[:, None]) * contact.normal[:, None]).sum(
-                    dim=2
-                )
-            else:
-                sides = side.repeat_interleave(some.points.shape[1])
-                depth = walls.contact(some.points.flatten(0, 1), sides).depth.view_as(some.weights)
-            return (law.image(depth.T.clamp_min(0))[2].T * some.weights).sum(dim=1)
-
-        def probe(offset: Tensor) -> Tensor:
-            some = self._diffusion.feet(contact.point + offset[:, None] * contact.normal, t, dt)
-            return torch.stack([self._mean(field, some, t, dt), response(some)])
-
-        inner = probe(-gap)
-        outer = probe(gap) if law.slope.any() else inner
-        found = law.coefficient * (inner + outer) / 2 + (outer - inner) / (2 * gap).clamp_min(
-            1e-300
-        )
-        defect, effect, shape = law.value - found[0], found[1], response(feet)
-
-        swept = law.peclet * deviation < -2 * SWEPT
+        if self._on_line:
+            # All points share the line's two ends.
+            sides, which = side.unique(return_inverse=True)
+            ends = self._walls.contact(points[:1].repeat(len(sides), 1), sides)
+            defect, effect = self._defect(field, ends, t, dt)[:, which]
+        else:
+            defect, effect = self._defect(field, contact, t, dt)
+        swept = law.peclet * (2 * law.diffusion * dt).sqrt() < -2 * SWEPT
         layer = torch.exp(-(law.peclet * contact.depth).abs())
-        shape = torch.where(swept, layer, shape)
+        shape = torch.where(swept, layer, self._response(feet, contact, law))
         effect = torch.where(swept, law.coefficient - law.slope * law.peclet, effect)
         profile = torch.where(effect > 0, shape / effect, 0.0)
         return defect * profile, law.coefficient * profile
+
+    def _defect(self, field: Field, contact: Contact, t: float, dt: float) -> Tensor:
+        """Return by how much the condition is missed, and what a unit correction does: (2, N)."""
+        law = self._law(contact, t - NUDGE * dt, dt)
+        width = (contact.normal * self._walls.box.half).norm(dim=1)
+        gap = DIFFERENCE * (2 * law.diffusion * dt).sqrt()
+        gap = gap.clamp(1e-7 * width, 0.1 * width) * law.slope
+
+        # A condition on the slope is probed from both sides at once.
+        signs = [-1.0, 1.0] if law.slope.any() else [-1.0]
+        rows = torch.arange(len(gap), device=gap.device).repeat(len(signs))
+        offsets = torch.cat([sign * gap for sign in signs])[:, None]
+        both = contact.rows(rows)
+        feet = self._diffusion.feet(both.point + offsets * both.normal, t, dt)
+        probed = [self._mean(field, feet, t, dt), self._response(feet, both, law.rows(rows))]
+        inner, outer = torch.stack(probed).view(2, len(signs), -1)[:, [0, -1]].unbind(dim=1)
+        slope = (outer - inner) / (2 * gap).clamp_min(1e-300)
+        found, effect = law.coefficient * (inner + outer) / 2 + slope
+        return torch.stack([law.value - found, effect])
+
+    def _response(self, feet: Feet, contact: Contact, law: _Law) -> Tensor:
+        """Return what the correcting term of the images adds up to at each point's feet."""
+        walls = self._walls
+        if len(walls) == walls.flat:
+            depth = ((feet.points - contact.point[:, None]) @ contact.normal[..., None])[..., 0]
+        else:
+            sides = contact.side.repeat_interleave(feet.points.shape[1])
+            depth = walls.contact(feet.points.flatten(0, 1), sides).depth.view_as(feet.weights)
+        rows, nodes = (depth > 0).nonzero().T
+        terms = law.rows(rows).image(depth[rows, nodes])[2] * feet.weights[rows, nodes]
+        return torch.zeros_like(feet.added).index_add_(0, rows, terms)

@@ -11,21 +11,26 @@ Rule = tuple[NDArray[np.float64], NDArray[np.float64]]
 """Nodes (K, d) and positive weights (K,) that sum to 1."""
 
 # In one dimension nodes are cheap, and evenly spaced ones cope best with kinks and jumps.
-LINE_NODES, LINE_REACH = 81, 6.0
+# Steps that are chosen for their error need few. Steps that the user fixed may be far longer.
+LINE_NODES, LONG_STEP_LINE_NODES, LINE_REACH = 25, 101, 5.2
 # Gauss-Hermite nodes along each axis, where a product of them is affordable.
-PRODUCT_NODES = {2: 8, 3: 4}
+PRODUCT_NODES = {2: 6, 3: 4}
 
 
 @cache
-def diffusion_rule(dimension: int, order: int | None) -> Rule:
+def diffusion_rule(dimension: int, order: int | None, long_steps: bool = False) -> Rule:
     """Return the rule of this order in time. With no order, the best one that is affordable."""
     if order == 1:
         # Section 3.4 of the paper, with the mean over the feet in place of their sum.
         return _axes(dimension, math.sqrt(dimension)), np.full(2 * dimension, 0.5 / dimension)
     if dimension == 1:
-        nodes = np.linspace(-LINE_REACH, LINE_REACH, LINE_NODES)
+        nodes = np.linspace(
+            -LINE_REACH, LINE_REACH, LONG_STEP_LINE_NODES if long_steps else LINE_NODES
+        )
         weights = np.exp(-(nodes**2) / 2)
         return nodes[:, None], weights / weights.sum()
+    if dimension == 2 and long_steps:
+        return _gauss_hermite(dimension, 2 * PRODUCT_NODES[dimension])
     if dimension == 2 or (order is None and dimension in PRODUCT_NODES):
         return _gauss_hermite(dimension, PRODUCT_NODES[dimension])
     return _stroud(dimension)

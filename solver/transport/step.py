@@ -1,7 +1,7 @@
 """One semi-Lagrangian step: the target that a network is fitted to."""
 
 import math
-from functools import partial
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -16,13 +16,16 @@ from solver.transport.images import Images
 from solver.transport.timing import Timing
 from solver.transport.walls import Walls
 
-# A characteristic's error, as a share of the tolerance. The margin is for steep solutions.
-TRACE_SHARE = 1e-4
+# A characteristic's error, as a share of the tolerance. The margin is for steep solutions,
+# which diffusion makes less likely.
+TRACE_SHARE, SMOOTH_TRACE_SHARE = 1e-4, 1e-3
 TRACE_TOLERANCES = (1e-12, 1e-6)
-# Numbers in the feet of one chunk of points: 16 MB, and a few times that in temporaries.
-CHUNK_NUMBERS = 1 << 21
-EDGE_POINTS = 1024
+# Numbers in the feet of one chunk of points: 32 MB, and a few times that in temporaries.
+CHUNK_NUMBERS = 1 << 22
+EDGE_POINTS, COST_POINTS = 1024, 64
 LARGE_SAMPLE = 1000
+# In half-widths of the box.
+GENTLE = 0.25
 
 
 class Transport:
@@ -34,22 +37,35 @@ class Transport:
         self.walls = Walls(problem, self.box)
         self.timing = Timing(problem, self.walls)
         low, high = TRACE_TOLERANCES
-        tolerance = min(max(TRACE_SHARE * problem.settings.tolerance, low), high)
+        share = TRACE_SHARE if problem.diffusion is None else SMOOTH_TRACE_SHARE
+        tolerance = min(max(share * problem.settings.tolerance, low), high)
         self.decay = _total_decay(problem)
+        self.reacts = self.decay is not None or problem.source is not None
         drift, longest = _drift(problem), self.timing.longest_stride
         foot = problem.foot if drift is problem.velocity else None
         self.flow = Flow(self.walls, drift, tolerance, self.decay, problem.source, foot, longest)
         self.motion = Flow(self.walls, problem.velocity, tolerance, longest=longest)
         """The flow without decay or source, for moving points."""
+        self._costs: dict[int, float] = {}
         self.diffusion = self._images = None
         if problem.diffusion is not None:
             self.diffusion = Diffusion(problem, self.flow, problem.settings.diffusion_order)
-            self._images = Images(self.walls, self.diffusion, problem.velocity)
+            self._images = Images(problem, self.walls, self.diffusion)
 
-    @property
-    def feet_per_point(self) -> int:
-        """How many values of the earlier field one new value needs."""
-        return len(self.diffusion.weights) if self.diffusion else 1
+    def cost(self, start: float, stop: float) -> int:
+        """Return the work of one new value, counted in values of the earlier field."""
+        if self.diffusion is None or self._images is None or stop == start:
+            return 1
+        # It changes slowly with the step's length, so similar lengths share one count.
+        size = round(2 * math.log2((stop - start) / self.problem.end))
+        if size not in self._costs:
+            dt = min(self.problem.end * 2 ** (size / 2), self.problem.end)
+            self._costs[size] = self._images.cost(self._places, dt, dt)
+        return round(len(self.diffusion.weights) * self._costs[size])
+
+    @cached_property
+    def _places(self) -> Tensor:
+        return self.problem.domain.sample(COST_POINTS, 0, self.box.low.device)
 
     def initial(self, points: Tensor) -> Tensor:
         """Return the initial condition at points (N, columns)."""
@@ -65,9 +81,23 @@ class Transport:
             return field
         if self._images is None:
             return partial(self._advected, field, start, stop, negligible)
-        rows = max(1, CHUNK_NUMBERS // (self.feet_per_point * (len(self.box.low) + 4)))
+        rows = max(1, CHUNK_NUMBERS // (self.cost(start, stop) * (len(self.box.low) + 4)))
         return partial(
             chunked, partial(self._images.step, field, t=stop, dt=stop - start), rows=rows
+        )
+
+    def gentle_step(self) -> float:
+        """Return a step in which diffusion spreads over a small part of the widest walled axis."""
+        walled = ~self.box.periodic[: self.box.dimension]
+        if self.diffusion is None or not walled.any():
+            return math.inf
+        normals = torch.eye(len(self.box.low), dtype=torch.float64, device=walled.device)
+        normals = normals[: self.box.dimension][walled]
+        rates = self.diffusion.across(0.0, self._places[:1].expand(len(normals), -1), normals)
+        return (
+            float(((GENTLE * normals @ self.box.half) ** 2 / (2 * rates))[rates > 0].max())
+            if (rates > 0).any()
+            else math.inf
         )
 
     def longest_step(self) -> float:
@@ -102,7 +132,9 @@ class Transport:
         if self.diffusion is not None:
             noise = rng.normal(len(points), self.diffusion.nodes.shape[1])
             points = self.diffusion.jitter(start, points, stop - start, noise)
-        points = self.box.domain.wrap(self.motion.trace(points, start, stop, None, coarse=True).points)
+        points = self.box.domain.wrap(
+            self.motion.trace(points, start, stop, None, coarse=True).points
+        )
         return points[~self.walls.outside(points)]
 
     def _advected(
@@ -110,8 +142,7 @@ class Transport:
     ) -> Tensor:
         closed_form = self.problem.foot is not None and not self.timing.inflow
         ends = None if closed_form else self.walls.dirichlet
-        reacts = self.decay is not None or self.problem.source is not None
-        coarse = negligible > 0 and len(points) >= LARGE_SAMPLE and not reacts
+        coarse = negligible > 0 and len(points) >= LARGE_SAMPLE and not self.reacts
         trace = self.flow.trace(points, stop, start, ends, coarse)
         if coarse and len(rows := rows_of(trace.rough)):
             change = self._change_nearby(field, trace.points[rows]).norm() / len(points) ** 0.5

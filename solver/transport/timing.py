@@ -8,7 +8,7 @@ from torch import Tensor
 
 from solver.problem import Formula, Problem
 from solver.tensors import TINY, Random
-from solver.transport.walls import Contact, Walls
+from solver.transport.walls import Walls
 
 PLACES = 48
 INSTANTS = 2048
@@ -16,6 +16,7 @@ BISECTIONS = 40
 MAX_SWITCHES = 256
 # A stride or a step may span this many times the quickest change of the data.
 SPAN = 1.0
+FAINT = 10
 INFLOW_PLACES, INFLOW_INSTANTS = 2048, 16
 # A speed across a side below this share of the largest speed is rounding error.
 GRAZING = 1e-7
@@ -67,9 +68,7 @@ class Timing:
             signals += [term(at, points).view(count, -1) for term in self._terms]
         if (edge := self._edge) is not None:
             rows = torch.arange(PLACES, device=times.device).repeat(count) % len(edge.side)
-            contact = Contact(
-                edge.side[rows], edge.point[rows], edge.normal[rows], edge.depth[rows]
-            )
+            contact = edge.rows(rows)
             at = times.repeat_interleave(PLACES)
             signals += [self._walls.data(at, contact, c).view(count, -1) for c in (False, True)]
         return torch.stack(signals, dim=1).nan_to_num(0.0, 0.0, 0.0)
@@ -82,6 +81,11 @@ class Timing:
         signals = torch.cat([self._signals(part) for part in times.split(256)])
         ranges = (signals.amax(dim=(0, 2)) - signals.amin(dim=(0, 2)))[:, None]
         ranges = ranges + 1e-9 * signals.abs().amax(dim=(0, 2))[:, None] + TINY
+        if self._edge is not None:
+            # A boundary value's changes count only if they could show in the error.
+            initial = self._problem.initial(0.0, self._problem.domain.sample(1024, 0, times.device))
+            faint = FAINT * self._problem.settings.tolerance * initial.std()
+            ranges[-2] = ranges[-2].clamp_min(faint * self._walls.dirichlet.all())
         changes = (signals.diff(dim=0).abs() / ranges).flatten(1)
         # A jump of one datum at every place at once is a switch. A moving edge is not.
         sizes = changes.amax(dim=1)

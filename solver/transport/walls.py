@@ -22,6 +22,10 @@ class Contact:
     normal: Tensor  # (N, columns): outward, of length 1, and 0 along the parameters
     depth: Tensor  # (N,): how far beyond the side the point is, in the user's units
 
+    def rows(self, rows: Tensor) -> "Contact":
+        """Return some of the contacts."""
+        return Contact(self.side[rows], self.point[rows], self.normal[rows], self.depth[rows])
+
 
 class Walls:
     """The sides of a domain: the faces that are not periodic, then the curved wall if any."""

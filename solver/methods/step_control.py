@@ -1,0 +1,163 @@
+"""Choosing each step with diffusion, so that its own error is a share of the tolerance."""
+
+import math
+from dataclasses import dataclass
+from itertools import pairwise
+
+import torch
+
+from solver.methods.run import Run
+from solver.methods.schedule import Strain
+from solver.sampling.sampler import Sample
+from solver.solution.estimates import control_points, step_error
+from solver.tensors import weighted_rms, weighted_std
+
+# The time steps' share of the tolerance.
+STEP_SHARE = 0.4
+# Halving a step cuts a smooth solution's local error by 4 or more. Below this power of the step,
+# the error is the last fit's noise, or comes from rough data such as a jump.
+SMOOTH_POWER = 1.25
+# Noise is up to this many times the last fit's residual, and no reason for a shorter step.
+NOISE = 2.5
+# The error from rough data is soon smoothed away, so a step shrinks for it to this share of the
+# interval between saved times, and no further.
+ROUGH_SHARE = 1 / 512
+# How much the flow may deform the box in the first step tried, and in one that the budget has
+# lengthened: splitting the flow from the diffusion turns unstable beyond that.
+FIRST_STRAIN, MAX_STRAIN = 0.3, 0.5
+MAX_TRIES = 5
+MAX_GROWTH = 2.0
+# In a long solve, steps change slowly, and checking each would cost more than fitting it.
+CHECK_EVERY = 4
+# A step is planned to take at least this many times what it costs without any training.
+OVERHEADS = 1.6
+SAMPLE = 1024
+
+
+@dataclass(frozen=True)
+class Stride:
+    """A step with diffusion: its end, and how many steps are left with it."""
+
+    stop: float
+    remaining: int
+    error: float = 0.0
+    """Its own relative error."""
+    next: float = 0.0
+    """The length that the step after it tries first."""
+    hurried: bool = False
+    """Whether the time budget kept it from being shorter."""
+
+
+class StepControl:
+    """Compares each step with two half steps on a few points, before anything is fitted."""
+
+    def __init__(self, run: Run, rigid: bool) -> None:
+        """`rigid` says that the flow is affine, so that no step is too long to be stable."""
+        self._run, problem, timing = run, run.problem, run.transport.timing
+        self._order = run.settings.diffusion_order or 2
+        saved, near = problem.saved_times, 1e-7 * problem.end
+        self._switches = [s for s in timing.switches if min(abs(s - t) for t in saved) > near]
+        self._stops = sorted({*saved, *self._switches})
+        unit = problem.end / Strain(run).between(0, problem.end)
+        self._longest = min(timing.longest_stride, run.transport.longest_step())
+        self._stable = math.inf if rigid else MAX_STRAIN * unit
+        self._first = min(problem.end, run.transport.gentle_step(), FIRST_STRAIN * unit)
+        self._overheads: list[float] = []
+
+    def note_overhead(self, seconds: float) -> None:
+        """Note how long a step took without its training."""
+        self._overheads = [*self._overheads[1 - 2 * CHECK_EVERY :], seconds]
+
+    def next(self) -> Stride:
+        """Plan the step after the run's latest."""
+        run, end, now = self._run, self._run.problem.end, self._run.time
+        last, shortest = run.steps[-1].metrics, min(self._shortest(), self._stable)
+        stop = next(t for t in self._stops if t > now)
+        wanted = last.get("next_step", self._first)
+        length = _dividing(stop - now, min(max(wanted, shortest), self._longest))
+        settled = len(run.steps) > 8 * CHECK_EVERY and now not in self._stops
+        if settled and len(run.steps) % CHECK_EVERY:
+            error, rough, following = last["step_error"], False, wanted
+        else:
+            length, error, rough = self._checked(length, stop, shortest)
+            growth = min(max(self._factor(length, error), 1.4 if rough else 1), MAX_GROWTH)
+            # A step that a saved time has cut short says little about the next.
+            cut = error <= self._allowed(length) and length == stop - now
+            following = max(length * growth, wanted if cut else 0.0)
+        usual = max(min(following, self._longest), length)
+        remaining = math.ceil((end - now) / usual - 1e-9)
+        if rough or (not settled and following > 1.2 * length):
+            remaining = min(remaining, math.ceil(8 * math.log2(1 + (end - now) / usual)))
+        return Stride(
+            stop if now + length > stop - 1e-9 * length else now + length,
+            max(remaining, sum(t > now for t in self._stops)),
+            error,
+            following,
+            hurried=error > self._allowed(length) and length <= 1.3 * shortest,
+        )
+
+    def _checked(self, length: float, stop: float, shortest: float) -> tuple[float, float, bool]:
+        """Shorten a step until its error is allowed. Also tells whether the data are rough."""
+        run, now = self._run, self._run.time
+        interval = next(b - a for a, b in pairwise(run.problem.saved_times) if b > now)
+        guide = run.guide(run.networks[-1].in_precision(run.dtype))
+        sample = run.sampler.draw(SAMPLE, guide, run.rng)
+        cost = run.transport.cost(now, now + length)
+        sample = control_points(cost, sample, guide(sample.points), run.rng)
+        error, rough = self._error(sample, now + length), False
+        for _ in range(MAX_TRIES):
+            least = max(shortest, ROUGH_SHARE * interval * rough)
+            if error <= self._allowed(length) or length <= 1.3 * least:
+                break
+            shrink = min(max(self._factor(length, error), 0.15), 0.6)
+            shorter = _dividing(stop - now, max(length * shrink, least))
+            smaller = self._error(sample, now + shorter)
+            rough = smaller > error * (shorter / length) ** SMOOTH_POWER
+            if rough and error < NOISE * run.steps[-1].metrics["residual"]:
+                break
+            length, error = shorter, smaller
+        return length, error, rough
+
+    def _shortest(self) -> float:
+        """Return the shortest step that the budget allows, if steps may also grow steadily."""
+        run, end, now = self._run, self._run.problem.end, self._run.time
+        recent = self._overheads or [0.0]
+        usual = min(sum(recent) / len(recent), CHECK_EVERY * min(recent))
+        affordable = max(1.0, run.budget.left(1) / max(OVERHEADS * usual, 1e-3))
+        since = now - max(t for t in (0.0, *self._switches) if t <= now)
+        even = (end - now) / affordable
+        if affordable < 16:
+            return even
+        since = max(since, even / 64)
+        return min(even, since * math.expm1(3 * math.log1p((end - now) / since) / affordable))
+
+    def _allowed(self, length: float) -> float:
+        """Return the local error allowed. Early steps get more, as they are the hardest."""
+        run = self._run
+        share = max(length / run.problem.end, length / (run.time + length) / 8)
+        return STEP_SHARE * run.settings.tolerance * share
+
+    def _factor(self, length: float, error: float) -> float:
+        return float(0.9 * (self._allowed(length) / max(error, 1e-30)) ** (1 / self._order))
+
+    def _error(self, sample: Sample, stop: float) -> float:
+        """Return a step's relative error, with most points moved to where the flow takes them."""
+        run, moment = self._run, self._run.history()[-1]
+        transport = run.transport
+        moved = transport.motion.trace(sample.points, moment.time, stop, None, coarse=True).points
+        follows = ~transport.walls.outside(moved)
+        follows[::4] = False
+        points = run.box.wrap_points(torch.where(follows[:, None], moved, sample.points))
+        error = weighted_rms(step_error(transport, moment, stop, points), sample.weights)
+        if run.deviation > error / self._allowed(stop - moment.time):
+            return error / run.deviation
+        values = transport.step(moment.field, moment.time, stop)(points)
+        scale = max(run.deviation, weighted_std(values, sample.weights))
+        return error / (
+            scale if scale > 1e-12 * values.abs().max() else float(values.abs().max()) or 1.0
+        )
+
+
+def _dividing(interval: float, length: float) -> float:
+    """Return the longest step, up to this length, of which a whole number fill the interval."""
+    return interval / math.ceil(interval / length - 1e-9)
