@@ -12,7 +12,7 @@ from app.monitoring import Monitor, Observe
 from app.offload import Bench, Offloader
 from app.rate import RateLimiter
 from app.resources import Resources
-from app.routes import jobs, operations, problems, results
+from app.routes import fields, jobs, operations, problems, results
 from app.settings import Settings
 from worker.broker import Broker, Doorbell
 from worker.store.database import Database
@@ -45,7 +45,7 @@ def create_app(settings: Settings, database: Database, broker: Broker) -> FastAP
         generate_unique_id_function=lambda route: route.name,
         redoc_url=None,
     )
-    for subject in (jobs, results, problems):
+    for subject in (jobs, results, fields, problems):
         app.include_router(
             subject.router,
             dependencies=[Depends(authenticate)],

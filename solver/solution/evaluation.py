@@ -1,5 +1,6 @@
 """The solution at any time and points."""
 
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -23,7 +24,68 @@ SLACK = 2e-7
 MAX_FAULTS = 20
 # The step of the differences that give gradients between saved times, in half-widths of the box.
 DIFFERENCE = 2e-6
+# The same for time, in durations of the solve. It must outweigh the errors of tracing.
+TIME_DIFFERENCE = 1e-4
 CHUNK = 32768
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """u at one time. `field` is the `network` itself unless a step or a boundary term is added."""
+
+    transport: Transport
+    network: Network
+    network_time: float
+    time: float
+    field: Field
+
+    @staticmethod
+    def of(problem: Problem, network: bytes, network_time: float, time: float) -> "Solution":
+        """At a later time than the network's, the values come from one step out of it."""
+        transport = Transport(problem)
+        ((_, fitted),) = loaded(network, transport.box)
+        field = enforced(transport, _stepped(transport, fitted, network_time, time), time)
+        return Solution(transport, fitted, network_time, time, field)
+
+    @property
+    def problem(self) -> Problem:
+        """The problem that this solves."""
+        return self.transport.problem
+
+    def __call__(self, points: Tensor) -> Tensor:
+        """Return u (N,) at points (N, columns) that are known to be in the domain."""
+        return chunked(self.field, points, CHUNK) if len(points) else points[:, 0]
+
+    def gradients(self, points: Tensor) -> Tensor:
+        """Return the gradient (N, columns) at points that are known to be in the domain."""
+        if not len(points):
+            return points
+        if self.field is self.network:
+            return with_gradient(self.field, points)[1]
+        differences = partial(_differences, self.transport, self.field)
+        return chunked(differences, points, CHUNK // (2 * points.shape[1]))
+
+    def rates(self, points: Tensor) -> Tensor:
+        """Return du/dt (N,), by forward differences of second order.
+
+        All three values come out of one network: between two, the fits' errors would dominate.
+        """
+        dt = TIME_DIFFERENCE * self.problem.end
+        total = -1.5 * self(points)
+        for weight, time in ((2, self.time + dt), (-0.5, self.time + 2 * dt)):
+            field = _stepped(self.transport, self.network, self.network_time, time)
+            # At the start nothing is enforced, and a jump would swamp the rate.
+            total += weight * (enforced(self.transport, field, time) if self.time else field)(
+                points
+            )
+        return total / dt
+
+    def where_defined(self, points: Tensor) -> Tensor:
+        """Return u (N,) at any points (N, columns), with NaN outside the domain."""
+        inside = _inside(self.problem.domain, points)
+        values = torch.full_like(points[:, 0], torch.nan)
+        values[inside] = self(points[inside])
+        return values
 
 
 def evaluate(
@@ -34,25 +96,26 @@ def evaluate(
     points: Array,
     gradient: bool = False,
 ) -> tuple[Array, Array | None]:
-    """Return u (N,) and, if asked, its gradient (N, columns) at points (N, columns).
-
-    At a later time than the network's, the values come from one step out of it.
-    """
+    """Return u (N,) and, if asked, its gradient (N, columns) at points (N, columns)."""
     at = torch.tensor(points, dtype=torch.float64).reshape(-1, len(problem.domain.names))
-    _check(problem.domain, at)
-    transport = Transport(problem)
-    ((_, solution),) = loaded(network, transport.box)
-    field: Field = solution
-    if time - network_time > 1e-9 * time:
-        field = partial(_bounded, transport.step(solution, network_time, time), solution)
-    field = enforced(transport, field, time)
-    if not len(at) or not gradient:
-        values = chunked(field, at, CHUNK) if len(at) else at[:, 0]
-        return values.numpy(), at.numpy() if gradient else None
-    if field is solution:
-        return field(at).numpy(), with_gradient(field, at)[1].numpy()
-    slopes = chunked(partial(_differences, transport, field), at, CHUNK // (2 * at.shape[1]))
-    return chunked(field, at, CHUNK).numpy(), slopes.numpy()
+    if strays := outside(problem.domain, at):
+        raise InvalidInputError(
+            Fault(f"/points/{row}", f"Row {row} {reason}") for row, reason in strays.items()
+        )
+    solution = Solution.of(problem, network, network_time, time)
+    return solution(at).numpy(), solution.gradients(at).numpy() if gradient else None
+
+
+def outside(domain: Domain, points: Tensor) -> dict[int, str]:
+    """Return the first rows at which the network knows nothing, each with the reason."""
+    rows = rows_of(~_inside(domain, points))[:MAX_FAULTS].tolist()
+    return {row: _reason(domain, points[row].tolist()) for row in rows}
+
+
+def _stepped(transport: Transport, network: Network, start: float, stop: float) -> Field:
+    if stop - start <= 1e-9 * stop:
+        return network
+    return partial(_bounded, transport.step(network, start, stop), network)
 
 
 def _bounded(field: Field, network: Network, points: Tensor) -> Tensor:
@@ -74,15 +137,8 @@ def _differences(transport: Transport, field: Field, points: Tensor) -> Tensor:
     return ((ahead - behind) / (places[:, 0] - places[:, 1])).nan_to_num(0.0)
 
 
-def _check(domain: Domain, points: Tensor) -> None:
-    """Refuse points at which the network knows nothing."""
-    inside = chunked(partial(domain.contains, slack=SLACK), points, CHUNK)
-    rows = rows_of(~inside)[:MAX_FAULTS].tolist()
-    if rows:
-        raise InvalidInputError(
-            Fault(f"/points/{row}", f"Row {row} {_reason(domain, points[row].tolist())}")
-            for row in rows
-        )
+def _inside(domain: Domain, points: Tensor) -> Tensor:
+    return chunked(partial(domain.contains, slack=SLACK), points, CHUNK)
 
 
 def _reason(domain: Domain, point: list[float]) -> str:

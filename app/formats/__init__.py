@@ -1,0 +1,1 @@
+"""The file formats in which points arrive and values leave."""
