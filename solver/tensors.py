@@ -1,10 +1,13 @@
 """Small tensor helpers that every part of the numerics uses."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from solver.cores import mapped
 
 Field = Callable[[Tensor], Tensor]
 """A function of points (N, columns) in the user's units, with values (N,)."""
@@ -18,7 +21,8 @@ def chunked(function: Field, points: Tensor, rows: int = CHUNK) -> Tensor:
     """Apply a function to a few rows at a time, so that memory stays bounded."""
     if len(points) <= rows:
         return function(points)
-    return torch.cat([function(part) for part in points.split(rows)])
+    parts = torch.tensor_split(points, math.ceil(len(points) / rows))
+    return torch.cat(mapped(function, parts) if points.is_cpu else [function(p) for p in parts])
 
 
 def with_gradient(function: Field, points: Tensor) -> tuple[Tensor, Tensor]:

@@ -47,7 +47,7 @@ class _Curvature:
         rest = self._size * (gradient - first @ self._changes)
         right = upper.diagonal() * first - self._changes @ rest
         second: Tensor = solve(upper.mT, right[:, None], upper=False)[:, 0]
-        return -(rest + second @ self._steps)
+        return torch.addmv(rest, self._steps.T, second).neg_()
 
 
 def lbfgs(

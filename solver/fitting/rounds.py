@@ -8,6 +8,7 @@ from itertools import cycle, islice
 import torch
 from torch import Tensor
 
+from solver.cores import all_threads
 from solver.fitting.data import Data
 from solver.fitting.gram import Preconditioner, gram
 from solver.fitting.optimisers import LEARNING_RATE, adam, lbfgs
@@ -24,6 +25,8 @@ MIN_BATCH = 1024
 # Points in one pass, and in one Gram product: both fit in the processor's cache.
 SWEEP_WIDTH = 8192
 GRAM_WIDTH = 2048
+# The weights from which more threads speed up the Gram matrix, and the passes.
+THREADED_GRAM, THREADED_SWEEP = 500, 1500
 # Iterations on one Gram matrix. After about this many it is too stale to pay.
 ITERATIONS = 40
 # Damping as a share of the loss: cautious far from a fit, and Gauss-Newton close to one.
@@ -57,12 +60,14 @@ def natural_round(
         torch.ones_like(batch.weights), max(MIN_BATCH // 2, GRAM_PER_WEIGHT * mlp.size)
     )
     few = Sweep(centred, _even_width(len(rows), GRAM_WIDTH), dtype)
-    matrix = gram(few, centred.flat(), few.chunks(batch.part(rows, 1 / chance)), rng)
+    chunks = few.chunks(batch.part(rows, 1 / chance))
     loss = float(losses.sum() / pool.importance().sum())
-    preconditioner = Preconditioner(matrix, DAMPING * loss)
+    with all_threads(mlp.size > THREADED_GRAM):
+        preconditioner = Preconditioner(gram(few, centred.flat(), chunks, rng), DAMPING * loss)
     sweep = Sweep(centred, _even_width(len(batch), SWEEP_WIDTH), dtype)
     objective = partial(sweep.loss_and_gradient, chunks=sweep.chunks(batch))
-    flat, done = lbfgs(objective, centred.flat(), ITERATIONS, preconditioner, deadline)
+    with all_threads(mlp.size > THREADED_SWEEP):
+        flat, done = lbfgs(objective, centred.flat(), ITERATIONS, preconditioner, deadline)
     return Round(centred.with_flat(flat).after(back), done, done < ITERATIONS // 2)
 
 

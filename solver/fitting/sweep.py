@@ -43,7 +43,7 @@ class Sweep:
             padded = torch.nn.functional.pad(
                 rows.to(self.dtype), (0, 0, 0, -len(rows) % self.width)
             )
-            return [part.T.contiguous() for part in padded.split(self.width)]
+            return [part.T.contiguous() for part in torch.split(padded, self.width)]
 
         inputs = columns(torch.nn.functional.pad(data.inputs, (0, 1), value=1.0))
         weights = [part[0] for part in columns(data.weights[:, None])]
@@ -75,7 +75,7 @@ class Sweep:
         self.forward(weights, chunk.inputs)
         self._deltas[-1].copy_(seed)
         self._backward(weights)
-        blocks = out.split([weight.numel() for weight in weights])
+        blocks = torch.split(out, [weight.numel() for weight in weights])
         for block, delta, below in zip(blocks, self._deltas, self._below(chunk), strict=True):
             torch.mul(delta[:, None], below[None], out=block.view(len(delta), len(below), -1))
         return out

@@ -35,6 +35,8 @@ FLOAT32_FLOOR = 2e-5
 # A wider network needs about this many rounds to pay for itself.
 ROUNDS_TO_PAY = 12
 TRIAL_ROUNDS = 2
+# Polishing ends at this share of the goal, after so many rounds, or at a round that gains less.
+POLISHED, POLISH_ROUNDS, POLISH_GAIN = 0.4, 3, 1.2
 
 
 @dataclass(frozen=True)
@@ -85,8 +87,11 @@ class Training:
         self._round_seconds = self._seconds_per_point = 0.0
         self._plateaus: list[float] = []
 
-    def run(self, starts: Sequence[Mlp], goal: float, deadline: float) -> Fit:
-        """Try each start briefly, keep the better half, and so on. Train the last one left."""
+    def run(self, starts: Sequence[Mlp], goal: float, deadline: float, polish: bool = False) -> Fit:
+        """Try each start briefly, keep the better half, and so on. Train the last one left.
+
+        With `polish`, training goes on past the goal for as long as that pays well.
+        """
         runners = [_Runner(mlp, mlp, self._judge(mlp)) for mlp in starts]
         rounds = TRIAL_ROUNDS
         while len(runners) > 1:
@@ -105,6 +110,13 @@ class Training:
             if runner.error > goal:
                 self._add_points_if_parted(runner, deadline)
                 limit = self._mend_if_slow(runner, goal, deadline)
+        for _ in range(POLISH_ROUNDS if polish and limit is None else 0):
+            before = runner.error
+            if before < POLISHED * goal and runner.history or time.monotonic() > deadline:
+                break
+            self._advance(runner, deadline)
+            if before < POLISH_GAIN * runner.error:
+                break
         points = len(self._pool) if self._pool else 0
         return Fit(runner.best, runner.error, self._iterations, points, self._dtype, limit)
 

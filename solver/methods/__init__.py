@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import torch
 
+from solver.cores import one_thread
 from solver.methods.nsl import neural_semi_lagrangian
 from solver.methods.run import Run
 from solver.problem import Problem, compile_problem
@@ -23,7 +24,14 @@ def solve(
     if resume and resume[-1].time >= problem.end:
         return
     torch.set_flush_denormal(True)
-    yield from neural_semi_lagrangian(Run(problem, device, resume, on_progress))
+    with one_thread():
+        steps = neural_semi_lagrangian(Run(problem, device, resume, on_progress))
+    while True:
+        with one_thread():
+            step = next(steps, None)
+        if step is None:
+            return
+        yield step
 
 
 def warm_up() -> None:

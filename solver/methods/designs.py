@@ -12,7 +12,7 @@ from solver.tensors import TINY, Field
 
 # Some 650 weights in few dimensions: small networks fitted well beat large ones.
 WIDTH = 16
-ONE_INPUT_WIDTH = 10
+ONE_INPUT_WIDTH, PEAK_WIDTH = 10, 12
 # Structure on less of the domain than this is a peak or a front, which sines fit badly.
 LOCALISED = 0.3
 SLOPE_POINTS = 256
@@ -44,8 +44,10 @@ def _designs(inputs: int, localised: bool, waves: int) -> list[Design]:
     width, depth = (ONE_INPUT_WIDTH, 2) if inputs == 1 else (max(WIDTH, 2 * inputs + 4), 3)
     front = Design((width,) * depth, ("tanh",) * depth, steepness=2)
     if localised:
-        # SiLU layers make a convex distance, and the tail of a softplus turns it into a peak.
-        return [Design((width,) * 3, ("silu", "silu", "softplus"), peaked=True), front]
+        # Two layers make a convex distance, and the tail of a softplus turns it into a peak.
+        narrow = max(PEAK_WIDTH, inputs + 4) if inputs > 1 else width
+        quadric = Design((narrow,) * 3, ("square", "silu", "softplus"), peaked=True)
+        return [quadric, Design((width,) * 3, ("silu", "silu", "softplus"), peaked=True), front]
     designs = [
         Design((width,) * 2, ("sin",) * 2, residual=True, steepness=2),
         Design((width,) * 3, ("silu", "silu", "gaussian")),

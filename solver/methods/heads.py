@@ -36,8 +36,9 @@ class Task:
     target: Field
     goal: float
     deadline: float
-    enough: float = 0.0
-    """A start whose error is below this is kept, even if it misses the goal."""
+    keep: float | None = None
+    """A start whose error is below this is kept as it is. By default, that is the goal."""
+    polish: bool = False
     points: int = 0
     """The least number of held-out points."""
     periodic_features: bool = False
@@ -74,7 +75,7 @@ class HeadFit:
         if not self._starts:
             return self._anew(task.deadline)
         error, start = min(map(self._rescaled, self._starts), key=lambda pair: pair[0])
-        if error <= max(task.goal, task.enough):
+        if error <= (task.goal if task.keep is None else task.keep):
             return start, Fit(start.head, error)
         self._guess = start.in_precision(self._run.dtype)
         now = time.monotonic()
@@ -161,7 +162,9 @@ class HeadFit:
             held = self._data(network, self._sample, self._values)
             source = partial(self._draw, network, [self._guess])
             self._trainings[key] = Training(source, held, run.rules, run.rng, run.watch)
-        fit = self._trainings[key].run(heads or [network.head], self._task.goal, deadline)
+        fit = self._trainings[key].run(
+            heads or [network.head], self._task.goal, deadline, self._task.polish
+        )
         return replace(network, head=fit.mlp), fit
 
     def _draw(self, network: Network, guesses: list[Field], count: int, head: Mlp) -> Data:

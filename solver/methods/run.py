@@ -85,15 +85,11 @@ class Run:
         if self.transport.diffusion is None and self.settings.targets != "previous":
             return self.traced(stop)
         previous = self.networks[-1].in_precision(self.dtype)
-        return self.transport.step(previous, self.time, stop, self._negligible)
+        return self.transport.step(previous, self.time, stop)
 
     def traced(self, stop: float) -> Field:
         """Return the true solution of a problem without diffusion."""
-        return self.transport.step(self.transport.initial, 0.0, stop, self._negligible)
-
-    @property
-    def _negligible(self) -> float:
-        return NEGLIGIBLE * self.settings.tolerance * self.deviation * (not self.problem.level_set)
+        return self.transport.step(self.transport.initial, 0.0, stop)
 
     def record(self, step: Step, network: Network) -> None:
         """Note a finished step."""
@@ -101,6 +97,8 @@ class Run:
         self.networks.append(network)
         if step.snapshot is not None:
             self.deviation = max(self.deviation, step.snapshot["standard_deviation"])
+        if not self.problem.level_set:
+            self.transport.negligible = NEGLIGIBLE * self.settings.tolerance * self.deviation
 
     def history(self) -> list[Moment]:
         """Return every network so far."""

@@ -212,7 +212,9 @@ class Carrying:
         # The head cannot mend what the stages missed, so only another kind of error refits it.
         enough = 3 * math.hypot(*(fit.error for fit in fits))
         goal = task.goal if self._traced else task.goal / math.sqrt(len(self._times))
-        network, fit = HeadFit(run, replace(task, goal=goal, enough=enough), [network]).fitted()
+        network, fit = HeadFit(
+            run, replace(task, goal=goal, keep=max(goal, enough)), [network]
+        ).fitted()
         return Outcome(stop, network, joined([*fits, fit]), mend=task if self._traced else None)
 
     def _staged(
@@ -279,7 +281,17 @@ class Diffusing:
         count = min(len(run.steps) + stride.remaining, self.REMEMBERED)
         goal = GOAL * run.settings.tolerance / count**0.4
         goal = goal if saved else max(goal, stride.error / 2)
-        task = Task(stop, run.target(stop), goal, deadline, periodic_features=not self._affine)
+        # Without training, the same error comes back at every step, and adds up in full.
+        keep = GOAL * run.settings.tolerance / (len(run.steps) + stride.remaining) / 2
+        task = Task(
+            stop,
+            run.target(stop),
+            goal,
+            deadline,
+            keep,
+            polish=True,
+            periodic_features=not self._affine,
+        )
         fitting = HeadFit(run, task, warm_starts(run, run.networks[-1], start, stop))
         self._control.note_overhead(time.monotonic() - started)
         network, fit = fitting.fitted()

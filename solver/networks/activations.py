@@ -68,6 +68,11 @@ ACTIVATIONS = {
         _gaussian,
         lambda delta, z: torch.addcmul(z.new_zeros(()), delta, z, value=-2, out=delta),
     ),
+    "square": Activation(
+        torch.square,
+        lambda z, out: torch.mul(z, z, out=out),
+        lambda delta, z: torch.addcmul(z.new_zeros(()), delta, z, value=2, out=delta),
+    ),
     "softplus": Activation(
         lambda z: -functional.logsigmoid(-z),
         lambda z, out: torch.neg(functional.logsigmoid(-z), out=out),

@@ -15,6 +15,8 @@ from solver.tensors import Random
 LAST_LAYER_SIZE = 0.01
 # Each widening about doubles the weights. Smaller steps spend their time stalling again.
 WIDENING = 1.4
+# About half of a fit's points lie on the structure. These shares of them mark its top and its side.
+PEAK_QUANTILES, PEAK_POINTS = (0.02, 0.3), 1024
 
 
 @dataclass(frozen=True)
@@ -45,14 +47,26 @@ def built(design: Design, inputs: Tensor, outputs: int, rows: Tensor | None, rng
     if rows is not None:
         count = min(len(rows), len(weights[0]))
         weights[0][:count] = rows[:count]
-    if design.peaked and len(design.layers) > 1:
-        for weight in weights[1:-1]:
-            weight[:, :-1].abs_()
-        weights[-2][:, :-1] *= -1
     for weight, name in zip(weights, design.activations, strict=True):
         weight.mul_(ACTIVATIONS[name].reach)
     weights[-1] *= LAST_LAYER_SIZE
-    return Mlp(tuple(weights), design.activations, design.residual)
+    mlp = Mlp(tuple(weights), design.activations, design.residual)
+    if design.peaked and len(design.layers) > 1:
+        _make_peaked(mlp, inputs[:PEAK_POINTS])
+    return mlp
+
+
+def _make_peaked(mlp: Mlp, inputs: Tensor) -> None:
+    """Make the hidden layers convex and the last one falling, each sized to bend at the peak."""
+    values = mlp.through(0, inputs)
+    for layer, weight in enumerate(mlp.weights[1:-1], start=1):
+        slopes = weight[:, :-1].abs_()
+        sums = values @ slopes.T
+        summit, flank = sums.quantile(sums.new_tensor(PEAK_QUANTILES), dim=0)
+        factor = (-2 if layer == len(mlp.weights) - 2 else 1) / (flank - summit).clamp_min(1e-9)
+        slopes.mul_(factor[:, None])
+        weight[:, -1] -= factor * summit
+        values = mlp.through(layer, values)
 
 
 def input_spread(inputs: Tensor) -> Tensor:

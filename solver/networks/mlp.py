@@ -70,7 +70,7 @@ class Mlp:
 
     def split(self, flat: Tensor) -> tuple[Tensor, ...]:
         """View a vector like `flat()` as layers."""
-        parts = flat.split([weight.numel() for weight in self.weights])
+        parts = torch.split(flat, [weight.numel() for weight in self.weights])
         return tuple(part.view(like.shape) for part, like in zip(parts, self.weights, strict=True))
 
     def with_flat(self, flat: Tensor) -> "Mlp":

@@ -5,14 +5,20 @@ from collections.abc import Iterator
 from torch import Tensor
 
 from solver.errors import Fault
+from solver.problem.formulas.formula import FormulaList
+from solver.problem.jumps import jump_along
 from solver.problem.model import Problem
 
 # Relative to the largest value: 1 + sin(x) may fall below zero by rounding alone.
 NEGATIVE_ROUNDING = 1e-12
+WALL_POINTS = 512
 
 
 def unsupported(problem: Problem, points: Tensor | None) -> Iterator[Fault]:
     """List the reasons to refuse a problem. `points` (N, columns) sample its domain, if known."""
+    if points is not None:
+        yield from _jumps(problem, points)
+        yield from _flat_wall(problem)
     settings = problem.settings
     if problem.diffusion is not None and settings.targets == "traced":
         yield Fault(
@@ -38,3 +44,48 @@ def unsupported(problem: Problem, points: Tensor | None) -> Iterator[Fault]:
                 f"A positive network cannot fit 'initial', which falls to "
                 f"{float(initial.min()):.6g}. Leave 'positive' out.",
             )
+
+
+def _jumps(problem: Problem, points: Tensor) -> Iterator[Fault]:
+    """A jump in a term under the divergence acts as a source on a surface, which is not built."""
+    domain, d = problem.domain, problem.domain.dimension
+    checks = []
+    if problem.conservative:
+        checks += [(f"/equation/velocity/{i}", problem.velocity[i], i) for i in range(d)]
+    if (entries := problem.diffusion) is not None:
+        matrix = problem.diffusion_shape == "matrix"
+        for index in range(d * d if matrix else d):
+            checks.append(("/equation/diffusion", entries[index % len(entries)], index % d))
+    refused = set()
+    for pointer, formula, axis in checks:
+        if (
+            pointer in refused
+            or (at := jump_along(formula, axis, domain, points, problem.end)) is None
+        ):
+            continue
+        refused.add(pointer)
+        name = domain.names[axis]
+        mend = f"Smooth it over a small width w, as with tanh(({name} - {at:.6g}) / w)."
+        if at == domain.high[axis]:
+            mend = "Make it equal at the two ends of this periodic axis."
+        yield Fault(
+            pointer,
+            f"This jumps at {name} = {at:.6g}. The equation differentiates it there, which is not "
+            f"supported. {mend}",
+        )
+
+
+def _flat_wall(problem: Problem) -> Iterator[Fault]:
+    """The wall is found from outside by the slope of `inside`, so it must have one."""
+    domain = problem.domain
+    if domain.inside is None:
+        return
+    points = domain.sample_box(WALL_POINTS, seed=0)
+    outside = points[~(domain.inside(0.0, points) > 0)]
+    slopes = FormulaList(map(domain.inside.derivative, range(domain.dimension)))(0.0, outside)
+    if len(outside) and not slopes.nan_to_num(0.0).any():
+        yield Fault(
+            "/domain/inside",
+            "This has no slope outside the domain, so the wall has no direction. Give a formula "
+            "that turns negative there, or comparisons joined by 'and' and 'or'.",
+        )

@@ -5,6 +5,8 @@ of an exponential, a denominator, the two sides of a comparison. Those expressio
 over the whole domain, so descent on them leads to the feature from far away.
 """
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -119,7 +121,7 @@ class _Region:
 
     def descend(self, points: Tensor, beyond: bool) -> Tensor:
         """Run Newton's method towards the landmark's zero, or a little beyond it."""
-        box, function = self._box, lambda at: self._landmark(self._t, at)
+        box, function = self._box, partial(self._landmark, self._t)
         trust = torch.ones_like(points[:, :1])
         for _ in range(NEWTON_STEPS):
             values, slopes = with_gradient(function, points)

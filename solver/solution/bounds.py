@@ -48,7 +48,9 @@ def solution_bounds(
         weakest, strongest = 1.0, 1.0
         if condition.coefficient is not None:
             weakest, strongest = _on_side(transport, condition.coefficient, edge, on, rng)
-        if condition.kind == "no-flux":
+        if condition.kind == "no-flux" and transport.diffusion is None:
+            shrinks = True
+        elif condition.kind == "no-flux":
             shrinks = grows = (
                 grows or problem.velocity.constant is None or any(problem.velocity.constant)
             )

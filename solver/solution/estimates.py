@@ -92,14 +92,14 @@ def path_estimate(
     inherited = (history[0].error or 0.0) * weights if history[0].time else 0.0
     cross = 2 * errors[rows] * sums.mean(dim=0)
     from_fits = (errors**2).index_add(0, rows, (cross + _square(sums) + inherited**2) / chance)
-    largest = max(errors.abs().max(), (errors[rows] + sums.mean(dim=0)).abs().max())
+    peak = max(errors.abs().max(), (errors[rows] + sums.mean(dim=0)).abs().max())
 
     affordable = STEP_VALUES // (len(stands_for) * cost**2)
     count, paths = _points_and_paths(_within(affordable, STEP_PATHS))
     rows, chance = rng.thin(_liking(sample, structure), count)
     sums, _ = _along_paths(transport, history, stepped, sample.points[rows], paths, rng)
     from_steps = torch.zeros_like(errors).index_add(0, rows, _square(sums) / chance)
-    largest = float(largest + sums.mean(dim=0).abs().max())
+    largest = float(peak + sums.mean(dim=0).abs().max())
     method = "local errors along random paths"
     return Estimate(method, values, errors, from_fits, from_steps, largest)
 

@@ -84,7 +84,7 @@ class Yardstick:
 
 def near_zero(values: Tensor, width: float) -> Tensor:
     """Return 1 where u is 0, falling off beyond a width."""
-    return (1 + (values / width) ** 2) ** -2
+    return (values / width).square().add(1).square().reciprocal()
 
 
 def steepness(field: Field, box: Box) -> Field:

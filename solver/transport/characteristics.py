@@ -49,10 +49,15 @@ class Flow:
         source: Formula | None = None,
         foot: FormulaList | None = None,
         longest: float = math.inf,
+        wall_slopes: bool = False,
     ) -> None:
-        """`tolerance` is a stride's error in half-widths of the box; `longest` bounds its time."""
+        """`tolerance` is a stride's error in half-widths of the box; `longest` bounds its time.
+
+        With `wall_slopes`, a Neumann or Robin condition changes a value that slides along its side.
+        """
         self.walls, self.box, self.tolerance = walls, walls.box, tolerance
-        self._reacts = decay is not None or source is not None
+        self._wall_slopes = wall_slopes
+        self._reacts = decay is not None or source is not None or wall_slopes
         reactions = [decay or Formula.of(0.0), source or Formula.of(0.0)] if self._reacts else []
         self._terms = FormulaList([*velocity, *reactions])
         self._columns = len(self.box.low)
@@ -75,7 +80,9 @@ class Flow:
         trace steps over jumps in the velocity, so its rough rows are only near the truth.
         """
         ends = ends if len(self.walls) else None
-        parts = [self._trace(part, start, stop, ends, coarse) for part in points.split(CHUNK)]
+        parts = [
+            self._trace(part, start, stop, ends, coarse) for part in torch.split(points, CHUNK)
+        ]
         return Trace(*(torch.cat([getattr(p, f.name) for p in parts]) for f in fields(Trace)))
 
     def refine(
@@ -175,10 +182,7 @@ class Flow:
                 rates[:, -2] = -direction * terms[:, d]
                 rates[:, -1] = direction * values[:, -2].exp() * terms[:, d + 1]
             if on_wall is not None and len(on_wall):
-                rows, sides = on_wall.T
-                normal = self.walls.contact(values[rows, :columns], sides).normal[:, :d]
-                outward = (direction * terms[rows, :d] * normal).sum(dim=1).clamp_min(0)
-                rates[:, :d].index_add_(0, rows, -direction * outward[:, None] * normal)
+                self._slide(at, values, direction, rates, *on_wall.T)
             return rates
 
         if self._foot is not None and direction < 0 and ends is None:
@@ -195,6 +199,27 @@ class Flow:
             travel = ((step.end - state)[:, :d] / self.box.half[:d]).norm(dim=1)
             error = torch.maximum(error, (travel / MAX_TRAVEL_NEAR_WALL) ** 5)
         return step, error.nan_to_num(1e9, 1e9)
+
+    def _slide(
+        self,
+        t: Tensor,
+        states: Tensor,
+        direction: float,
+        rates: Tensor,
+        rows: Tensor,
+        sides: Tensor,
+    ) -> None:
+        """Take the outward motion out of the rates of some rows, each on its side."""
+        d = self.box.dimension
+        contact = self.walls.contact(states[rows, : self._columns], sides)
+        normal = contact.normal[:, :d]
+        outward = direction * (direction * (rates[rows, :d] * normal).sum(dim=1)).clamp_min(0)
+        rates[:, :d].index_add_(0, rows, -outward[:, None] * normal)
+        if self._wall_slopes:
+            # The motion taken out, times du/dn = value - coefficient * u, acts as a source.
+            value, coefficient = (self.walls.data(t[rows], contact, c) for c in (False, True))
+            rates[:, -2].index_add_(0, rows, -outward * coefficient)
+            rates[:, -1].index_add_(0, rows, outward * states[rows, -2].exp() * value)
 
     def _closed_form(self, t: Tensor, points: Tensor, dt: Tensor) -> Tensor:
         assert self._foot is not None

@@ -59,7 +59,16 @@ class Diffusion:
     def across(self, t: float, points: Tensor, normal: Tensor) -> Tensor:
         """Return n . D n (N,) for normals (N, columns)."""
         part = normal[:, self._axes]
-        return (part[:, None] @ self.matrix(t, points) @ part[..., None]).flatten().clamp_min(0)
+        matrix = self.matrix(t, points)
+        flux = part @ matrix[0] if len(matrix) == 1 else (matrix * part[:, None]).sum(dim=2)
+        return (flux * part).sum(dim=1).clamp_min(0)
+
+    def conormal(self, t: float, points: Tensor, normal: Tensor) -> Tensor:
+        """Return the direction (N, columns) of D n, scaled to advance by 1 along the normal."""
+        flux = torch.zeros_like(normal)
+        flux[:, self._axes] = (self.matrix(t, points) @ normal[:, self._axes, None])[..., 0]
+        across = (flux * normal).sum(dim=1, keepdim=True)
+        return torch.where(across > 1e-9 * flux.norm(dim=1, keepdim=True), flux / across, normal)
 
     def jitter(self, t: float, points: Tensor, dt: float, noise: Tensor) -> Tensor:
         """Move points by the diffusion alone, given standard normal noise (N, n)."""
@@ -87,7 +96,7 @@ class Diffusion:
         probes = self._offset(first.points, torch.cat([arms, -arms, 0 * arms[:, :1]], dim=1))
         second = self._flow.trace(probes.flatten(0, 1), middle, t - dt, None)
         ends = torch.cat([second.points, second.gain[:, None], second.added[:, None]], dim=1)
-        ahead, behind, centre = ends.view(len(points), 2 * n + 1, -1).split([n, n, 1], dim=1)
+        ahead, behind, centre = torch.split(ends.view(len(points), 2 * n + 1, -1), [n, n, 1], dim=1)
         mean = centre + (ahead + behind - 2 * centre).sum(dim=1, keepdim=True) / (2 * PROBE**2)
         spread = mean + nodes @ ((ahead - behind) / (2 * PROBE))
         gains = first.gain[:, None] * spread[..., -2].clamp_min(0) * weights

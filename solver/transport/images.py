@@ -29,6 +29,9 @@ SWEPT = 0.8
 DIFFERENCE = 0.1
 # Data that switch at the end of a step are read on the step's own side of the switch.
 NUDGE = 1e-6
+# How many negligible errors a boundary value may change by, and u differ from it by, at a side
+# that is at rest. A correction there would be a small part of these, in a thin layer.
+AT_REST = (5, 100)
 
 
 @dataclass(frozen=True)
@@ -71,6 +74,8 @@ class Images:
 
     def __init__(self, problem: Problem, walls: Walls, diffusion: Diffusion) -> None:
         self._walls, self._diffusion, self._velocity = walls, diffusion, problem.velocity
+        self._isotropic = problem.diffusion_shape == "scalar"
+        self._sourceless = problem.source is None
         varying = len(problem.domain.names) - len(idle_columns(problem))
         self._on_line = varying == 1 and len(walls) == walls.flat
         inexact = [not mirrors_exactly(problem, face) for face in problem.faces]
@@ -86,16 +91,21 @@ class Images:
             (self._walls.depths(feet.points.flatten(0, 1)) / 2).ceil().clamp(0, MAX_REFLECTIONS)
         )
         probes = self._within_reach(points, feet).double() @ (2 - self._walls.dirichlet.double())
-        probes = 0 if self._on_line else probes.mean()
-        return float((1 + probes) * (1 + REFLECTION_COST * beyond.sum(dim=1).mean()))
+        stencils = 1.0 if self._on_line else 1 + float(probes.mean())
+        return float(stencils * (1 + REFLECTION_COST * beyond.sum(dim=1).mean()))
 
-    def step(self, field: Field, points: Tensor, t: float, dt: float) -> Tensor:
-        """Return u at time t (N,), given the field at t - dt."""
+    def step(self, field: Field, points: Tensor, t: float, dt: float, quiet: float) -> Tensor:
+        """Return u at time t (N,), given the field at t - dt. Errors below `quiet` do not count."""
         feet = self._diffusion.feet(points, t, dt)
         values = self._mean(field, feet, t, dt)
         if not self._corrected.any():
             return values
         rows, side = self._within_reach(points, feet).nonzero().T
+        if quiet > 0 and self._sourceless and len(rows):
+            stirred = ~self._at_rest(
+                self._walls.contact(points[rows], side), values[rows], t, dt, quiet
+            )
+            rows, side = rows[stirred], side[stirred]
         if not len(rows):
             return values
         near = Feet(feet.points[rows], feet.weights[rows], feet.added[rows])
@@ -122,7 +132,7 @@ class Images:
             flip, unit, _ = law.image(depth + 1e-12 * walls.box.half.min())
             shift[rows] += factor[rows] * unit * law.value
             factor[rows] *= flip
-            points[rows] = contact.point - depth[:, None] * contact.normal
+            points[rows] -= 2 * depth[:, None] * self._direction(contact, t)
             rows = rows[walls.depths(points[rows]).amax(dim=1) > 1e-9]
             if not len(rows):
                 return points, factor, shift
@@ -133,6 +143,14 @@ class Images:
         images, factor, shift = self.reflected(feet.points.flatten(0, 1), t - dt, dt)
         values = torch.addcmul(shift, factor, field(images)).view_as(feet.weights)
         return feet.added + (values * feet.weights).sum(dim=1)
+
+    def _direction(self, contact: Contact, t: float) -> Tensor:
+        """Return the direction (N, columns) in which each condition takes its derivative."""
+        if self._isotropic or not (closed := self._walls.of_kind("no-flux")).any():
+            return contact.normal
+        on = self._walls.confined(contact.point)
+        conormal = self._diffusion.conormal(t, on, contact.normal)
+        return torch.where(closed[contact.side, None], conormal, contact.normal)
 
     def _law(self, contact: Contact, t: float, dt: float) -> _Law:
         walls, d = self._walls, self._walls.box.dimension
@@ -158,6 +176,16 @@ class Images:
         layer = walls.depths(points) > (lowest - deepest).clamp_min(-2) / 2
         return ((deepest > 0) | layer) & self._corrected
 
+    def _at_rest(
+        self, contact: Contact, values: Tensor, t: float, dt: float, quiet: float
+    ) -> Tensor:
+        """Tell where u already has a Dirichlet value that is not changing: nothing to correct."""
+        before, now = (self._walls.data(time, contact) for time in (t - dt, t))
+        still = ((now - before).abs() < AT_REST[0] * quiet) & (
+            (values - now).abs() < AT_REST[1] * quiet
+        )
+        return still & self._walls.dirichlet[contact.side]
+
     def _correction(
         self, field: Field, points: Tensor, feet: Feet, side: Tensor, t: float, dt: float
     ) -> tuple[Tensor, Tensor]:
@@ -166,7 +194,7 @@ class Images:
         law = self._law(contact, t - NUDGE * dt, dt)
         if self._on_line:
             # All points share the line's two ends.
-            sides, which = side.unique(return_inverse=True)
+            sides, which = torch.unique(side, return_inverse=True)
             ends = self._walls.contact(points[:1].repeat(len(sides), 1), sides)
             defect, effect = self._defect(field, ends, t, dt)[:, which]
         else:
@@ -190,7 +218,7 @@ class Images:
         rows = torch.arange(len(gap), device=gap.device).repeat(len(signs))
         offsets = torch.cat([sign * gap for sign in signs])[:, None]
         both = contact.rows(rows)
-        feet = self._diffusion.feet(both.point + offsets * both.normal, t, dt)
+        feet = self._diffusion.feet(both.point + offsets * self._direction(both, t), t, dt)
         probed = [self._mean(field, feet, t, dt), self._response(feet, both, law.rows(rows))]
         inner, outer = torch.stack(probed).view(2, len(signs), -1)[:, [0, -1]].unbind(dim=1)
         slope = (outer - inner) / (2 * gap).clamp_min(1e-300)

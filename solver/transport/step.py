@@ -40,12 +40,20 @@ class Transport:
         share = TRACE_SHARE if problem.diffusion is None else SMOOTH_TRACE_SHARE
         tolerance = min(max(share * problem.settings.tolerance, low), high)
         self.decay = _total_decay(problem)
-        self.reacts = self.decay is not None or problem.source is not None
+        slopes = problem.diffusion is None and self.walls.has_slopes and bool(self.timing.inflow)
+        self.reacts = self.decay is not None or problem.source is not None or slopes
+        """Whether values change along characteristics."""
         drift, longest = _drift(problem), self.timing.longest_stride
         foot = problem.foot if drift is problem.velocity else None
-        self.flow = Flow(self.walls, drift, tolerance, self.decay, problem.source, foot, longest)
-        self.motion = Flow(self.walls, problem.velocity, tolerance, longest=longest)
+        self.flow = Flow(
+            self.walls, drift, tolerance, self.decay, problem.source, foot, longest, slopes
+        )
+        self.motion = Flow(
+            self.walls, problem.velocity, tolerance, foot=problem.foot, longest=longest
+        )
         """The flow without decay or source, for moving points."""
+        self.negligible = 0.0
+        """An RMS error in u that a step may make to save work."""
         self._costs: dict[int, float] = {}
         self.diffusion = self._images = None
         if problem.diffusion is not None:
@@ -71,19 +79,17 @@ class Transport:
         """Return the initial condition at points (N, columns)."""
         return self.problem.initial(0.0, self.problem.domain.wrap(points))
 
-    def step(self, field: Field, start: float, stop: float, negligible: float = 0.0) -> Field:
-        """Return the solution at time `stop`, given that it is `field` at `start`.
-
-        Jumps in the velocity are slow to cross precisely. For a large sample, that is skipped if
-        it could change the values by no more than `negligible` in the root mean square.
-        """
+    def step(self, field: Field, start: float, stop: float) -> Field:
+        """Return the solution at time `stop`, given that it is `field` at `start`."""
         if stop == start:
             return field
         if self._images is None:
-            return partial(self._advected, field, start, stop, negligible)
+            return partial(self._advected, field, start, stop)
         rows = max(1, CHUNK_NUMBERS // (self.cost(start, stop) * (len(self.box.low) + 4)))
         return partial(
-            chunked, partial(self._images.step, field, t=stop, dt=stop - start), rows=rows
+            chunked,
+            partial(self._images.step, field, t=stop, dt=stop - start, quiet=self.negligible),
+            rows=rows,
         )
 
     def gentle_step(self) -> float:
@@ -137,16 +143,15 @@ class Transport:
         )
         return points[~self.walls.outside(points)]
 
-    def _advected(
-        self, field: Field, start: float, stop: float, negligible: float, points: Tensor
-    ) -> Tensor:
+    def _advected(self, field: Field, start: float, stop: float, points: Tensor) -> Tensor:
         closed_form = self.problem.foot is not None and not self.timing.inflow
         ends = None if closed_form else self.walls.dirichlet
-        coarse = negligible > 0 and len(points) >= LARGE_SAMPLE and not self.reacts
+        # Jumps in the velocity are slow to cross precisely, which is skipped where u is flat.
+        coarse = self.negligible > 0 and len(points) >= LARGE_SAMPLE and not self.reacts
         trace = self.flow.trace(points, stop, start, ends, coarse)
         if coarse and len(rows := rows_of(trace.rough)):
             change = self._change_nearby(field, trace.points[rows]).norm() / len(points) ** 0.5
-            if not change <= negligible or (trace.side[rows] >= 0).any():
+            if not change <= self.negligible or (trace.side[rows] >= 0).any():
                 self.flow.refine(trace, rows, points, stop, start, ends)
         values = field(self.box.domain.wrap(self.walls.confined(trace.points)))
         if len(rows := rows_of(trace.side >= 0)):

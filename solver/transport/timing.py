@@ -78,7 +78,7 @@ class Timing:
         times = torch.linspace(
             0, end, INSTANTS + 1, dtype=torch.float64, device=self._places.device
         )
-        signals = torch.cat([self._signals(part) for part in times.split(256)])
+        signals = torch.cat([self._signals(part) for part in torch.split(times, 256)])
         ranges = (signals.amax(dim=(0, 2)) - signals.amin(dim=(0, 2)))[:, None]
         ranges = ranges + 1e-9 * signals.abs().amax(dim=(0, 2))[:, None] + TINY
         if self._edge is not None:

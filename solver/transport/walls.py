@@ -11,6 +11,7 @@ from solver.tensors import TINY, Random, rows_of
 
 NEWTON_STEPS = 6
 _ZERO_GRADIENT = Condition("neumann", Formula.of(0.0))
+_EMPTY = Condition("dirichlet", Formula.of(0.0))
 
 
 @dataclass(frozen=True)
@@ -46,10 +47,17 @@ class Walls:
             self.names.append("wall")
             self.given.append(problem.wall)
         conditions = [condition or _ZERO_GRADIENT for condition in self.given]
+        if problem.diffusion is None:
+            # With no diffusion the flux is a u, so nothing flows in where u is 0.
+            conditions = [_EMPTY if c.kind == "no-flux" else c for c in conditions]
         self.conditions = list(dict.fromkeys(conditions))
         indices = [self.conditions.index(condition) for condition in conditions]
         self._condition_of = torch.tensor(indices, dtype=torch.long, device=device)
         self.dirichlet = self.of_kind("dirichlet")
+        self.has_slopes = any(
+            c.kind == "robin" or (c.kind == "neumann" and c.value.constant != 0) for c in conditions
+        )
+        """Whether some side asks for a normal derivative that is not zero."""
 
     def __len__(self) -> int:
         return len(self.names)

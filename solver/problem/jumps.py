@@ -1,0 +1,53 @@
+"""Finding jumps in formulas that the equation differentiates."""
+
+import torch
+from torch import Tensor
+
+from solver.problem.domain import Domain
+from solver.problem.formulas import graph
+from solver.problem.formulas.formula import Formula
+
+LINES, CELLS, BISECTIONS = 48, 128, 36
+# A jump counts from this share of the formula's size.
+NOTICEABLE = 1e-4
+_JUMPING = frozenset({"where", "sign", "floor", "mod", "atan2"})
+
+
+def jump_along(
+    formula: Formula, axis: int, domain: Domain, points: Tensor, end: float
+) -> float | None:
+    """Return a coordinate on an axis at which a formula jumps, or None if none is found.
+
+    The lines searched run through `points` (N, columns), at times from 0 to `end`.
+    """
+    if axis not in formula.columns:
+        return None
+    low, high = domain.low[axis], domain.high[axis]
+    points = points[:LINES]
+    times = torch.linspace(0, end, len(points), dtype=points.dtype, device=points.device)
+
+    def values(positions: Tensor, function: Formula = formula) -> Tensor:
+        """Evaluate at positions (lines, n) along each line. Outside the domain it is NaN."""
+        at = points.repeat_interleave(positions.shape[1], dim=0)
+        at[:, axis] = positions.flatten()
+        found = function(times.repeat_interleave(positions.shape[1]), at)
+        return found.masked_fill(~domain.contains(at, 1e-9), torch.nan).view_as(positions)
+
+    grid = torch.linspace(low, high, CELLS + 1, dtype=points.dtype, device=points.device)
+    grid = grid.expand(len(points), -1)
+    on_grid = values(grid)
+    least = NOTICEABLE * on_grid.nan_to_num(0.0).abs().max()
+    if domain.periodic[axis] and ((on_grid[:, 0] - on_grid[:, -1]).abs() > least).any():
+        return high
+    if not any(node.operation in _JUMPING for node in graph.ordered([formula.node])):
+        return None
+    slopes = values(grid, formula.derivative(axis))
+    unexplained = on_grid.diff() - (slopes[:, 1:] + slopes[:, :-1]) * ((high - low) / CELLS / 2)
+    cell = unexplained.abs().nan_to_num(0.0).argmax(dim=1, keepdim=True)
+    ends = grid.gather(1, torch.cat([cell, cell + 1], dim=1))
+    for _ in range(BISECTIONS):
+        three = torch.stack([ends[:, 0], ends.mean(dim=1), ends[:, 1]], dim=1)
+        changes = values(three).diff().abs().nan_to_num(0.0)
+        ends = torch.where(changes[:, :1] > changes[:, 1:], three[:, :2], three[:, 1:])
+    sizes = changes.amax(dim=1)
+    return float(ends[sizes.argmax(), 0]) if sizes.max() > least else None

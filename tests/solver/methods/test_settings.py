@@ -1,0 +1,197 @@
+"""Every choice that a user makes is obeyed, and the result does not depend on what it should not."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from solver.methods import solve
+from solver.problem import parse_problem
+from tests.support.solving import Solved, axes
+
+PULSE = {
+    "domain": axes(x=(0, 2)),
+    "definitions": {"pulse": "1.1 + exp(-((1 + x)*exp(-t) - 1.2)^2 / 0.1)"},
+    "equation": {"velocity": ["1 + x"]},
+    "initial": "pulse",
+    "exact": "pulse",
+    "boundary": {"x-": {"type": "dirichlet", "value": "pulse"}},
+    "time": {"end": 0.5},
+    "solver": {"tolerance": 1e-2},
+}
+WAVE = {
+    "domain": axes(True, x=(-1, 1), y=(-1, 1), z=(-1, 1)),
+    "equation": {"velocity": [1, 1, 1], "diffusion": 0.1},
+    "initial": "2 + sin(pi*(x + y + z))",
+    "exact": "2 + sin(pi*(x + y + z - 3*t)) * exp(-0.3*pi^2*t)",
+    "time": {"end": 0.25},
+}
+STIRRED = {
+    "domain": axes(True, x=(0, "2*pi")),
+    "equation": {"velocity": ["sin(x)"]},
+    "initial": "cos(x)",
+    "exact": "cos(2*atan(tan(x/2)*exp(-t)))",
+    "time": {"end": 1.5, "save": [0.5]},
+    "solver": {"tolerance": 1e-2},
+}
+
+
+@pytest.mark.parametrize(
+    "choice",
+    [
+        {"steps": 3},
+        {"targets": "previous"},
+        {"direction": "forward"},
+        {"direction": "forward", "targets": "previous"},
+        {"optimizer": "adam"},
+        {"points": 700},
+        {"sampling": "uniform"},
+        {"sampling": "gradient"},
+        {"sampling": "zero-set"},
+        {"precision": "float64"},
+        {"network": {"activation": "tanh"}},
+        {"network": {"activation": "sin"}},
+        {"network": {"activation": "hat"}},
+        {"network": {"layers": [9, 7], "residual": True}},
+        {"network": {"positive": True}},
+    ],
+    ids=str,
+)
+def test_a_choice_is_used_and_reported(choice):
+    solved = Solved(PULSE, **choice).check()
+    for name, value in choice.items():
+        used = solved.last.settings[name]
+        assert used | value == used if name == "network" else used == value
+    if "points" in choice:
+        assert {step.metrics["points"] for step in solved.steps} <= {0, 700}
+
+
+def test_fixed_layers_mean_one_plain_network():
+    assert Solved(STIRRED).check().last.settings["network"]["stages"]
+    network = Solved(STIRRED, network={"layers": [8, 8]}).check().last.settings["network"]
+    assert (network["layers"], network["stages"]) == ([8, 8], [])
+
+
+def test_a_closed_form_foot_is_used():
+    equation = {"velocity": ["sin(x)"], "foot": ["2*atan2(sin(x/2)*exp(-dt), cos(x/2))"]}
+    assert Solved(STIRRED | {"equation": equation}, network={"layers": [8, 8]}).check().rms() < 1e-2
+
+
+def test_a_positive_network_is_positive_where_the_solution_vanishes():
+    bump = "exp(-(x - t)^2/0.02)"
+    document = PULSE | {"domain": axes(True, x=(-1, 2)), "boundary": {}, "initial": bump}
+    solved = Solved(
+        document | {"equation": {"velocity": [1]}, "exact": bump}, network={"positive": True}
+    )
+    assert solved.check()(solved.points()).min() >= 0
+
+
+@pytest.mark.parametrize("enforcement", ["strong", "weak"])
+def test_dirichlet_values_that_vary_in_time_with_diffusion(enforcement):
+    wave = "sin(x + y/2 - t) * exp(-0.125*t)"
+    document = {
+        "domain": axes(x=(0, 2), y=(0, 1)),
+        "equation": {"velocity": [1, 0], "diffusion": 0.1},
+        "initial": wave,
+        "exact": wave,
+        "boundary": {"default": {"type": "dirichlet", "value": f"{wave} + x*(2 - x)*y*(1 - y)"}},
+        "time": {"end": 0.2},
+    }
+    solved = Solved(document, tolerance=1e-2, boundary_enforcement=enforcement).check()
+    edge = np.array([[0, 0.3], [2, 0.9], [0.7, 0], [1.1, 1], [2, 1]])
+    for time in (0.2, 0.137):
+        missed = np.abs(solved(edge, time) - solved.truth(edge, time)).max()
+        assert missed < (1e-9 if enforcement == "strong" else 2e-2)
+
+
+def test_too_few_steps_give_a_warning_that_names_them():
+    solved = Solved(WAVE, steps=4, diffusion_order=1)
+    assert solved.last.converged is False
+    assert "'solver.steps'" in solved.last.warnings[0]
+    assert solved.estimate["rms"] == pytest.approx(solved.rms(), rel=0.3)
+    assert Solved(WAVE, steps=4, diffusion_order=2).rms() < solved.rms() / 10
+
+
+def test_too_small_a_network_gives_a_warning_that_names_it():
+    last = Solved(PULSE, tolerance=1e-5, network={"layers": [3]}).last
+    assert last.converged is False
+    assert "'solver.network.layers'" in last.warnings[0]
+
+
+def test_a_short_budget_still_reaches_the_end_and_is_named():
+    last = Solved(WAVE, tolerance=1e-12, max_seconds=2).last
+    assert (last.time, last.converged) == (0.25, False)
+    assert "'solver.max_seconds'" in last.warnings[0]
+
+
+def test_inflow_without_a_condition_gives_a_warning():
+    (warning,) = Solved(PULSE | {"boundary": {}}).last.warnings
+    assert "enters through 'x-'" in warning
+
+
+def test_a_seed_fixes_the_result_and_exact_does_not_touch_it():
+    first = Solved(PULSE, seed=1).last.network
+    assert Solved(PULSE | {"exact": "x"}, seed=1).last.network == first
+    assert Solved(PULSE, seed=2).last.network != first
+
+
+@pytest.mark.parametrize("document", [PULSE, WAVE, STIRRED], ids=["refit", "diffusion", "stages"])
+def test_a_solve_resumes_from_its_stored_steps(document):
+    solved = Solved(document, **({"tolerance": 1e-5} if document is WAVE else {}))
+    kept = [dataclasses.replace(step) for step in solved.steps[: (len(solved.steps) + 1) // 2]]
+    rest = list(solve(solved.problem, resume=kept))
+    assert [step.index for step in kept + rest] == list(range(len(kept + rest)))
+    solved.steps, solved.last = kept + rest, rest[-1]
+    solved.estimate = solved.last.snapshot["estimated_error"]
+    solved.check()
+    assert list(solve(solved.problem, resume=solved.steps)) == []
+
+
+@pytest.mark.parametrize("document", [PULSE, WAVE, STIRRED], ids=["refit", "diffusion", "stages"])
+def test_every_tensor_follows_the_device(document):
+    # A tensor made without naming its device lands on "meta", and cannot mix with the others.
+    problem = parse_problem(document)
+    with torch.device("meta"):
+        *_, last = solve(problem, device="cpu")
+    assert last.converged
+    assert last.settings["device"] == "cpu"
+
+
+def test_progress_only_moves_forward():
+    seen = []
+    list(solve(parse_problem(STIRRED), on_progress=seen.append))
+    fractions = [progress.fraction for progress in seen]
+    assert fractions == sorted(fractions)
+    assert 0 <= fractions[0] < fractions[-1] < 1
+
+
+def scaled(length, duration, height, background):
+    wave = "sin(2*x/L - t/T) * exp(-0.4*t/T) * exp(-t/T)"
+    return {
+        "domain": axes(x=(0, length)),
+        "definitions": {"L": length, "T": duration, "H": height, "B": background * height},
+        "equation": {
+            "velocity": ["0.5*L/T"],
+            "diffusion": "0.1*L^2/T",
+            "decay": "1/T",
+            "source": "B/T",
+        },
+        "initial": f"B + H*{wave}",
+        "exact": f"B + H*{wave}",
+        "boundary": {"default": {"type": "dirichlet", "value": f"B + H*{wave}"}},
+        "time": {"end": "0.2*T"},
+        "solver": {"tolerance": 1e-2},
+    }
+
+
+UNITS = st.sampled_from([1e-6, 1.0, 1e6])
+
+
+@settings(max_examples=6, deadline=None, derandomize=True)
+@given(length=UNITS, duration=UNITS, height=UNITS, background=st.sampled_from([0, 300]))
+def test_units_do_not_matter(length, duration, height, background):
+    solved = Solved(scaled(length, duration, height, background)).check()
+    assert solved.rms() / height < 3e-3

@@ -1,0 +1,38 @@
+"""What the solver cannot do right is refused, and what merely looks like it is not."""
+
+import pytest
+
+from solver.problem import parse_problem
+
+
+def test_a_jump_in_the_diffusion_is_refused_with_its_place(faults):
+    found = faults(equation__diffusion="where(y < 0.37, 1, 2)")
+    assert "y = 0.37" in found["/equation/diffusion"]
+
+
+def test_a_jump_in_a_conservative_velocity_is_refused(faults):
+    found = faults(equation__form="conservative", equation__velocity=["1 + (x > 0.5)", 0])
+    assert "x = 0.5" in found["/equation/velocity/0"]
+
+
+def test_a_jump_where_a_periodic_axis_joins_is_refused(faults):
+    ring = [{"name": "x", "min": 0, "max": 1, "periodic": True}]
+    found = faults(domain__axes=ring, equation={"velocity": [1], "diffusion": "1 + x"})
+    assert "periodic" in found["/equation/diffusion"]
+
+
+def test_a_wall_without_a_slope_is_refused(faults):
+    assert "no slope" in faults(domain__inside="max(0, 0.5 - x^2 - y^2)")["/domain/inside"]
+
+
+@pytest.mark.parametrize(
+    "equation",
+    [
+        {"velocity": ["1 + (x > 0.5)", 0]},
+        {"velocity": ["sign(y - 0.5)", 0], "form": "conservative"},
+        {"velocity": [0, 0], "diffusion": "where(x < 0.5, 1, 2*x)"},
+        {"velocity": [0, 0], "diffusion": ["1 + (y > 0.5)", "where(t < 0.5, 1, 2)"]},
+    ],
+)
+def test_jumps_that_are_not_differentiated_are_accepted(document, equation):
+    assert len(parse_problem(document(equation=equation)).velocity) == 2

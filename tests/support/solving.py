@@ -1,0 +1,57 @@
+"""Solving small problems in the test's own process."""
+
+import numpy as np
+import torch
+
+from solver.methods import solve
+from solver.problem import parse_problem
+from solver.solution import evaluate
+
+
+def axes(periodic=False, **ranges):
+    """Return a domain with these axes, each given as (min, max)."""
+    return {
+        "axes": [
+            {"name": name, "min": low, "max": high, "periodic": periodic}
+            for name, (low, high) in ranges.items()
+        ]
+    }
+
+
+class Solved:
+    """A problem with its steps. The generous budget keeps a slow machine from changing results."""
+
+    def __init__(self, document, **solver):
+        settings = {"max_seconds": 600, **document.get("solver", {}), **solver}
+        self.problem = parse_problem(document | {"solver": settings})
+        self.steps = list(solve(self.problem))
+        self.last = self.steps[-1]
+        self.estimate = self.last.snapshot["estimated_error"]
+
+    def __call__(self, points, time=None, gradient=False):
+        time = self.problem.end if time is None else time
+        step = [s for s in self.steps if s.anchor and s.time <= time][-1]
+        points = np.asarray(points, dtype=float).reshape(-1, len(self.problem.domain.names))
+        values, gradients = evaluate(self.problem, step.network, step.time, time, points, gradient)
+        return (values, gradients) if gradient else values
+
+    def points(self, count=8192):
+        return self.problem.domain.sample(count, seed=12345).numpy()
+
+    def truth(self, points, time=None):
+        time = self.problem.end if time is None else time
+        return self.problem.exact(time, torch.as_tensor(points, dtype=torch.float64)).numpy()
+
+    def rms(self, time=None):
+        """The true RMS error, on points of the test's own."""
+        points = self.points()
+        return float(np.sqrt(np.mean((self(points, time) - self.truth(points, time)) ** 2)))
+
+    def check(self):
+        """Assert that it converged, truly, and knew its error."""
+        deviation = max(self.truth(self.points(), t).std() for t in self.problem.saved_times)
+        allowed, rms = self.problem.settings.tolerance * deviation, self.rms()
+        assert self.last.converged, self.last.warnings
+        assert rms <= 1.2 * allowed
+        assert 0.5 * rms <= self.estimate["rms"] <= 5 * rms + 0.05 * allowed
+        return self
