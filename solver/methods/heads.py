@@ -56,10 +56,8 @@ class HeadFit:
         if not self._starts and task.time:
             # Only the initial condition has a gradient to follow.
             self._guess = lambda points: 0 * points[:, 0]
-        if self._starts and (
-            run.sampler.hotspots is not None or len(run.steps) % REFOCUS_EVERY == 1
-        ):
-            run.sampler.refocus(run.guide(self._guess), run.rng)
+        if self._starts and (run.sampler.focused or len(run.steps) % REFOCUS_EVERY == 1):
+            run.refocus(self._guess)
         wanted = HELD_PER_WEIGHT * max((start.head.size for start in self._starts), default=0)
         wanted = min(max(wanted, task.points, HELD_POINTS[0]), max(HELD_POINTS[1], task.points))
         count = run.fresh_points(wanted, task.time, HELD_VALUES)
@@ -174,7 +172,7 @@ class HeadFit:
             field = guesses.pop()
         else:
             field = replace(network, head=head).in_precision(run.dtype)
-            run.sampler.refocus(run.guide(field), run.rng)
+            run.refocus(field)
         if run.settings.direction == "forward" and self._task.time:
             return self._data(network, *self._pushed_forward(count, field))
         sample = run.collocation_points(count, field)
@@ -199,8 +197,7 @@ class HeadFit:
         weights = torch.cat([old.weights[stayed], new.weights[entered]])
         points = torch.cat([points[stayed], new.points[entered]])
         values = torch.cat([values[stayed], self._targets(new.points)[entered]])
-        near = None if self._sample.near_features is None else 0 * weights
-        return Sample(points, weights / weights.sum(), near), values
+        return Sample(points, weights / weights.sum()), values
 
     def _data(self, network: Network, sample: Sample, values: Tensor) -> Data:
         return Data(

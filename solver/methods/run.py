@@ -145,6 +145,10 @@ class Run:
             return steepness(field, self.box)
         return lambda points: near_zero(field(points), band).sqrt()
 
+    def refocus(self, field: Field) -> None:
+        """Point the sampler at the structure of a solution like this field."""
+        self.sampler.refocus(self.guide(field), self.rng, None if self.problem.level_set else field)
+
     def collocation_points(self, count: int, field: Field) -> Sample:
         """Draw points to fit a solution like this field."""
         if self.sampling == "uniform":
@@ -194,4 +198,4 @@ class Run:
             values = initial(sample.points)
             self.yardstick(sample, values)
             self.band = self.band or PLAIN_BAND * weighted_std(values, sample.weights) or None
-        self.sampler.refocus(self.guide(initial), self.rng)
+        self.refocus(initial)

@@ -34,8 +34,8 @@ def snapshot(run: Run, outcome: Outcome) -> dict[str, Any]:
     count = run.fresh_points(max(count, min(points, MAX_POINTS)), t, VALUES)
     if problem.level_set:
         count = min(max(count, round(MISPLACED_POINTS / run.settings.tolerance)), MAX_POINTS)
-    if run.sampler.hotspots is not None or run.sampling == "uniform" or network.stages[1:]:
-        run.sampler.refocus(guide, run.rng)
+    if run.sampler.focused or run.sampling == "uniform" or network.stages[1:]:
+        run.refocus(network.in_precision(run.dtype))
     sample = run.sampler.draw(count, guide, run.rng)
     if transport.diffusion is None or not t:
         estimate = traced_estimate(run.traced(t), field, t, sample)
@@ -94,7 +94,7 @@ def _figures(
         ],
         [root_of(estimate.from_steps, norm) for norm in (sample.weights, *norms.T)],
     )
-    rms, relative, *features = map(math.hypot, fits, steps)
+    rms, relative, features = map(math.hypot, fits, steps)
     if measured:
         relative = yardstick.relative(sample, estimate.values, estimate.errors)
     return {
@@ -103,7 +103,7 @@ def _figures(
         "relative": relative,
         "method": estimate.method,
         "from_time_steps": steps[0],
-        "narrow_features": features[0] if features else None,
+        "narrow_features": features or None,
     }
 
 

@@ -10,7 +10,7 @@ from solver.methods.run import Run
 from solver.methods.schedule import Strain
 from solver.sampling.sampler import Sample
 from solver.solution.estimates import control_points, step_error
-from solver.tensors import weighted_rms, weighted_std
+from solver.tensors import weighted_std
 
 # The time steps' share of the tolerance.
 STEP_SHARE = 0.4
@@ -19,6 +19,8 @@ STEP_SHARE = 0.4
 SMOOTH_POWER = 1.25
 # Noise is up to this many times the last fit's residual, and no reason for a shorter step.
 NOISE = 2.5
+# A step's error below this share of that residual cannot be told from it.
+UNSEEN = 0.08
 # The error from rough data is soon smoothed away, so a step shrinks for it to this share of the
 # interval between saved times, and no further.
 ROUGH_SHARE = 1 / 512
@@ -29,9 +31,10 @@ MAX_TRIES = 5
 MAX_GROWTH = 2.0
 # In a long solve, steps change slowly, and checking each would cost more than fitting it.
 CHECK_EVERY = 4
-# A step is planned to take at least this many times what it costs without any training.
-OVERHEADS = 1.6
+# Steps are few enough to leave each this many times its preparation for training, if it needs it.
+TRAINING_NEEDED = 3.0
 SAMPLE = 1024
+TRIMMED = 3
 
 
 @dataclass(frozen=True)
@@ -62,11 +65,17 @@ class StepControl:
         self._longest = min(timing.longest_stride, run.transport.longest_step())
         self._stable = math.inf if rigid else MAX_STRAIN * unit
         self._first = min(problem.end, run.transport.gentle_step(), FIRST_STRAIN * unit)
-        self._overheads: list[float] = []
+        self._costs: list[float] = []
 
-    def note_overhead(self, seconds: float) -> None:
-        """Note how long a step took without its training."""
-        self._overheads = [*self._overheads[1 - 2 * CHECK_EVERY :], seconds]
+    def note_cost(self, preparing: float, training: float) -> None:
+        """Note how long a step took. Training that could be cut short counts only in part."""
+        seconds = preparing + min(training, TRAINING_NEEDED * preparing)
+        self._costs = [*self._costs[1 - 2 * CHECK_EVERY :], seconds]
+
+    def usual_cost(self) -> float:
+        """Return the seconds that a step needs, judged by the latest ones."""
+        recent = self._costs or [0.0]
+        return min(sum(recent) / len(recent), CHECK_EVERY * min(recent))
 
     def next(self) -> Stride:
         """Plan the step after the run's latest."""
@@ -109,7 +118,7 @@ class StepControl:
             least = max(shortest, ROUGH_SHARE * interval * rough)
             if error <= self._allowed(length) or length <= 1.3 * least:
                 break
-            shrink = min(max(self._factor(length, error), 0.15), 0.6)
+            shrink = min(max(self._factor(length, error), 0.3), 0.6)
             shorter = _dividing(stop - now, max(length * shrink, least))
             smaller = self._error(sample, now + shorter)
             rough = smaller > error * (shorter / length) ** SMOOTH_POWER
@@ -121,9 +130,7 @@ class StepControl:
     def _shortest(self) -> float:
         """Return the shortest step that the budget allows, if steps may also grow steadily."""
         run, end, now = self._run, self._run.problem.end, self._run.time
-        recent = self._overheads or [0.0]
-        usual = min(sum(recent) / len(recent), CHECK_EVERY * min(recent))
-        affordable = max(1.0, run.budget.left(1) / max(OVERHEADS * usual, 1e-3))
+        affordable = max(1.0, run.budget.left(1) / max(1.1 * self.usual_cost(), 1e-3))
         since = now - max(t for t in (0.0, *self._switches) if t <= now)
         even = (end - now) / affordable
         if affordable < 16:
@@ -135,7 +142,9 @@ class StepControl:
         """Return the local error allowed. Early steps get more, as they are the hardest."""
         run = self._run
         share = max(length / run.problem.end, length / (run.time + length) / 8)
-        return STEP_SHARE * run.settings.tolerance * share
+        return max(
+            STEP_SHARE * run.settings.tolerance * share, UNSEEN * run.steps[-1].metrics["residual"]
+        )
 
     def _factor(self, length: float, error: float) -> float:
         return float(0.9 * (self._allowed(length) / max(error, 1e-30)) ** (1 / self._order))
@@ -148,7 +157,14 @@ class StepControl:
         follows = ~transport.walls.outside(moved)
         follows[::4] = False
         points = run.box.wrap_points(torch.where(follows[:, None], moved, sample.points))
-        error = weighted_rms(step_error(transport, moment, stop, points), sample.weights)
+        errors = step_error(transport, moment, stop, points) * sample.weights.sqrt()
+        error, trimmed = (
+            float(part.norm() / sample.weights.sum().sqrt())
+            for part in (errors, errors.abs().clamp_max(errors.abs().topk(TRIMMED).values[-1]))
+        )
+        # At the size of the last fit's noise, one or two points prove nothing.
+        if error < 2 * NOISE * run.steps[-1].metrics["residual"] * run.deviation:
+            error = trimmed
         if run.deviation > error / self._allowed(stop - moment.time):
             return error / run.deviation
         values = transport.step(moment.field, moment.time, stop)(points)

@@ -10,6 +10,7 @@ import torch
 
 from solver.fitting.training import Fit
 from solver.methods.affine import exact_stage, warm_starts, with_stage
+from solver.methods.budget import MARGIN
 from solver.methods.heads import HeadFit, Task
 from solver.methods.mass import Mass
 from solver.methods.run import Run
@@ -276,6 +277,9 @@ class Diffusing:
             stride = Stride(ahead[0], len(ahead))
         stop, saved = stride.stop, stride.stop in run.problem.saved_times
         deadline = run.deadline(self._share(stride))
+        if run.budget.spent < (1 - MARGIN / 2) * run.budget.seconds:
+            # A step with no training at all would spoil every step after it.
+            deadline = max(deadline, time.monotonic() + self._control.usual_cost())
         run.move_on(stop)
         # The fits' errors add up a little less than independent ones, as diffusion smooths them.
         count = min(len(run.steps) + stride.remaining, self.REMEMBERED)
@@ -293,8 +297,9 @@ class Diffusing:
             periodic_features=not self._affine,
         )
         fitting = HeadFit(run, task, warm_starts(run, run.networks[-1], start, stop))
-        self._control.note_overhead(time.monotonic() - started)
+        prepared = time.monotonic()
         network, fit = fitting.fitted()
+        self._control.note_cost(prepared - started, time.monotonic() - prepared)
         if (factor := self._mass.factor(network.in_precision(run.dtype))) != 1:
             network = replace(network, offset=network.offset * factor, scale=network.scale * factor)
             metrics["mass_factor"] = factor

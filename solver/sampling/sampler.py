@@ -20,6 +20,10 @@ PARTICLES = 1536
 REFOCUS_POINTS = 8192
 # Structure that fills less of the domain than this gets a mixture of its own.
 CONCENTRATED = 0.1
+# A cloud is drawn again from its own neighbourhood until about this many points have a say.
+SETTLED, MAX_REFOCUSINGS = 150, 4
+# Summits are drawn in proportion to this power of the height, with at least so many columns.
+SUMMIT_POWER, SUMMIT_COLUMNS, SUMMIT_CONCENTRATED = 6, 3, 0.003
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,54 +39,91 @@ class Sample:
 
 
 class Sampler:
-    """Draws samples of a domain. Two clouds of particles tell it where uniform points are too few.
+    """Draws samples of a domain. Clouds of particles tell it where uniform points are too few.
 
     `features` mark narrow features of the data, and only move with the flow. `hotspots` mark
-    the structure of the solution, and `refocus` draws them anew.
+    the structure of the solution and `summits` the tops of its peaks, and are drawn anew.
     """
 
     def __init__(self, box: Box, features: Tensor | None = None) -> None:
         self.box = box
-        self.features = features
-        self.hotspots: Tensor | None = None
         self.concentration = 1.0
         """The share of the domain that the structure fills."""
-        self._mixtures: dict[str, Mixture] | None = None
+        self._clouds: dict[str, Tensor] = {}
+        self._mixtures: dict[str, Mixture] = {}
+        self._put("features", features)
+
+    @property
+    def features(self) -> Tensor | None:
+        """Particles (N, columns) on the narrow features, if there are any."""
+        return self._clouds.get("features")
+
+    @property
+    def hotspots(self) -> Tensor | None:
+        """Particles (N, columns) on the structure, if it is concentrated."""
+        return self._clouds.get("hotspots")
+
+    @property
+    def focused(self) -> bool:
+        """Whether there are any particles."""
+        return bool(self._clouds)
 
     def move(self, carry: Callable[[Tensor], Tensor]) -> None:
         """Move the particles. `carry` may drop some."""
-        self.features, self.hotspots = (
-            moved if cloud is not None and len(moved := carry(cloud)) > PARTICLES // 32 else None
-            for cloud in (self.features, self.hotspots)
-        )
-        self._mixtures = None
+        for name, cloud in list(self._clouds.items()):
+            moved = carry(cloud)
+            self._put(name, moved if len(moved) > PARTICLES // 32 else None)
 
     def mark(self, features: Tensor, rng: Random) -> None:
         """Add particles to the features."""
         both = features if self.features is None else torch.cat([self.features, features])
-        self.features, self._mixtures = both[rng.permutation(len(both))[: 2 * PARTICLES]], None
+        self._put("features", both[rng.permutation(len(both))[: 2 * PARTICLES]])
 
-    def refocus(self, guide: Field, rng: Random) -> None:
-        """Draw the hotspots in proportion to a guide, a function that is large at structure."""
-        for _ in range(4):
+    def refocus(self, guide: Field, rng: Random, field: Field | None = None) -> None:
+        """Draw the hotspots in proportion to a guide, a function that is large at structure.
+
+        In many dimensions a peak's top has almost none of its volume. With the `field` itself,
+        that gets particles too.
+        """
+        for _ in range(MAX_REFOCUSINGS):
             sample = self._candidates(REFOCUS_POINTS, rng)
             structure = guide(sample.points)
             mass = sample.weights * structure
             if not mass.sum() > 0:
                 return
             self.concentration = float(mass.sum() ** 2 / (mass @ structure))
-            self.hotspots = None
-            if self.concentration < CONCENTRATED:
-                # Capped, so that a few lucky points do not take every particle.
-                capped = mass.clamp_max(mass.topk(64).values[-1].clamp_min(1e-30 * mass.max()))
-                self.hotspots = sample.points[rng.choice(capped, PARTICLES)]
-            self._mixtures = None
-            if self.hotspots is None or mass.sum() ** 2 > 400 * (mass @ mass):
+            settled = self._redraw("hotspots", sample, structure, CONCENTRATED, rng)
+            if field is not None and len(self.box.low) >= SUMMIT_COLUMNS:
+                values = field(sample.points)
+                height = (values - sample.weights @ values).abs()
+                height = (height / height.max().clamp_min(TINY)) ** SUMMIT_POWER
+                settled &= self._redraw("summits", sample, height, SUMMIT_CONCENTRATED, rng)
+            if settled:
                 return
+
+    def _redraw(self, name: str, sample: Sample, density: Tensor, most: float, rng: Random) -> bool:
+        """Draw a cloud from a density (N,), unless that fills more than `most` of the domain.
+
+        Tells whether enough points had a say.
+        """
+        mass = sample.weights * density
+        if not mass.sum() ** 2 < most * (mass @ density):
+            self._put(name, None)
+            return True
+        # Capped, so that a few lucky points do not take every particle.
+        capped = mass.clamp_max(mass.topk(64).values[-1].clamp_min(1e-30 * mass.max()))
+        self._put(name, sample.points[rng.choice(capped, PARTICLES)])
+        return bool(mass.sum() ** 2 > SETTLED * (mass @ mass))
+
+    def _put(self, name: str, cloud: Tensor | None) -> None:
+        self._mixtures.pop(name, None)
+        self._clouds.pop(name, None)
+        if cloud is not None:
+            self._clouds[name] = cloud
 
     def draw(self, count: int, guide: Field | None, rng: Random) -> Sample:
         """Draw `count` points in random order, about half of them in proportion to a guide."""
-        if guide is None and self.features is None and self.hotspots is None:
+        if guide is None and not self._clouds:
             return self.uniform(count, rng)
         sample = self._candidates(CANDIDATES * count, rng)
         liking = sample.weights
@@ -105,12 +146,10 @@ class Sampler:
     def _candidates(self, count: int, rng: Random) -> Sample:
         """Draw half uniformly and half from the mixtures, weighted by the density of the whole."""
         box, domain = self.box, self.box.domain
-        if self._mixtures is None:
-            self._mixtures = {
-                name: Mixture.fitted(box, box.wrap(box.to_unit(cloud)), rng)
-                for name, cloud in (("features", self.features), ("hotspots", self.hotspots))
-                if cloud is not None
-            }
+        for name in sorted(self._clouds.keys() - self._mixtures.keys()):
+            self._mixtures[name] = Mixture.fitted(
+                box, box.wrap(box.to_unit(self._clouds[name])), rng
+            )
         if not self._mixtures:
             return self.uniform(count, rng)
         even, each = (count + 1) // 2, count // len(self._mixtures) // 2 + 1
@@ -119,7 +158,8 @@ class Sampler:
         unit, volume = box.to_unit(points), domain.fill * 2.0 ** points.shape[1]
         densities = {name: mixture.density(unit) for name, mixture in self._mixtures.items()}
         weights = 1 / (even + each * volume * torch.stack(list(densities.values())).sum(dim=0))
-        near = _shares(weights * densities["features"]) if "features" in densities else None
+        narrow = [density for name, density in densities.items() if name != "hotspots"]
+        near = _shares(weights * torch.stack(narrow).sum(dim=0)) if narrow else None
         return Sample(points, _shares(weights), near)
 
 

@@ -59,10 +59,15 @@ class Yardstick:
         return near_zero(values, self.band) / (self.in_band * (BAND_SCALE * self.band) ** 2)
 
     def norms(self, sample: Sample, values: Tensor) -> Tensor:
-        """Return weights (N, n) on squared errors. Each norm must be within the tolerance."""
+        """Return weights (N, 2) on squared errors: overall, and on narrow features.
+
+        Both norms must be within the tolerance.
+        """
         norms = [sample.weights * self.density(values)]
-        if sample.near_features is not None and self.band is None:
-            norms.append(sample.near_features / (FEATURE_ALLOWANCE * self.span) ** 2)
+        near = sample.near_features if self.band is None else None
+        norms.append(
+            0 * sample.weights if near is None else near / (FEATURE_ALLOWANCE * self.span) ** 2
+        )
         return torch.stack(norms, dim=1)
 
     def fit_weights(self, sample: Sample, values: Tensor) -> Tensor:
