@@ -36,7 +36,7 @@ SOLVER = "worker.solver_process"
 JOBS = 300
 LEASE_SECONDS = 3
 # A killed worker takes some seconds to come back, so faster kills would measure only that.
-SECONDS_BETWEEN_KILLS = (3, 9)
+SECONDS_BETWEEN_KILLS = (2, 6)
 FILL = """
 INSERT INTO jobs (id, owner, digest, problem_bytes, columns, name, max_seconds, status, attempt,
     lost_attempts, rung_at, fraction, time, warnings, created_at, started_at, finished_at)
@@ -179,12 +179,11 @@ def kills(cluster: Cluster) -> Iterator[Line]:
     next_kill = time.monotonic()
     while cluster.sql("SELECT 1 FROM jobs WHERE finished_at IS NULL LIMIT 1"):
         time.sleep(0.25)
-        if time.monotonic() < next_kill:
+        ready = [n for n, worker in enumerate(workers) if worker.events("worker ready")]
+        if time.monotonic() < next_kill or not ready:
             continue
         next_kill = time.monotonic() + rng.uniform(*SECONDS_BETWEEN_KILLS)
-        which, part = rng.randrange(2), rng.choice(["worker", "solver"])
-        if not workers[which].events("worker ready"):
-            continue
+        which, part = rng.choice(ready), rng.choice(["worker", "solver"])
         killed[part] += 1
         if part == "solver":
             with suppress(psutil.NoSuchProcess):
