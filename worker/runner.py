@@ -85,8 +85,8 @@ class Runner:
         problem = self._persist(partial(results.problem_text, self._database, lease.job_id))
         stored = self._persist(partial(results.steps, self._database, lease.job_id))
         device = "cpu" if lease.device == "cpu" else self.device
-        log.info("solve started", device=device, threads=self.threads, first_step=len(stored))
         self._solver.begin(Solve(lease.job_id, problem, device, stored), self.threads)
+        log.info("solve started", device=device, threads=self.threads, first_step=len(stored))
         try:
             ended = self._follow(lease)
         except SolverLostError as cause:

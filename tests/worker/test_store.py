@@ -10,9 +10,10 @@ from alembic.migration import MigrationContext
 from sqlalchemy import text, update
 
 from solver.steps import Step
+from tests.support.waiting import wait_for
 from worker.settings import StartupError
 from worker.store import jobs, leases, results, roster, upkeep
-from worker.store.database import open_database
+from worker.store.database import DatabaseUnavailableError, open_database
 from worker.store.leases import LeaseLostError
 from worker.store.models import Base, Job
 
@@ -111,6 +112,20 @@ def test_a_stale_attempt_writes_nothing(database):
     job = jobs.get(database, "", job_id)
     assert (job.status, job.attempt, results.steps(database, job_id)) == ("running", 2, [])
     assert upkeep.reclaim_expired(database) == []
+
+
+def test_a_worker_frozen_inside_a_transaction_does_not_keep_its_job(postgres, monkeypatch):
+    monkeypatch.setattr("worker.store.database.IDLE_TRANSACTION_SECONDS", 1)
+    with closing(open_database(postgres.new_database())) as database:
+        claim(database, create(database), seconds=-1)
+
+        def freeze_until_reclaimed():
+            with database.transaction() as session:
+                session.execute(update(Job).values(fraction=0.5))
+                wait_for(lambda: upkeep.reclaim_expired(database), "the lock to be released")
+
+        with pytest.raises(DatabaseUnavailableError):
+            freeze_until_reclaimed()
 
 
 @pytest.mark.parametrize("end", [jobs.cancel, jobs.remove])
