@@ -26,7 +26,7 @@ MAX_FAULTS = 20
 DIFFERENCE = 2e-6
 # The same for time, in durations of the solve. It must outweigh the errors of tracing.
 TIME_DIFFERENCE = 1e-4
-CHUNK = 32768
+CHUNK, FOLD = 32768, 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,6 +108,8 @@ def evaluate(
 
 def outside(domain: Domain, points: Tensor) -> dict[int, str]:
     """Return the first rows at which the network knows nothing, each with the reason."""
+    if domain.inside is None and domain.contains(_extremes(points), SLACK).all():
+        return {}
     rows = rows_of(~_inside(domain, points))[:MAX_FAULTS].tolist()
     return {row: _reason(domain, points[row].tolist()) for row in rows}
 
@@ -135,6 +137,19 @@ def _differences(transport: Transport, field: Field, points: Tensor) -> Tensor:
     ahead, behind = field(around).view(count, 2, columns).unbind(dim=1)
     places = around.view(count, 2, columns, columns).diagonal(dim1=2, dim2=3)
     return ((ahead - behind) / (places[:, 0] - places[:, 1])).nan_to_num(0.0)
+
+
+def _extremes(points: Tensor) -> Tensor:
+    """Return a few rows that hold each column's least and greatest value.
+
+    Folded into wide rows, the points are scanned several times faster.
+    """
+    whole, columns = len(points) // FOLD * FOLD, points.shape[1]
+    if not whole:
+        return points
+    wide = points[:whole].reshape(-1, FOLD * columns)
+    ends = torch.stack([wide.amin(dim=0), wide.amax(dim=0)]).view(-1, columns)
+    return torch.cat([ends, points[whole:]])
 
 
 def _inside(domain: Domain, points: Tensor) -> Tensor:
