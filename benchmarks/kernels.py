@@ -35,7 +35,9 @@ def example(width: int, count: int) -> tuple[Mlp, Data]:
     rng = Random(0)
     inputs = 2 * rng.uniform(count, 4) - 1
     design = Design((width,) * 3, ("silu", "silu", "softplus", "identity"))
-    data = Data(inputs, inputs.sum(dim=1, keepdim=True).sin(), torch.full_like(inputs[:, 0], 1 / count))
+    data = Data(
+        inputs, inputs.sum(dim=1, keepdim=True).sin(), torch.full_like(inputs[:, 0], 1 / count)
+    )
     return built(design, inputs, 1, None, rng), data
 
 
@@ -47,8 +49,13 @@ def rates() -> Iterator[list[Any]]:
         peak = 2 * SQUARE**3 / seconds(lambda: matrix @ matrix)
         for width in (16, 32):
             size = example(width, 8)[0].size
-            mlp, data = example(width, 2 * rounds.GRAM_WIDTH * math.ceil(3 * size / rounds.GRAM_WIDTH))
-            few, sweep = Sweep(mlp, rounds.GRAM_WIDTH, torch.float32), Sweep(mlp, 4096, torch.float32)
+            mlp, data = example(
+                width, 2 * rounds.GRAM_WIDTH * math.ceil(3 * size / rounds.GRAM_WIDTH)
+            )
+            few, sweep = (
+                Sweep(mlp, rounds.GRAM_WIDTH, torch.float32),
+                Sweep(mlp, 4096, torch.float32),
+            )
             chunks, weights = sweep.chunks(data), mlp.split(mlp.flat().float())
             product = seconds(partial(gram, few, mlp.flat(), few.chunks(data), Random(0)), 3)
             forward = seconds(partial(sweep.forward, weights, chunks[0].inputs), 30) * len(chunks)

@@ -46,7 +46,9 @@ class Solved:
         t = self.problem.end if t is None else t
         return self.served(points, t), self._truth(torch.from_numpy(points), t).numpy()
 
-    def errors(self, count: int, t: float | None = None, relative: bool = False) -> tuple[float, float]:
+    def errors(
+        self, count: int, t: float | None = None, relative: bool = False
+    ) -> tuple[float, float]:
         """Return the RMS and the largest error. `relative` divides by u at each point."""
         served, truth = self.values(self.points(count), t)
         errors = (served - truth) / (truth if relative else 1)
@@ -69,7 +71,9 @@ class Solved:
             return problem.exact(t, points)
 
         def rate(s: float, at: torch.Tensor) -> torch.Tensor:
-            return torch.nn.functional.pad(problem.velocity(s, at), (0, at.shape[1] - len(problem.velocity)))
+            return torch.nn.functional.pad(
+                problem.velocity(s, at), (0, at.shape[1] - len(problem.velocity))
+            )
 
         h, parts = -t / REFERENCE_STEPS, []
         for part in points.split(8192):

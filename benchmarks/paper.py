@@ -23,7 +23,12 @@ THEIRS = ["Paper: L2", "Paper: max", "Paper: seconds"]
 
 
 def pulses() -> Rows:
-    for width, steps in [(0.15, 4), (0.1, 4), (0.05, 4), *((0.1, n) for n in (2, 5, 10, 20, 50, 100))]:
+    for width, steps in [
+        (0.15, 4),
+        (0.1, 4),
+        (0.05, 4),
+        *((0.1, n) for n in (2, 5, 10, 20, 50, 100)),
+    ]:
         solved = Solved(problems.pulse(width), tolerance=1e-4, steps=steps, targets="previous")
         yield [f"{width:g}", f"{1 / steps:g}", *solved.errors(POINTS), solved.seconds]
 
@@ -32,9 +37,19 @@ def parametric() -> Rows:
     solved = Solved(problems.pulse(None), tolerance=5e-4)
     yield ["4.1.2, pulse", *solved.mean_errors(200, 5000), solved.seconds, "1.08e-2", "not given"]
     solved = Solved(problems.rotation(), tolerance=4e-4)
-    yield ["4.2.1, rotation", *solved.mean_errors(200, 10_000), solved.seconds, "4.99e-4", "1.08e-2"]
+    yield [
+        "4.2.1, rotation",
+        *solved.mean_errors(200, 10_000),
+        solved.seconds,
+        "4.99e-4",
+        "1.08e-2",
+    ]
     solved = Solved(problems.vlasov() | {"time": {"end": 4.5, "save": [1.5, 3]}}, tolerance=3e-4)
-    for t, *theirs in [(1.5, "6.76e-4", "2.77e-3"), (3, "8.22e-4", "9.88e-3"), (4.5, "1.50e-3", "4.63e-2")]:
+    for t, *theirs in [
+        (1.5, "6.76e-4", "2.77e-3"),
+        (3, "8.22e-4", "9.88e-3"),
+        (4.5, "1.50e-3", "4.63e-2"),
+    ]:
         seconds = next(step.seconds for step in solved.steps if step.time == t)
         yield [f"4.2.2, Vlasov at t = {t:g}", *solved.errors(100_000, t), seconds, *theirs]
 
@@ -81,7 +96,10 @@ def convergence() -> Rows:
         for order in (1, 2):
             problem = problems.plane_wave(3, end=1)
             solved = Solved(problem, tolerance=3e-5, steps=steps, diffusion_order=order)
-            row += [f"{error:.2e}".replace("e-0", "e-") for error in solved.errors(POINTS, relative=True)]
+            row += [
+                f"{error:.2e}".replace("e-0", "e-")
+                for error in solved.errors(POINTS, relative=True)
+            ]
         yield [*row, *theirs]
 
 

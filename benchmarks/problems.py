@@ -149,7 +149,10 @@ OTHER_KINDS: dict[str, Json] = {
         "parameters": _parameters(sway=(0.1, 0.3)),
         "definitions": {"a": "sway*sin(pi*t/5)", "f": "a*x^2 + (1 - 2*a)*x"},
         "equation": {
-            "velocity": ["-0.1*pi*sin(pi*f)*cos(pi*y)", "0.1*pi*cos(pi*f)*sin(pi*y)*(2*a*(x - 1) + 1)"]
+            "velocity": [
+                "-0.1*pi*sin(pi*f)*cos(pi*y)",
+                "0.1*pi*cos(pi*f)*sin(pi*y)*(2*a*(x - 1) + 1)",
+            ]
         },
         "initial": "exp(-((x - 1)^2 + (y - 0.5)^2) / 0.04)",
         "time": {"end": 8},
@@ -186,7 +189,11 @@ OTHER_KINDS: dict[str, Json] = {
         + " + ".join(f"(x{i} - 0.2 - {0.3 if i == 0 else 0.1}*t)^2" for i in range(8))
         + ") / 0.0008)",
         1,
-        domain={"axes": _axes(" ".join(f"x{i}" for i in range(8)), **{f"x{i}": (-1, 1) for i in range(8)})},
+        domain={
+            "axes": _axes(
+                " ".join(f"x{i}" for i in range(8)), **{f"x{i}": (-1, 1) for i in range(8)}
+            )
+        },
         equation={"velocity": [0.3] + [0.1] * 7},
     ),
 }

@@ -43,7 +43,13 @@ def rows(python: str, cases: list[str], settings: list[str]) -> Iterator[list[An
     for case in cases:
         command = [python, str(PEER), case, *settings]
         peer = json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
-        row = [case, peer["backend"], peer["error"], peer["seconds"], round(peer["compile_seconds"], 1)]
+        row = [
+            case,
+            peer["backend"],
+            peer["error"],
+            peer["seconds"],
+            round(peer["compile_seconds"], 1),
+        ]
         for share in (1, 0.1):
             error, seconds = ours(case, share * peer["error"])
             row += [error, f"{seconds:.2f}", f"1/{peer['seconds'] / seconds:.3g}"]
@@ -59,8 +65,12 @@ def main() -> None:
         sys.exit(f"There is no {options.python}. See docs/benchmarks.md, or give --python.")
     warm_up()
     header = ["Problem", "Back end", "Its error", "Its seconds", "Of which compiling"]
-    header += [f"{goal}: {name}" for goal in ("Same error", "A tenth") for name in ("error", "s", "ratio")]
-    print_table("Beside ScimBa", header, rows(options.python, options.case or list(CASES), settings))
+    header += [
+        f"{goal}: {name}" for goal in ("Same error", "A tenth") for name in ("error", "s", "ratio")
+    ]
+    print_table(
+        "Beside ScimBa", header, rows(options.python, options.case or list(CASES), settings)
+    )
     print(f"\nPeak memory of this solver over the whole run: {peak_megabytes()} MB.")
 
 

@@ -63,18 +63,22 @@ class Domain:
 
     def sample(self, count: int, seed: int, device: torch.device | str = "cpu") -> Tensor:
         """Return (count, columns) scrambled Sobol points of the domain, in float64."""
+        with torch.device("cpu"):
+            return self._sample(count, seed).to(device)
+
+    def _sample(self, count: int, seed: int) -> Tensor:
         if self.inside is None or count == 0:
-            return self.sample_box(count, seed).to(device)
+            return self.sample_box(count, seed)
         budget = max(MAX_CANDIDATES, MAX_CANDIDATES_PER_POINT * count)
         parts, found = [], 0
         for candidates in self._batches(budget, seed, first=2 * count):
             parts.append(candidates[self.inside(0.0, candidates) > 0])
             found += len(parts[-1])
             if found >= count:
-                return torch.cat(parts)[:count].to(device)
+                return torch.cat(parts)[:count]
         if not found:
             raise SolveError("No point of the box is in the domain. Change 'domain.inside'.")
-        return self._multiplied(torch.cat(parts), count, seed).to(device)
+        return self._multiplied(torch.cat(parts), count, seed)
 
     def sample_box(self, count: int, seed: int) -> Tensor:
         """Return (count, columns) scrambled Sobol points of the whole box, in float64."""

@@ -5,7 +5,8 @@ of an exponential, a denominator, the two sides of a comparison. Those expressio
 over the whole domain, so descent on them leads to the feature from far away.
 """
 
-from functools import partial
+from collections.abc import Iterator
+from functools import partial, reduce
 
 import torch
 from torch import Tensor
@@ -17,10 +18,10 @@ from solver.problem.formulas.branches import signed
 from solver.sampling.sampler import PARTICLES
 from solver.tensors import TINY, Random, with_gradient
 
-MAX_LANDMARKS = 24
+MAX_LANDMARKS, MAX_FACTORS = 24, 256
 SURVEY_POINTS = 4096
 STARTS = 48
-NEWTON_STEPS = 24
+NEWTON_STEPS = 40
 # A landmark that is near zero on less of the domain than this marks a narrow feature.
 NARROW = 0.01
 # It must also change the formula by this share of its range.
@@ -41,16 +42,14 @@ def narrow_features(formula: Formula, t: float, box: Box, rng: Random) -> Tensor
     survey = domain.sample(SURVEY_POINTS, rng.seed(), rng.device)
     usual = formula(t, survey).nan_to_num(0.0, 0.0, 0.0)
     clouds = []
-    for landmark, kind in landmarks:
+    for parent, landmark, kind in landmarks:
         region = _Region.around(landmark, kind, t, box, survey)
         if region is None or (cloud := region.cover(rng)) is None:
             continue
-        values = formula(t, cloud).nan_to_num(0.0, 0.0, 0.0)
-        outskirts = cloud + 3 * (cloud - cloud[rng.permutation(len(cloud))])
-        nearby = formula(t, domain.wrap(outskirts).clamp(box.low, box.high)).nan_to_num(
-            0.0, 0.0, 0.0
-        )
-        if (values - nearby).abs().max() > NOTICEABLE * (usual.max() - usual.min()):
+        typical = graph.constant(float(Formula(parent)(t, survey).nanmedian()))
+        without = Formula(graph.substitute(formula.node, {parent: typical}))
+        effect = (formula(t, cloud) - without(t, cloud)).nan_to_num(0.0, 0.0, 0.0)
+        if effect.abs().max() > NOTICEABLE * (usual.max() - usual.min()):
             clouds.append(cloud)
     if not clouds:
         return None
@@ -58,29 +57,57 @@ def narrow_features(formula: Formula, t: float, box: Box, rng: Random) -> Tensor
     return particles[rng.permutation(len(particles))[: 2 * PARTICLES]]
 
 
-def _landmarks(formula: Formula) -> list[tuple[Formula, str]]:
-    """List the inner expressions whose zeros matter, the outermost first, each with its kind."""
-    found: dict[graph.Node, str] = {}
-    for node in reversed(graph.ordered([formula.node])):
-        operation, arguments = node.operation, node.arguments
-        if operation in _BENDING:
-            found.setdefault(arguments[0], "bend")
-        elif operation in _SWITCHING:
-            found.setdefault(graph.apply("sub", *arguments), "switch")
-        elif operation == "sign":
-            found.setdefault(arguments[0], "switch")
-        elif operation == "and":
-            found.setdefault(signed(graph.as_number(node)), "switch")
-        elif operation == "div":
-            found.setdefault(arguments[1], "pole")
-        elif operation == "pow" and arguments[1].constant is not None:
-            if arguments[1].value < 0:
-                found.setdefault(arguments[0], "pole")
-            elif arguments[1].value > graph.MAX_PRODUCT_POWER:
-                logarithm = graph.apply("log", graph.apply("abs", arguments[0]))
-                found.setdefault(graph.apply("mul", logarithm, arguments[1]), "bend")
-    varying = [(Formula(node), kind) for node, kind in found.items() if node.columns]
-    return varying[:MAX_LANDMARKS]
+def _landmarks(formula: Formula) -> list[tuple[graph.Node, Formula, str]]:
+    """List inner expressions whose zeros matter, the outermost first, with their users and kinds."""
+    nodes = graph.ordered([formula.node])
+    # A product or a conjunction counts as a whole: it can be narrow though no part of it is.
+    parts = {
+        argument
+        for node in nodes
+        for argument in node.arguments
+        if argument.operation == node.operation in ("mul", "and")
+    }
+    found: dict[graph.Node, tuple[graph.Node, str]] = {}
+    for node in reversed(nodes):
+        for landmark, kind in () if node in parts else _landmarks_of(node):
+            if landmark.columns:
+                found.setdefault(landmark, (node, kind))
+    return [(user, Formula(node), kind) for node, (user, kind) in found.items()][:MAX_LANDMARKS]
+
+
+def _landmarks_of(node: graph.Node) -> Iterator[tuple[graph.Node, str]]:
+    operation, arguments = node.operation, node.arguments
+    power = arguments[1].constant or 0 if operation == "pow" else 0
+    if operation in _BENDING:
+        yield arguments[0], "bend"
+    elif operation in _SWITCHING:
+        yield graph.apply("sub", *arguments), "switch"
+    elif operation in ("sign", "and"):
+        yield arguments[0] if operation == "sign" else signed(graph.as_number(node)), "switch"
+    elif operation == "div" or power < 0:
+        yield arguments[operation == "div"], "pole"
+    elif power > graph.MAX_PRODUCT_POWER:
+        logarithm = graph.apply("log", graph.apply("abs", arguments[0]))
+        yield graph.apply("mul", logarithm, arguments[1]), "bend"
+    elif operation == "mul":
+        yield from _landmarks_of_product(node)
+
+
+def _landmarks_of_product(product: graph.Node) -> Iterator[tuple[graph.Node, str]]:
+    """Join the exponents of a product's factors, and its factors that are 0 unless a test holds."""
+    factors, pending = [], [product]
+    while pending and len(factors) < MAX_FACTORS:
+        node = pending.pop()
+        if node.operation == "mul":
+            pending += node.arguments
+        else:
+            factors.append(node)
+    exponents = [f.arguments[0] for f in factors if f.operation == "exp"]
+    tests = [f.arguments[0] for f in factors if f.operation == "where" and f.arguments[2] is graph.ZERO]
+    if len(exponents) > 1:
+        yield reduce(partial(graph.apply, "add"), exponents), "bend"
+    if len(tests) > 1:
+        yield signed(graph.as_number(reduce(partial(graph.apply, "and"), tests))), "switch"
 
 
 class _Region:

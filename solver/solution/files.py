@@ -87,7 +87,7 @@ def bundle(problem: Problem, networks: Sequence[tuple[float, bytes]]) -> bytes:
     """Join the networks of some steps into one file, which also carries the problem."""
     box = Box(problem.domain)
     extra = {
-        "problem": problem.spec.model_dump_json(exclude_unset=True, by_alias=True),
+        "problem": problem.spec.model_dump_json(exclude_unset=True, by_alias=True, warnings=False),
         "boundary_enforcement": problem.settings.boundary_enforcement or "weak",
     }
     return saved([(time, loaded(content, box)[0][1]) for time, content in networks], extra)

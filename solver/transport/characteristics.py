@@ -23,6 +23,8 @@ MAX_TRAVEL_NEAR_WALL = 0.25
 # Formulas are continued this many half-widths beyond the box. Further out, one like x^3 would
 # throw a foot to infinity.
 REACH = 1.0
+# Keeps the rates finite, so that a gain which overflows ends its trace and shows in the result.
+MAX_LOG_GAIN = 600.0
 
 
 @dataclass(frozen=True)
@@ -180,7 +182,7 @@ class Flow:
                 rates = torch.nn.functional.pad(terms[:, :d], (0, values.shape[1] - d))
             if self._reacts:
                 rates[:, -2] = -direction * terms[:, d]
-                rates[:, -1] = direction * values[:, -2].exp() * terms[:, d + 1]
+                rates[:, -1] = direction * values[:, -2].clamp_max(MAX_LOG_GAIN).exp() * terms[:, d + 1]
             if on_wall is not None and len(on_wall):
                 self._slide(at, values, direction, rates, *on_wall.T)
             return rates

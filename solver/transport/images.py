@@ -22,9 +22,9 @@ MAX_REFLECTIONS = 64
 REFLECTION_COST = 4
 # Bounds on the exponent of a steady boundary layer, which keep high Peclet numbers finite.
 EXPONENTS = (-20.0, 40.0)
-# When a step's outflow is this many deviations of its diffusion, too few feet cross the side to
+# When a step's outflow is this share of the reach of its feet, too few of them cross the side to
 # shape the correction. The steady boundary layer shapes it.
-SWEPT = 0.8
+SWEPT = 0.45
 # The step of the difference across a side, in deviations of the diffusion.
 DIFFERENCE = 0.1
 # Data that switch at the end of a step are read on the step's own side of the switch.
@@ -60,7 +60,8 @@ class _Law:
         at_mirror = self.slope + self.coefficient * inward
         at_mirror = torch.where(self.slope > 0, at_mirror.clamp_min(1e-9), at_mirror + 1e-300)
         unit = (inward - outward) / at_mirror
-        shape = depth**2 * _growth(-exponent.clamp_min(EXPONENTS[0])) * unit
+        shape = depth**2 * _growth(-exponent.clamp_min(EXPONENTS[0]))
+        shape = torch.where(self.slope > 0, shape * unit, shape)
         return (self.slope + self.coefficient * outward) / at_mirror, unit, shape
 
 
@@ -76,6 +77,7 @@ class Images:
         self._walls, self._diffusion, self._velocity = walls, diffusion, problem.velocity
         self._isotropic = problem.diffusion_shape == "scalar"
         self._sourceless = problem.source is None
+        self._swept = SWEPT * float(diffusion.nodes.max())
         varying = len(problem.domain.names) - len(idle_columns(problem))
         self._on_line = varying == 1 and len(walls) == walls.flat
         inexact = [not mirrors_exactly(problem, face) for face in problem.faces]
@@ -101,6 +103,9 @@ class Images:
         if not self._corrected.any():
             return values
         rows, side = self._within_reach(points, feet).nonzero().T
+        if len(self._walls) > self._walls.flat:
+            real = self._walls.holds(self._walls.contact(points[rows], side))
+            rows, side = rows[real], side[real]
         if quiet > 0 and self._sourceless and len(rows):
             stirred = ~self._at_rest(
                 self._walls.contact(points[rows], side), values[rows], t, dt, quiet
@@ -126,7 +131,7 @@ class Images:
             return points, factor, shift
         points = points.clone()
         for _ in range(MAX_REFLECTIONS):
-            contact = walls.contact(points[rows], walls.depths(points[rows]).argmax(dim=1))
+            contact = walls.crossed(points[rows])
             depth = contact.depth.clamp_min(0)
             law = self._law(contact, t + NUDGE * dt, dt)
             flip, unit, _ = law.image(depth + 1e-12 * walls.box.half.min())
@@ -199,7 +204,7 @@ class Images:
             defect, effect = self._defect(field, ends, t, dt)[:, which]
         else:
             defect, effect = self._defect(field, contact, t, dt)
-        swept = law.peclet * (2 * law.diffusion * dt).sqrt() < -2 * SWEPT
+        swept = law.peclet * (2 * law.diffusion * dt).sqrt() < -2 * self._swept
         layer = torch.exp(-(law.peclet * contact.depth).abs())
         shape = torch.where(swept, layer, self._response(feet, contact, law))
         effect = torch.where(swept, law.coefficient - law.slope * law.peclet, effect)

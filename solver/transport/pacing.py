@@ -15,6 +15,8 @@ SHORTEST = 1e-9
 # ordinary stride is chattering along the jump, and is followed more and more coarsely.
 REJECTIONS_PER_JUMP = 12
 COARSEST = 0.05
+# Any rejection of a stride below this share of the longest counts as severe.
+CRAWL = 1e-4
 # A coarse trace crosses a jump with a stride of this share of its longest.
 COARSE = 0.4
 
@@ -50,7 +52,7 @@ class Pacing:
         passed = self._room <= 0
         self._lengths = torch.where(passed, torch.maximum(self._lengths, self._best), self._lengths)
         self._room.masked_fill_(passed | (good & (error > NATURAL)), torch.inf)
-        self._rejections += severe & (self._best > 0)
+        self._rejections += (severe & (self._best > 0)) | (~good & (length < CRAWL * self._best))
         self.rough |= (self._rejections > 1) | (good & (error > 1))
         if self._coarse:
             self._floor = torch.maximum(self._floor, COARSE * self._best * (self._rejections > 0))

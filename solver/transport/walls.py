@@ -97,6 +97,22 @@ class Walls:
             point[curved], normal[curved] = self._onto_wall(points[curved])
         return Contact(side, point, normal, ((points - point) * normal).sum(dim=1))
 
+    def crossed(self, points: Tensor) -> Contact:
+        """Return the contact of each outside point with the side that it is beyond.
+
+        The wall comes before a face, as it may have cut that part of the face away.
+        """
+        depths = self.depths(points)
+        side = depths.argmax(dim=1)
+        if self._level is not None and len(rows := rows_of((depths[:, -1] > 0) & (side < self.flat))):
+            on_wall = self.holds(self.contact(points[rows], torch.full_like(rows, self.flat)))
+            side[rows[on_wall]] = self.flat
+        return self.contact(points, side)
+
+    def holds(self, contact: Contact) -> Tensor:
+        """Tell which contacts (N,) are on the boundary, and not on a side's continuation."""
+        return self.depths(contact.point).amax(dim=1).abs() < 1e-7
+
     def confined(self, points: Tensor) -> Tensor:
         """Move the points that are outside to the boundary nearby."""
         box = self.box
@@ -138,8 +154,7 @@ class Walls:
         points = self.box.domain.sample(count, rng.seed(), rng.device)
         side = rng.permutation(count) % len(self)
         found = self.contact(points, side)
-        on = rows_of(self.depths(found.point).amax(dim=1).abs() < 1e-7)
-        return Contact(side[on], found.point[on], found.normal[on], 0 * found.depth[on])
+        return found.rows(rows_of(self.holds(found)))
 
     def _level_and_slopes(self, points: Tensor) -> tuple[Tensor, Tensor]:
         assert self._level is not None

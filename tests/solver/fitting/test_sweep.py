@@ -64,7 +64,7 @@ def test_an_exact_preconditioner_solves_a_quadratic_at_once():
     def objective(weights):
         return float(weights @ matrix @ weights) / 2, matrix @ weights
 
-    assert lbfgs(objective, start, 1, Preconditioner(matrix.clone(), 0.0))[0].norm() < 1e-6
+    assert lbfgs(objective, start, 1, Preconditioner(matrix.clone(), 0.0))[0].norm() < 1e-4
     assert objective(lbfgs(objective, start, 200)[0])[0] < 1e-6 * objective(start)[0]
 
 

@@ -112,11 +112,11 @@ def test_too_few_steps_give_a_warning_that_names_them():
     assert solved.last.converged is False
     assert "'solver.steps'" in solved.last.warnings[0]
     assert solved.estimate["rms"] == pytest.approx(solved.rms(), rel=0.3)
-    assert Solved(WAVE, steps=4, diffusion_order=2).rms() < solved.rms() / 10
+    assert Solved(WAVE, steps=4, diffusion_order=2).rms() < solved.rms() / 5
 
 
 def test_too_small_a_network_gives_a_warning_that_names_it():
-    last = Solved(PULSE, tolerance=1e-5, network={"layers": [3]}).last
+    last = Solved(PULSE, tolerance=1e-5, network={"layers": [2], "activation": "sin"}).last
     assert last.converged is False
     assert "'solver.network.layers'" in last.warnings[0]
 

@@ -45,8 +45,10 @@ def test_thinning_keeps_weighted_sums():
         f"1 - tanh(({SQUARE}) / 0.004)",
         f"1 / (1 + 500*({SQUARE}))^3",
         "(" + " and ".join(f"abs({name} - 0.3) < 0.05" for name in NAMES) + ")",
+        " * ".join(f"exp(-({name} - 0.3)^2 / 0.002)" for name in NAMES),
+        " * ".join(f"(abs({name} - 0.3) < 0.05)" for name in NAMES),
     ],
-    ids=["gaussian", "ball", "cap", "tanh", "rational", "cube"],
+    ids=["gaussian", "ball", "cap", "tanh", "rational", "cube", "factors", "indicators"],
 )
 def test_a_narrow_peak_on_a_wavy_background_is_found(peak):
     formula, box = in_cube(f"sin(3*x0 + x1) + {peak}")

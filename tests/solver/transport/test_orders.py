@@ -114,9 +114,11 @@ def test_each_term_that_varies(terms):
     ids=["one-direction", "matrix"],
 )
 def test_anisotropic_diffusion(diffusion):
-    measured, fine = order(manufactured(PLANE, [0.3, 0], diffusion, "dirichlet"), 4, degree=8)
-    assert measured > 1.4
-    assert fine < 3e-3
+    document = manufactured(PLANE, [0.3, 0], diffusion, "dirichlet")
+    coarse, fine = error(document, 2, degree=8), error(document, 16, degree=8)
+    # Corners cost half an order.
+    assert math.log2(coarse / fine) / 3 > 1.4
+    assert fine < 1e-4
 
 
 @pytest.mark.parametrize("kind", ["dirichlet", "neumann", "robin"])
