@@ -1,7 +1,9 @@
 """Who is asking, and which job they may see."""
 
+import base64
 import math
 import re
+from contextlib import suppress
 from typing import Annotated
 
 from fastapi import Depends, HTTPException, Path, Request
@@ -40,14 +42,30 @@ async def authenticate(
     return key_id
 
 
+async def authenticate_by_url(
+    request: Request,
+    resources: ResourcesDep,
+    credentials: Annotated[HTTPAuthorizationCredentials | None, Depends(_bearer)],
+) -> str:
+    """For clients that cannot set a header: http://:KEY@host makes the key a Basic password."""
+    scheme, _, encoded = request.headers.get("authorization", "").partition(" ")
+    if scheme.lower() == "basic":
+        key = ""
+        with suppress(ValueError):
+            key = base64.b64decode(encoded).decode().partition(":")[2]
+        credentials = HTTPAuthorizationCredentials(scheme=scheme, credentials=key)
+    return await authenticate(request, resources, credentials)
+
+
 def _unauthorised(detail: str) -> HTTPException:
     return HTTPException(401, detail, {"WWW-Authenticate": "Bearer"})
 
 
 Owner = Annotated[str, Depends(authenticate)]
+OwnerByUrl = Annotated[str, Depends(authenticate_by_url)]
 
 
-def _own_job(
+def own_job(
     job_id: Annotated[str, Path(alias="id")],
     owner: Owner,
     resources: ResourcesDep,
@@ -59,18 +77,23 @@ def _own_job(
     return jobs.get(resources.database, owner, job_id)
 
 
-OwnJob = Annotated[Job, Depends(_own_job)]
+OwnJob = Annotated[Job, Depends(own_job)]
 
 
-async def _solved_job(job: OwnJob) -> Job:
-    if job.status in (Status.QUEUED, Status.RUNNING):
-        detail = f"The job is {job.status}. Poll /v1/jobs/{job.id} until it has succeeded."
-        raise HTTPException(409, detail, {"Retry-After": "1"})
+def unfinished(job: Job, available: str = "") -> HTTPException:
+    """The refusal of a result that a job does not have. `available` says what it does have."""
     if job.status == Status.FAILED:
-        raise HTTPException(409, f"The job failed, so it has no results. {job.error}")
+        return HTTPException(409, f"The job failed, so it has no results. {job.error}")
     if job.status == Status.CANCELLED:
-        raise HTTPException(409, "The job was cancelled, so it has no results. Post it again.")
+        return HTTPException(409, f"The job was cancelled. {available or 'Post it again.'}")
+    detail = f"The job is {job.status}. Poll /v1/jobs/{job.id} until it has succeeded. {available}"
+    return HTTPException(409, detail.strip(), {"Retry-After": "1"})
+
+
+async def solved_job(job: OwnJob) -> Job:
+    if job.status != Status.SUCCEEDED:
+        raise unfinished(job)
     return job
 
 
-SolvedJob = Annotated[Job, Depends(_solved_job)]
+SolvedJob = Annotated[Job, Depends(solved_job)]

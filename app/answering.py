@@ -5,10 +5,10 @@ from io import BytesIO
 from typing import IO, Annotated, TypeVar
 
 import anyio.lowlevel
-from fastapi import Depends, HTTPException, Response
+from fastapi import Depends, Response
 from fastapi.responses import StreamingResponse
 
-from app.access import OwnJob
+from app.access import OwnJob, unfinished
 from app.offload import CHUNK_BYTES, SMALL_BYTES, Bench
 from app.queries import NotReachedError
 from app.resources import Resources, ResourcesDep
@@ -19,26 +19,15 @@ from worker.store.models import Job, Status
 T = TypeVar("T")
 
 
-def _unfinished(job: Job, available: str = "") -> HTTPException:
-    if job.status == Status.FAILED:
-        return HTTPException(409, f"The job failed, so it has no results. {job.error}")
-    if job.status == Status.CANCELLED:
-        rest = f"The job was cancelled before that time. {available}"
-        none = "The job was cancelled, so it has no results. Post it again."
-        return HTTPException(409, rest if available else none)
-    detail = f"The job is {job.status}. Poll /v1/jobs/{job.id} until it has succeeded. {available}"
-    return HTTPException(409, detail.strip(), {"Retry-After": "1"})
-
-
 def queried_job(job: OwnJob, resources: ResourcesDep) -> Job:
     """A job that has a network to answer from. Those of a failed job are not to be trusted."""
     if job.status == Status.FAILED:
-        raise _unfinished(job)
+        raise unfinished(job)
     if job.status != Status.SUCCEEDED:
         try:
             results.anchors(resources.database, job.id)
         except NoSuchJobError:
-            raise _unfinished(job) from None
+            raise unfinished(job) from None
     return job
 
 
@@ -58,7 +47,7 @@ async def answered(
     try:
         return await resources.offloader.run(work, BytesIO() if body is None else body, weight)
     except NotReachedError as error:
-        raise _unfinished(job, str(error)) from None
+        raise unfinished(job, str(error)) from None
 
 
 def sent(content: bytes, media_type: str, filename: str | None = None) -> Response:

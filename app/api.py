@@ -12,7 +12,7 @@ from app.monitoring import Monitor, Observe
 from app.offload import Bench, Offloader
 from app.rate import RateLimiter
 from app.resources import Resources
-from app.routes import fields, jobs, operations, problems, results
+from app.routes import fields, jobs, operations, problems, results, umbridge
 from app.settings import Settings
 from worker.broker import Broker, Doorbell
 from worker.store.database import Database
@@ -51,6 +51,7 @@ def create_app(settings: Settings, database: Database, broker: Broker) -> FastAP
             dependencies=[Depends(authenticate)],
             responses=openapi.refusals(401, 429, 503),
         )
+    app.include_router(umbridge.router)
     app.include_router(operations.router)
     errors.install(app)
     openapi.complete(app, keys_required=settings.keys_required)

@@ -17,6 +17,15 @@ MAX_FAULTS = 20
 EXCERPT_CHARACTERS = 20
 
 _STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
+_PASTED = {
+    odd.encode(): plain
+    for odds, plain in (("\u2212\u2013", b"-"), ("\xa0\u2009\u202f\u200b\ufeff\x1a", b" "))
+    for odd in odds
+}
+_STRING_OR_PASTED = re.compile(b"|".join([_STRING.pattern, *_PASTED]), re.DOTALL)
+# Signs of some other encoding than Windows-1252: a byte that it lacks, a word in another script,
+# or a letter in UTF-8.
+_NOT_WESTERN = re.compile(rb"[\x81\x8d\x8f\x90\x9d]|[\x80-\x9f\xa1-\xff]{3}|[\xc2-\xcf][\x80-\xbf]")
 _NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
 _DEPTH_CHANGES = bytes.maketrans(b"[{]}", b"\x01\x01\xff\xff")
 _BLOCK = 2**20
@@ -38,19 +47,29 @@ def pointer_to(path: Iterable[str | int]) -> str:
 
 
 def to_utf8(body: bytes) -> bytes:
-    """Decode UTF-8, -16 or -32, with or without a byte-order mark."""
+    """Decode UTF-8, -16 or -32, with or without a byte-order mark, or else Western Windows text."""
     encoding = json.detect_encoding(body)
     if encoding == "utf-8" and body.isascii():
         return body
     try:
         return body.decode(encoding).encode()
     except UnicodeDecodeError as error:
+        if encoding == "utf-8" and not _NOT_WESTERN.search(body):
+            return body.decode("cp1252").encode()
         line = error.object[: error.start].decode(encoding, "replace").count("\n") + 1
         raise refusal(
             "",
-            f"The body is not {encoding.removesuffix('-sig').upper()} text: line {line} has the "
-            f"byte 0x{error.object[error.start]:02X}. Save the file as UTF-8.",
+            f"The body is not {encoding.removesuffix('-sig').upper()} text, and its encoding "
+            f"cannot be told: line {line} has the byte 0x{error.object[error.start]:02X}. Save "
+            "the file as UTF-8.",
         ) from None
+
+
+def straightened(text: bytes) -> bytes:
+    """Mend the minus signs and spaces that were pasted into UTF-8 JSON, outside its strings."""
+    if text.isascii():
+        return text
+    return _STRING_OR_PASTED.sub(lambda found: _PASTED.get(found[0], found[0]), text)
 
 
 def parse_json(text: bytes, max_depth: int) -> Any:
@@ -107,10 +126,14 @@ def _describe(error: json.JSONDecodeError) -> str:
         advice = "The text ends too soon: close every bracket and quote."
     elif here == "," or (here in "]}" and before.endswith(",")):
         advice = "Remove the extra comma."
+    elif here.isdigit() and re.search(r"\d,$", before[-2:]):
+        advice = "Write a decimal point, not a decimal comma."
     elif here in "'‘’“”„":
         advice = 'Put text in straight double quotes (").'
     elif here in "/#":
         advice = "JSON has no comments, and a formula goes in double quotes."
+    elif here in "×π*^":
+        advice = "Put a formula in double quotes."
     elif not here.isascii():
         advice = f"Retype the character U+{ord(here):04X} in plain ASCII."
     else:

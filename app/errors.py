@@ -20,6 +20,7 @@ log = structlog.stdlib.get_logger(__name__)
 
 MEDIA_TYPE = "application/problem+json"
 RETRY_SOON = {"Retry-After": "2"}
+_UMBRIDGE_ERRORS = {404: "ModelNotFound", 409: "ModelNotFound", 422: "InvalidInput"}
 
 
 def problem_response(
@@ -51,7 +52,21 @@ def install(app: FastAPI) -> None:
         ClientDisconnect,
         Exception,
     ):
-        app.add_exception_handler(kind, _answer)
+        app.add_exception_handler(kind, _answer_in_kind)
+
+
+async def _answer_in_kind(request: Request, error: Exception) -> Response:
+    """UM-Bridge's clients look for a member `error`, and RFC 9457 allows one."""
+    response = await _answer(request, error)
+    if request.url.path.startswith("/umbridge/"):
+        body = json.loads(bytes(response.body))
+        kind = _UMBRIDGE_ERRORS.get(response.status_code, body["title"].replace(" ", ""))
+        if request.url.path.endswith("/ApplyHessian"):
+            kind, body["detail"] = "UnsupportedFeature", "Second derivatives are not served."
+        message = " ".join(fault["detail"] for fault in body.get("errors", [body]))
+        response.body = json.dumps(body | {"error": {"type": kind, "message": message}}).encode()
+        response.headers["Content-Length"] = str(len(response.body))
+    return response
 
 
 async def _answer(request: Request, error: Exception) -> Response:

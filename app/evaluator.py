@@ -6,6 +6,7 @@ import traceback
 from contextlib import suppress
 from importlib import import_module
 from multiprocessing.connection import Connection
+from multiprocessing.reduction import recv_handle
 
 import torch
 
@@ -34,8 +35,11 @@ def serve(line: Connection) -> None:
 
 def _answer(line: Connection, bench: Bench) -> tuple[type[Exception] | None, object]:
     """The result, or an error's type and the argument that rebuilds it."""
-    work = line.recv()
-    body = b"".join(iter(line.recv_bytes, b""))
+    work, body = line.recv()
+    if body is None:
+        with os.fdopen(recv_handle(line), "rb") as file:
+            file.seek(0)
+            body = file.read()
     try:
         return None, work(bench, body)
     except InvalidInputError as error:

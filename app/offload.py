@@ -7,7 +7,7 @@ request. So large bodies go to helper processes, and small ones to threads.
 import queue
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from multiprocessing.reduction import send_handle
 from typing import IO, TypeVar, cast
 
 import anyio.to_thread
@@ -69,10 +69,11 @@ class Offloader:
     def _in_helper(self, work: object, body: IO[bytes]) -> object:
         helper = self._take()
         try:
-            helper.line.send(work)
-            for chunk in iter(partial(body.read, CHUNK_BYTES), b""):
-                helper.line.send_bytes(chunk)
-            helper.line.send_bytes(b"")
+            start = body.read(CHUNK_BYTES)
+            helper.line.send((work, start if len(start) < CHUNK_BYTES else None))
+            if len(start) == CHUNK_BYTES:  # it reads the file itself, which saves three copies
+                body.flush()
+                send_handle(helper.line, body.fileno(), helper.process.pid)
             kind, outcome = helper.line.recv()
         except (EOFError, OSError):
             self._discard(helper)

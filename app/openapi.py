@@ -46,7 +46,7 @@ def takes_problem() -> dict[str, Any]:
 
 def takes_evaluation() -> dict[str, Any]:
     by_name = {"time": 0.5, "points": [[0.1, 0.2]], "parameters": {"c": 0.3}, "gradient": True}
-    return _takes(
+    extra = _takes(
         Evaluation,
         {
             "end": {
@@ -56,6 +56,17 @@ def takes_evaluation() -> dict[str, Any]:
             "gradient": {"summary": "A gradient in 2-D, with a parameter", "value": by_name},
         },
     )
+    extra["requestBody"]["content"] |= {
+        "text/csv": {"schema": {"type": "string"}, "example": "x,t\n0.2,0.1\n0.6,0.5\n"},
+        "application/x-npy": {"schema": {"type": "string", "format": "binary"}},
+    }
+    return extra
+
+
+def takes(model: type[BaseModel], *, required: bool = True) -> dict[str, Any]:
+    """For a model that holds no other."""
+    content = {"application/json": {"schema": model.model_json_schema()}}
+    return {"requestBody": {"required": required, "content": content}}
 
 
 def complete(app: FastAPI, *, keys_required: bool) -> None:

@@ -3,7 +3,7 @@
 import hashlib
 import json
 
-from app.documents import parse_json, to_utf8
+from app.documents import parse_json, straightened, to_utf8
 from app.offload import Bench
 from app.schemas import ValidProblem
 from solver.problem import parse_problem
@@ -12,7 +12,7 @@ from worker.store.jobs import Submission
 
 def check_problem(bench: Bench, body: bytes) -> tuple[Submission, ValidProblem]:
     """Validate in full, or raise `InvalidInputError`."""
-    text = to_utf8(body)
+    text = straightened(to_utf8(body))
     document = parse_json(text, bench.settings.max_json_depth)
     problem = parse_problem(document, bench.settings.problem)
     submission = Submission(

@@ -1,22 +1,19 @@
-"""What a job that has succeeded gives: metrics, values and networks."""
+"""What a job gives: metrics, values, integrals and networks."""
 
-from collections.abc import AsyncIterator
 from functools import partial
-from io import BytesIO
 from typing import Annotated
 
-import anyio.lowlevel
-from fastapi import APIRouter, Query, Response
-from fastapi.responses import StreamingResponse
+from fastapi import APIRouter, Query, Request, Response
 
 from app import openapi, schemas
 from app.access import SolvedJob
-from app.body import PointsBody
-from app.evaluation import evaluate_job
-from app.offload import CHUNK_BYTES
+from app.answering import QueriedJob, answered, file_stem, sent
+from app.body import PointsBody, SmallBody
+from app.evaluation import MEDIA_TYPES, evaluate_job
+from app.integration import IntegralValues, Integration, integrate_job
+from app.networks import network_file
 from app.openapi import refusals
 from app.resources import ResourcesDep
-from app.solutions import network_file
 from worker.store import results
 from worker.store.jobs import NoSuchJobError
 
@@ -45,38 +42,46 @@ def get_metrics(job: SolvedJob, resources: ResourcesDep) -> schemas.Metrics:
 @router.post(
     "/evaluate",
     response_model=schemas.Values,
-    responses=refusals(413, 422),
+    responses={200: {"content": {kind: {} for kind in MEDIA_TYPES.values()}}} | refusals(413, 422),
     openapi_extra=openapi.takes_evaluation(),
 )
-async def evaluate(job: SolvedJob, body: PointsBody, resources: ResourcesDep) -> Response:
+async def evaluate(
+    job: QueriedJob,
+    body: PointsBody,
+    request: Request,
+    resources: ResourcesDep,
+    wanted: Annotated[schemas.EvaluationChoice, Query()],
+) -> Response:
     """The solution, and if asked its gradient, at points, at any time from 0 to the end."""
-    work = partial(evaluate_job, job_id=job.id)
-    answer = await resources.offloader.run(work, body, job.problem_bytes)
-    length = {"Content-Length": str(len(answer))}
-    return StreamingResponse(_in_pieces(answer), headers=length, media_type="application/json")
+    accept = request.headers.get("accept", "").lower()
+    accepted = [name for name, media_type in MEDIA_TYPES.items() if media_type in accept]
+    if wanted.format is None and len(accepted) == 1:
+        wanted = wanted.model_copy(update={"format": accepted[0]})
+    work = partial(evaluate_job, job_id=job.id, wanted=wanted)
+    return sent(*await answered(resources, job, work, body))
 
 
-async def _in_pieces(content: bytes) -> AsyncIterator[bytes]:
-    """Written whole, tens of megabytes would be copied while every other request waits."""
-    for start in range(0, len(content), CHUNK_BYTES):
-        yield content[start : start + CHUNK_BYTES]
-        await anyio.lowlevel.checkpoint()
+@router.post(
+    "/integrate",
+    response_model=IntegralValues,
+    responses=refusals(413, 422),
+    openapi_extra=openapi.takes(Integration, required=False),
+)
+async def integrate(job: QueriedJob, body: SmallBody, resources: ResourcesDep) -> Response:
+    """Mass, moments, enclosed volume and marginals, each with its sampling error."""
+    work = partial(integrate_job, job_id=job.id)
+    return sent(await answered(resources, job, work, body, heavy=True), MEDIA_TYPES["json"])
 
 
 @router.get(
     "/network",
     response_class=Response,
-    responses={200: {"description": "A safetensors file.", "content": {BINARY: {}}}}
-    | refusals(422),
+    responses={200: {"description": "The file.", "content": {BINARY: {}}}} | refusals(422),
 )
 async def get_network(
-    job: SolvedJob, resources: ResourcesDep, wanted: Annotated[schemas.NetworkChoice, Query()]
+    job: QueriedJob, resources: ResourcesDep, wanted: Annotated[schemas.NetworkChoice, Query()]
 ) -> Response:
-    """The trained networks of every saved time, or of one."""
-    work = partial(network_file, job_id=job.id, time=wanted.time)
-    name = job.id if wanted.time is None else f"{job.id}-t{wanted.time:g}"
-    return Response(
-        await resources.offloader.run(work, BytesIO(), job.problem_bytes),
-        media_type=BINARY,
-        headers={"Content-Disposition": f'attachment; filename="{name}.safetensors"'},
-    )
+    """The weights of the saved times, or one of them as an ONNX or `torch.export` program."""
+    work = partial(network_file, job_id=job.id, wanted=wanted)
+    content = await answered(resources, job, work, heavy=wanted.format != "safetensors")
+    return sent(content, BINARY, f"{file_stem(job, wanted.time)}.{wanted.format}")

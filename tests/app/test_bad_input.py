@@ -36,6 +36,20 @@ def test_a_file_is_read_in_any_unicode_encoding(client, encoding):
     assert client.get(job["links"]["problem"]).content == text.encode()
 
 
+def test_a_file_from_western_windows_is_read(client):
+    problem = wave() | {"name": "Größe – 20 °C", "initial": "sin(2×pi×x)"}
+    text = json.dumps(problem, ensure_ascii=False)
+    job = client.post("/v1/jobs", content=text.encode("cp1252")).json()
+    assert client.get(job["links"]["problem"]).json() == problem
+
+
+def test_pasted_signs_are_mended_outside_text_only(client):
+    problem = wave() | {"name": "−1\xa0°C", "equation": {"velocity": [-1]}, "exact": "−π×x"}
+    text = json.dumps(problem, ensure_ascii=False).replace("[-1]", "[\xa0−1]")
+    job = client.post("/v1/jobs", content=text.encode()).json()
+    assert client.get(job["links"]["problem"]).json() == problem
+
+
 @pytest.mark.parametrize(
     ("body", "words"),
     [
@@ -45,8 +59,11 @@ def test_a_file_is_read_in_any_unicode_encoding(client, encoding):
         (b"{'name': 1}", "double quotes"),
         (b'{"name": [1', "ends too soon"),
         (b'{"a": 1 // note\n}', "comments"),
-        ('{"a": −1}'.encode(), "U+2212"),
-        ('{\n"name": "é"}'.encode("cp1252"), "line 2 has the byte 0xE9"),
+        ('{"a": ±1}'.encode(), "U+00B1"),
+        ('{"a": 2×π}'.encode(), "formula in double quotes"),
+        (b'{"a": 0,5}', "decimal comma"),
+        ('{\n"name": "Волна"}'.encode("cp1251"), "line 2 has the byte 0xC2"),
+        ('{"é": "'.encode() + 'é"}'.encode("cp1252"), "line 1 has the byte 0xE9"),
         (b'{"a": ' + b"9" * 5000 + b"}", "digits"),
         (b"[" * 100_000, "nested more than 64"),
         (b'{"a":' * 65 + b"1" + b"}" * 65, "nested more than 64"),

@@ -104,4 +104,4 @@ def test_the_network_comes_for_every_saved_time_or_for_one(client, solved):
 
 def test_a_network_that_does_not_exist_is_refused(client, solved):
     assert "0.0, 0.25, 0.5" in faults(client.get(f"{solved}/network?time=0.3"))["/query/time"]
-    assert "safetensors" in faults(client.get(f"{solved}/network?format=onnx"))["/query/format"]
+    assert "safetensors" in faults(client.get(f"{solved}/network?format=pickle"))["/query/format"]

@@ -9,7 +9,14 @@ from sqlalchemy.orm import defer
 from solver.steps import Step
 from worker.store.database import Database
 from worker.store.jobs import NoSuchJobError
-from worker.store.models import StoredProblem, StoredStep
+from worker.store.models import Job, Status, StoredProblem, StoredStep
+
+
+def solved_ids(database: Database, owner: str) -> list[str]:
+    """The owner's jobs that have succeeded, newest first."""
+    query = select(Job.id).where(Job.owner == owner, Job.status == Status.SUCCEEDED)
+    with database.autocommit() as session:
+        return list(session.scalars(query.order_by(Job.number.desc())))
 
 
 def problem_text(database: Database, job_id: str) -> bytes:
