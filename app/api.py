@@ -12,8 +12,9 @@ from app.monitoring import Monitor, Observe
 from app.offload import Bench, Offloader
 from app.rate import RateLimiter
 from app.resources import Resources
-from app.routes import fields, jobs, operations, problems, results, umbridge
+from app.routes import events, fields, jobs, operations, page, problems, results, umbridge, views
 from app.settings import Settings
+from app.watching import Watchers
 from worker.broker import Broker, Doorbell
 from worker.store.database import Database
 
@@ -45,7 +46,7 @@ def create_app(settings: Settings, database: Database, broker: Broker) -> FastAP
         generate_unique_id_function=lambda route: route.name,
         redoc_url=None,
     )
-    for subject in (jobs, results, fields, problems):
+    for subject in (jobs, events, results, fields, views, problems):
         app.include_router(
             subject.router,
             dependencies=[Depends(authenticate)],
@@ -53,6 +54,8 @@ def create_app(settings: Settings, database: Database, broker: Broker) -> FastAP
         )
     app.include_router(umbridge.router)
     app.include_router(operations.router)
+    app.include_router(page.router)
+    app.state.watchers = Watchers(database)
     errors.install(app)
     openapi.complete(app, keys_required=settings.keys_required)
 

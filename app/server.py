@@ -3,7 +3,9 @@
 import signal
 import socket
 import sys
+from collections.abc import Callable
 from contextlib import ExitStack
+from typing import TYPE_CHECKING, cast
 
 import uvicorn
 
@@ -14,13 +16,24 @@ from worker.store import keys
 from worker.store.database import Database, open_database
 from worker.supervised import supervised_worker
 
+if TYPE_CHECKING:
+    from fastapi import FastAPI
+
 GRACE_SECONDS = 3
 # Longer than clients keep an idle connection, so that we never close one that is being reused.
 KEEP_ALIVE_SECONDS = 75
 
 
-def run_api(settings: Settings, *, with_worker: bool) -> None:
-    """Serve until SIGINT or SIGTERM."""
+class _Server(uvicorn.Server):
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        cast("FastAPI", self.config.app).state.watchers.dismiss()
+        await super().shutdown(sockets)
+
+
+def run_api(
+    settings: Settings, *, with_worker: bool, announce: Callable[[str], None] | None = None
+) -> None:
+    """Serve until SIGINT or SIGTERM. `announce` takes the URL, in place of the greeting."""
     for number in (signal.SIGINT, signal.SIGTERM):
         # Uvicorn raises the signal again when it has stopped; unwind, to stop the worker too.
         signal.signal(number, lambda *_: sys.exit(0))
@@ -47,8 +60,12 @@ def run_api(settings: Settings, *, with_worker: bool) -> None:
             timeout_graceful_shutdown=GRACE_SECONDS,
             timeout_keep_alive=KEEP_ALIVE_SECONDS,
         )
-        print(_greeting(settings, listener.getsockname()[1]), flush=True)
-        uvicorn.Server(config).run([listener])
+        url = _url(settings, listener.getsockname()[1])
+        if announce is None:
+            print(_greeting(settings, url), flush=True)
+        else:
+            announce(url)
+        _Server(config).run([listener])
 
 
 def _insist_on_keys(settings: Settings, database: Database) -> None:
@@ -72,14 +89,17 @@ def _listen(host: str, port: int) -> socket.socket:
     return listener
 
 
-def _greeting(settings: Settings, port: int) -> str:
+def _url(settings: Settings, port: int) -> str:
     host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(settings.host, settings.host)
-    url = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+    return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+
+
+def _greeting(settings: Settings, url: str) -> str:
     curl = (
         'curl -s -H "Authorization: Bearer $NSL_API_KEY"' if settings.keys_required else "curl -s"
     )
     return (
         f"nsl is listening on {url} (API reference: {url}/docs). Ctrl-C stops it.\n"
-        "Solve an example:\n"
+        "Open that address in a browser, or solve an example:\n"
         f"  {curl} {url}/v1/examples/pulse-1d | {curl} -d @- {url}/v1/jobs"
     )

@@ -14,6 +14,7 @@ from app.body import ProblemBody
 from app.openapi import refusals
 from app.resources import ResourcesDep
 from app.submissions import check_problem
+from app.watching import MAX_WAIT_SECONDS, WatchersDep, preferred_wait
 from worker.store import jobs, results, roster
 from worker.store.database import Database
 from worker.store.models import Job, Status
@@ -28,6 +29,7 @@ async def create_job(
     owner: Owner,
     body: ProblemBody,
     resources: ResourcesDep,
+    watchers: WatchersDep,
     request: Request,
     response: Response,
     idempotency_key: Annotated[
@@ -39,11 +41,19 @@ async def create_job(
             description="A retry with the same key and problem gets the same job.",
         ),
     ] = None,
+    prefer: Annotated[
+        list[str] | None,
+        Header(
+            alias="Prefer",
+            description=f"`wait=N` holds the answer until the job ends, for at most N seconds "
+            f"(up to {MAX_WAIT_SECONDS}).",
+        ),
+    ] = None,
 ) -> schemas.Job:
     """Check a problem and queue it. `Location` is where to poll."""
     submission, _ = await resources.offloader.run(check_problem, body)
 
-    def queue() -> schemas.Job:
+    def queue() -> tuple[Job, dict[str, int]]:
         # Read first: once the job is committed, the answer must not be a 503.
         workers = roster.count_by_device(resources.database)
         job = jobs.create(
@@ -55,10 +65,16 @@ async def create_job(
         )
         if job.status == Status.QUEUED:
             resources.doorbell.ring(job.id, job.device)
-        return _view(job, workers)
+        return job, workers
 
-    view = await run_in_threadpool(queue)
-    request.state.job_id = view.id
+    job, workers = await run_in_threadpool(queue)
+    request.state.job_id = job.id
+    with watchers.seat(owner) as room:
+        if room and (seconds := preferred_wait(prefer or [])):
+            response.headers["Preference-Applied"] = f"wait={seconds}"
+            async for latest in watchers.follow(job, seconds):
+                job = latest
+    view = _view(job, workers)
     response.headers["Location"] = view.links.self
     return view
 
@@ -85,7 +101,7 @@ def list_jobs(
 @router.get("/{id}", responses=refusals(404))
 def get_job(job: OwnJob, resources: ResourcesDep) -> schemas.Job:
     """A job's status and progress."""
-    return _views(resources.database, [job])[0]
+    return current_view(resources.database, job)
 
 
 @router.get("/{id}/problem", responses=openapi.gives_problem() | refusals(404))
@@ -107,6 +123,10 @@ def cancel_job(job: OwnJob, resources: ResourcesDep) -> schemas.Job:
 def delete_job(job: OwnJob, resources: ResourcesDep) -> None:
     """Remove a job and its networks, stopping it if it runs."""
     jobs.remove(resources.database, job.owner, job.id)
+
+
+def current_view(database: Database, job: Job) -> schemas.Job:
+    return _views(database, [job])[0]
 
 
 def _views(database: Database, found: Sequence[Job]) -> list[schemas.Job]:

@@ -1,7 +1,7 @@
 """What load balancers and monitoring ask."""
 
 from fastapi import APIRouter, Depends, HTTPException, Response
-from fastapi.responses import PlainTextResponse, RedirectResponse
+from fastapi.responses import PlainTextResponse
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from app import schemas
@@ -11,11 +11,6 @@ from app.openapi import refusals
 from app.resources import ResourcesDep
 
 router = APIRouter(tags=["operations"])
-
-
-@router.get("/", include_in_schema=False)
-async def home() -> RedirectResponse:
-    return RedirectResponse("/docs")
 
 
 @router.get("/healthz")

@@ -1,0 +1,42 @@
+"""Answering `outline`: the ranges that a job's solution covers, as numbers."""
+
+from pydantic import BaseModel, Field
+
+from app.offload import Bench
+from app.solutions import stored_problem
+
+
+class Column(BaseModel):
+    name: str
+    min: float
+    max: float
+    periodic: bool
+    parameter: bool
+
+
+class Outline(BaseModel):
+    columns: list[Column] = Field(description="The axes, then the parameters.")
+    end: float
+    saved_times: list[float]
+    level_set: bool
+
+
+def job_outline(bench: Bench, _: bytes, *, job_id: str) -> Outline:
+    problem = stored_problem(bench.database, job_id)
+    domain = problem.domain
+    columns = [
+        Column(
+            name=name,
+            min=domain.low[index],
+            max=domain.high[index],
+            periodic=domain.periodic[index],
+            parameter=index >= domain.dimension,
+        )
+        for index, name in enumerate(domain.names)
+    ]
+    return Outline(
+        columns=columns,
+        end=problem.end,
+        saved_times=list(problem.saved_times),
+        level_set=problem.level_set,
+    )

@@ -1,0 +1,173 @@
+// Choosing a slice of the solution, and keeping its picture up with the controls.
+
+import { json } from "./api.js";
+import { onWidth } from "./axes.js";
+import { byId, figure, html } from "./dom.js";
+import { offerDownloads } from "./downloads.js";
+import { drawSlice } from "./slice.js";
+import { Slider } from "./sliders.js";
+import { guarded } from "./trouble.js";
+
+// Points an axis, for a line and for a map: few while a control moves, and more once it rests.
+const RESOLUTIONS = { rough: [300, 80], fine: [1000, 240] };
+const REST_MS = 150;
+const [PLAY_MS, FRAME_MS] = [6000, 40];
+
+const pause = (ms) => new Promise((resume) => setTimeout(resume, ms));
+const equations = (pairs) => pairs.map(([name, value]) => `${name} = ${figure(value)}`).join(",  ");
+
+function rangeOf(numbers) {
+  const known = numbers.filter((number) => number !== null);
+  if (!known.length) return [0, 1];
+  const [low, high] = [Math.min, Math.max].map((pick) => known.reduce((a, b) => pick(a, b)));
+  const pad = 1e-3 * Math.abs(high) || 1;
+  return high - low > 1e-8 * Math.abs(high) ? [low, high] : [low - pad, high + pad];
+}
+
+class Explorer {
+  constructor(job, outline, snapshots, signal) {
+    Object.assign(this, { job, outline, signal });
+    this.extremes = snapshots.flatMap(({ min, max }) => [min, max]);
+    this.changed = guarded(() => this.update());
+    this.time = new Slider({ name: "t", min: 0, max: outline.end }, () => {
+      this.setPlaying(false);
+      this.changed();
+    });
+    this.time.set(outline.end);
+    // A slider without a value is left to the service, which puts it at the peak.
+    this.sliders = outline.columns.map((column) => new Slider(column, this.changed));
+    this.version = 0;
+  }
+
+  get axes() {
+    return [byId("across").value, byId("up").value].filter(Boolean);
+  }
+
+  query() {
+    const { axes } = this;
+    const query = new URLSearchParams({ axes, time: this.time.value });
+    for (const { name, value } of this.sliders) {
+      if (value !== undefined && !axes.includes(name)) query.append("at", `${name}:${value}`);
+    }
+    return query;
+  }
+
+  /** Keeps one request under way, so that a dragged slider never builds up a queue. */
+  async update() {
+    this.version++;
+    this.refining?.abort();
+    if (this.busy) return;
+    this.busy = true;
+    byId("view").ariaBusy = "true";
+    try {
+      for (let shown; shown !== this.version; ) {
+        shown = this.version;
+        await this.load("rough", this.signal);
+        if (shown === this.version) await pause(REST_MS);
+        if (shown === this.version) await this.refine();
+      }
+    } finally {
+      this.busy = false;
+      if (!this.signal.aborted) byId("view").ariaBusy = "false";
+    }
+  }
+
+  /** The fine slice may be slow, so the next change gives it up. */
+  async refine() {
+    const { signal } = (this.refining = new AbortController());
+    await this.load("fine", AbortSignal.any([signal, this.signal])).catch((error) => {
+      if (!signal.aborted) throw error;
+    });
+  }
+
+  async load(quality, signal) {
+    const [query, version] = [this.query(), this.version];
+    query.set("resolution", RESOLUTIONS[quality][this.axes.length - 1]);
+    this.slice = await json(`${this.job.links.self}/field?${query}`, { signal });
+    const at = new Map(Object.entries(this.slice.at));
+    for (const slider of version === this.version ? this.sliders : []) {
+      if (slider.value === undefined && at.has(slider.name)) slider.set(at.get(slider.name));
+    }
+    this.draw();
+  }
+
+  draw() {
+    if (!this.slice || this.signal.aborted) return;
+    const { slice, outline } = this;
+    const [view, caption] = [byId("view"), byId("caption")];
+    const names = slice.axes.map((axis) => axis.name);
+    const values = slice.values.flat();
+    const probe = drawSlice(view, slice, {
+      range: rangeOf(byId("rescale").checked ? values : values.concat(this.extremes)),
+      levelSet: outline.level_set,
+      spatial: !outline.columns.some(({ name, parameter }) => parameter && names.includes(name)),
+    });
+    const empty = values.every((u) => u === null) ? ". This slice misses the domain." : "";
+    const where = equations([["t", slice.time], ...Object.entries(slice.at)]);
+    const title = `u(${names.join(", ")}) at ${where}${empty}`;
+    caption.textContent = view.ariaLabel = title;
+    view.onpointerleave = () => (caption.textContent = title);
+    view.onpointermove = ({ clientX, clientY }) => {
+      const corner = view.getBoundingClientRect();
+      const { place, u } = probe(clientX - corner.x, clientY - corner.y);
+      const point = names.map((name, i) => [name, place[i]]);
+      caption.textContent = u == null ? title : equations([...point, ["u", u]]);
+    };
+  }
+
+  setPlaying(playing) {
+    this.playback = playing ? Symbol("playback") : null;
+    byId("play").textContent = playing ? "Pause" : "Play";
+  }
+
+  /** Runs time on to the end by the clock, so that slow slices drop frames. */
+  async play() {
+    this.setPlaying(true);
+    const { time, playback } = this;
+    const share = time.value < time.max ? time.value / time.max : 0;
+    const start = performance.now() - share * PLAY_MS;
+    while (this.playback === playback && !this.signal.aborted) {
+      time.set(time.max * Math.min(1, (performance.now() - start) / PLAY_MS));
+      if (time.value === time.max) this.setPlaying(false);
+      this.changed();
+      await pause(FRAME_MS);
+    }
+  }
+
+  chooseAxes() {
+    if (byId("across").value === byId("up").value) byId("up").value = "";
+    for (const option of byId("up").options) option.disabled = option.value === byId("across").value;
+    const { axes } = this;
+    for (const slider of this.sliders) slider.element.hidden = axes.includes(slider.name);
+    byId("peak").hidden = axes.length === this.sliders.length;
+    this.changed();
+  }
+
+  goToPeak() {
+    for (const slider of this.sliders) slider.value = undefined;
+    this.changed();
+  }
+}
+
+export function explore(job, outline, snapshots, signal) {
+  const explorer = new Explorer(job, outline, snapshots, signal);
+  const options = () => outline.columns.map(({ name }) => html("option", { value: name }, name));
+  const second = outline.columns[1];
+  byId("across").replaceChildren(...options());
+  byId("up").replaceChildren(html("option", { value: "" }, "u (a line)"), ...options());
+  byId("up").value = second && !second.parameter ? second.name : "";
+  byId("sliders").replaceChildren(...[explorer.time, ...explorer.sliders].map((s) => s.element));
+  byId("view").replaceChildren();
+  byId("caption").replaceChildren();
+
+  byId("across").onchange = byId("up").onchange = () => explorer.chooseAxes();
+  byId("rescale").onchange = () => explorer.draw();
+  byId("peak").onclick = () => explorer.goToPeak();
+  byId("play").onclick = () => (explorer.playback ? explorer.setPlaying(false) : explorer.play());
+  offerDownloads(job, outline.saved_times, () => explorer.query());
+
+  byId("explorer").hidden = false;
+  onWidth(byId("view"), () => explorer.draw(), signal);
+  explorer.setPlaying(false);
+  explorer.chooseAxes();
+}
