@@ -4,17 +4,17 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from app.commands import jobs, results
+from app.commands.options import DataDir
+from app.commands.outcomes import plain_errors
 from solver.errors import NslError
 
 if TYPE_CHECKING:
-    from worker.settings import WorkerSettings
     from worker.store.database import Database
-
-S = TypeVar("S", bound="WorkerSettings")
 
 cli = typer.Typer(
     help="Solve advection-diffusion equations with the neural semi-Lagrangian method.",
@@ -22,6 +22,8 @@ cli = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
+cli.add_typer(jobs.cli)
+cli.add_typer(results.cli)
 keys_cli = typer.Typer(help="Make, list and revoke API keys.", no_args_is_help=True)
 cli.add_typer(keys_cli, name="keys")
 
@@ -30,9 +32,6 @@ Host = Annotated[
     typer.Option(help="The address. Any but loopback needs API keys.", show_default="127.0.0.1"),
 ]
 Port = Annotated[int | None, typer.Option(help="The port; 0 picks one.", show_default="8000")]
-DataDir = Annotated[
-    Path | None, typer.Option(help="Where the SQLite files go.", show_default="nsl-data")
-]
 Device = Annotated[str | None, typer.Option(help="cpu, cuda or cuda:N.", show_default="auto")]
 
 
@@ -53,11 +52,12 @@ def api(host: Host = None, port: Port = None, data_dir: DataDir = None) -> None:
 @cli.command()
 def worker(device: Device = None, data_dir: DataDir = None) -> None:
     """Run one worker alone, on NSL_DATABASE_URL and NSL_BROKER_URL."""
+    from app.configuration import configure
     from worker.service import run_worker
     from worker.settings import WorkerSettings
 
-    with _plain_errors():
-        run_worker(_configure(WorkerSettings, device=device, data_dir=data_dir))
+    with plain_errors():
+        run_worker(configure(WorkerSettings, device=device, data_dir=data_dir))
 
 
 @cli.command()
@@ -69,12 +69,13 @@ def health(
     data_dir: DataDir = None,
 ) -> None:
     """Exit with 0 if the API is ready, and with 1 if not."""
+    from app.configuration import configure
     from app.health import check_api, check_worker
     from worker.settings import WorkerSettings
 
-    with _plain_errors():
+    with plain_errors():
         if of_worker:
-            check_worker(_configure(WorkerSettings, data_dir=data_dir).database())
+            check_worker(configure(WorkerSettings, data_dir=data_dir).database())
         else:
             check_api(url)
     typer.echo("ok")
@@ -120,50 +121,23 @@ def revoke_key(
 
 
 def _run_api(*, with_worker: bool, **flags: Any) -> None:
+    from app.configuration import configure
     from app.server import run_api
     from app.settings import Settings
 
-    with _plain_errors():
-        run_api(_configure(Settings, **flags), with_worker=with_worker)
-
-
-def _configure(kind: type[S], **flags: Any) -> S:
-    """Read the settings, flags before the environment, and start logging."""
-    from pydantic import ValidationError
-    from pydantic_settings import SettingsError
-
-    from worker.logs import configure_logs
-
-    try:
-        settings = kind(**{name: value for name, value in flags.items() if value is not None})
-    except ValidationError as error:
-        faults = [
-            f"NSL_{'_'.join(map(str, e['loc'])).upper()}: {e['msg']}." for e in error.errors()
-        ]
-        raise NslError(" ".join(faults)) from None
-    except SettingsError as error:
-        raise NslError(str(error)) from None
-    configure_logs(settings)
-    return settings
+    with plain_errors():
+        run_api(configure(Settings, **flags), with_worker=with_worker)
 
 
 @contextmanager
 def _database(data_dir: Path | None) -> Iterator["Database"]:
+    from app.configuration import configure
     from worker.settings import WorkerSettings
     from worker.store.database import open_database
 
-    with _plain_errors():
-        database = open_database(_configure(WorkerSettings, data_dir=data_dir).database())
+    with plain_errors():
+        database = open_database(configure(WorkerSettings, data_dir=data_dir).database())
         try:
             yield database
         finally:
             database.close()
-
-
-@contextmanager
-def _plain_errors() -> Iterator[None]:
-    try:
-        yield
-    except NslError as error:
-        typer.echo(f"nsl: {error}", err=True)
-        raise typer.Exit(1) from None

@@ -1,0 +1,221 @@
+"""One job: watching it, and asking its solution for values, pictures and files."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from io import BytesIO
+from pathlib import Path
+from time import sleep
+from typing import Any
+
+import numpy as np
+
+from app.client.arrays import Array, Points, as_npy, with_arrays
+from app.client.connection import Connection, UnreachableError, as_json
+from solver.errors import Fault, InvalidInputError, NslError
+
+Json = dict[str, Any]
+Values = Mapping[str, float]
+
+# The route and the format behind each extension.
+PICTURES = {".png": ("plot", "png"), ".gif": ("plot", "gif")}
+DOWNLOADS = {
+    ".safetensors": ("network", "safetensors"),
+    ".onnx": ("network", "onnx"),
+    ".pt2": ("network", "pt2"),
+    ".csv": ("field", "csv"),
+    ".nc": ("field", "netcdf"),
+    ".vtk": ("field", "vtk"),
+    ".json": ("field", "json"),
+}
+# A job outlives a restart of the service, so its watcher waits for one.
+RECONNECTS, RECONNECT_SECONDS = 30, 1.0
+
+
+class UnsolvedError(NslError):
+    """The job failed or was cancelled."""
+
+
+@dataclass(frozen=True)
+class Field:
+    """A slice. `values` has a dimension for each of `axes`, and is NaN outside the domain."""
+
+    time: float
+    axes: dict[str, Array]
+    at: dict[str, float]
+    values: Array
+
+
+class Job:
+    """`record` is the job as the service last described it."""
+
+    def __init__(self, connection: Connection, record: Json) -> None:
+        self._connection = connection
+        self._path = f"/v1/jobs/{record['id']}"
+        self.id: str = record["id"]
+        self.name: str | None = record["name"]
+        self.record = record
+
+    def __repr__(self) -> str:
+        return f"<Job {self.id} {self.name!r}: {self.status}>"
+
+    @property
+    def status(self) -> str:
+        return str(self.record["status"])
+
+    @property
+    def finished(self) -> bool:
+        return self.record["finished_at"] is not None
+
+    @property
+    def converged(self) -> bool | None:
+        converged: bool | None = self.record["converged"]
+        return converged
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self.record["warnings"])
+
+    def refresh(self) -> None:
+        self.record = self._connection.json("GET", self._path)
+
+    def cancel(self) -> None:
+        self.record = self._connection.json("POST", f"{self._path}/cancel")
+
+    def delete(self) -> None:
+        self._connection.content("DELETE", self._path)
+
+    def wait(self, on_progress: Callable[["Job"], None] | None = None) -> "Job":
+        """Follow the job until it succeeds. Any other end raises `UnsolvedError`."""
+        failures = 0
+        while not self.finished:
+            try:
+                for record in self._connection.events(f"{self._path}/events"):
+                    self.record, failures = record, 0
+                    if on_progress is not None:
+                        on_progress(self)
+            except UnreachableError:
+                if (failures := failures + 1) > RECONNECTS:
+                    raise
+            if not self.finished:
+                sleep(RECONNECT_SECONDS)
+        if self.status != "succeeded":
+            raise UnsolvedError(self.record["error"] or "The job was cancelled.")
+        return self
+
+    def metrics(self) -> Json:
+        """The settings used, each step's fit, and the errors at each saved time."""
+        return dict(self._connection.json("GET", f"{self._path}/metrics"))
+
+    def outline(self) -> Json:
+        """The columns with their ranges, and the saved times."""
+        return dict(self._connection.json("GET", f"{self._path}/outline"))
+
+    def problem(self) -> Json:
+        return dict(self._connection.json("GET", f"{self._path}/problem"))
+
+    def evaluate(
+        self, points: Points, time: float | None = None, parameters: Values | None = None
+    ) -> Array:
+        """u at points (..., columns), or at columns by name, which broadcast and may include t."""
+        table, shape = as_npy(points)
+        answer = self.evaluate_file(table, "npy", time=time, parameters=parameters)
+        values: Array = np.load(BytesIO(answer))
+        return values.reshape(shape)
+
+    def gradient(
+        self, points: Points, time: float | None = None, parameters: Values | None = None
+    ) -> Array:
+        """As `evaluate`, with a last dimension for the derivative along each column."""
+        table, shape = as_npy(points)
+        answer = self.evaluate_file(table, "npy", time=time, parameters=parameters, gradient=True)
+        rows: Array = np.load(BytesIO(answer))
+        return rows[:, 1:].reshape(*shape, rows.shape[1] - 1)
+
+    def evaluate_file(
+        self,
+        content: bytes,
+        answer: str = "csv",
+        *,
+        time: float | None = None,
+        parameters: Values | None = None,
+        gradient: bool = False,
+        decimal: str | None = None,
+    ) -> bytes:
+        """Send a file of points as it is. The `answer` is `csv`, `npy` or `json`."""
+        query = {"format": answer, "time": time, "at": _pairs(parameters), "gradient": gradient}
+        query["decimal"] = decimal
+        return self._connection.content("POST", f"{self._path}/evaluate", query, content)
+
+    def integrate(self, **options: Any) -> Json:
+        """Mass, moments, enclosed volume and marginals. The options are those of the route."""
+        body = as_json(options)
+        found: Json = with_arrays(
+            self._connection.json("POST", f"{self._path}/integrate", body=body)
+        )
+        return found
+
+    def field(
+        self,
+        axes: str | Sequence[str] | None = None,
+        *,
+        time: float | None = None,
+        at: Values | None = None,
+        resolution: int | Sequence[int] | None = None,
+    ) -> Field:
+        """u on a grid along `axes`. Columns that `at` leaves out pass through the peak."""
+        query = _slice_query(axes, time, at, resolution)
+        answer = self._connection.json("GET", f"{self._path}/field", query)
+        lines = {axis["name"]: np.array(axis["coordinates"]) for axis in answer["axes"]}
+        return Field(answer["time"], lines, answer["at"], np.array(answer["values"], dtype=float))
+
+    def plot(
+        self,
+        path: str | Path,
+        axes: str | Sequence[str] | None = None,
+        *,
+        time: float | None = None,
+        at: Values | None = None,
+        resolution: int | Sequence[int] | None = None,
+        frames: int | None = None,
+        view: str | None = None,
+    ) -> Path:
+        """Write a `.png` of a slice or of `view="error"`, or a `.gif` from 0 to `time`."""
+        query = _slice_query(axes, time, at, resolution) | {"frames": frames, "view": view}
+        return self._save(path, PICTURES, query)
+
+    def download(
+        self,
+        path: str | Path,
+        axes: str | Sequence[str] | None = None,
+        *,
+        time: float | None = None,
+        at: Values | None = None,
+        resolution: int | Sequence[int] | None = None,
+    ) -> Path:
+        """Write the network or a slice, in the format that the path's extension names."""
+        return self._save(path, DOWNLOADS, _slice_query(axes, time, at, resolution))
+
+    def _save(self, path: str | Path, kinds: Mapping[str, tuple[str, str]], query: Json) -> Path:
+        path = Path(path)
+        if path.suffix.lower() not in kinds:
+            raise InvalidInputError([Fault("", f"End the file's name in {', '.join(kinds)}.")])
+        route, name = kinds[path.suffix.lower()]
+        content = self._connection.content("GET", f"{self._path}/{route}", query | {"format": name})
+        path.write_bytes(content)
+        return path
+
+
+def _slice_query(
+    axes: str | Sequence[str] | None,
+    time: float | None,
+    at: Values | None,
+    resolution: int | Sequence[int] | None,
+) -> Json:
+    def joined(given: Any) -> str | None:
+        return None if given is None else ",".join(map(str, np.atleast_1d(given)))
+
+    return {"axes": joined(axes), "time": time, "resolution": joined(resolution), "at": _pairs(at)}
+
+
+def _pairs(values: Values | None) -> list[str]:
+    return [f"{name}:{float(value)!r}" for name, value in (values or {}).items()]

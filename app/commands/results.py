@@ -1,0 +1,121 @@
+"""`nsl evaluate`, `nsl download` and `nsl plot`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+from app.commands.options import (
+    AsJson,
+    At,
+    Axes,
+    DataDir,
+    JobName,
+    Output,
+    Resolution,
+    Time,
+    Url,
+    assignments,
+    find_job,
+    read_bytes,
+    service,
+)
+from app.commands.outcomes import plain_errors, print_json, printable
+
+cli = typer.Typer()
+
+ANSWERS = ("csv", "npy", "json")
+
+
+@cli.command()
+def evaluate(
+    name: JobName,
+    file: Annotated[
+        Path, typer.Argument(help="The points, as CSV or .npy, or - for standard input.")
+    ],
+    time: Time = None,
+    parameter: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=VALUE", help="A parameter that has no column in the file."),
+    ] = None,
+    gradient: Annotated[bool, typer.Option("--gradient", help="Add the derivatives.")] = False,
+    decimal: Annotated[
+        Literal["point", "comma"] | None,
+        typer.Option(help="The decimal mark of a CSV file that leaves it in doubt."),
+    ] = None,
+    output: Output = None,
+    url: Url = None,
+    data_dir: DataDir = None,
+    as_json: AsJson = False,
+) -> None:
+    """Print the solution at points as CSV, or write it to a .csv, .npy or .json file."""
+    kind = output.suffix[1:].lower() if output else "json" if as_json else "csv"
+    if kind not in ANSWERS:
+        raise typer.BadParameter("End the name of --output in .csv, .npy or .json.")
+    parameters = assignments(parameter)
+    with plain_errors(as_json):
+        points = read_bytes(file)
+    with service(url, data_dir, as_json) as client:
+        answer = find_job(client, name).evaluate_file(
+            points, kind, time=time, parameters=parameters, gradient=gradient, decimal=decimal
+        )
+        if output is None:
+            sys.stdout.buffer.write(answer if answer.endswith(b"\n") else answer + b"\n")
+        else:
+            output.write_bytes(answer)
+            _written(output, as_json)
+
+
+@cli.command()
+def download(
+    name: JobName,
+    output: Output = None,
+    time: Annotated[
+        float | None, typer.Option(help="The time. A network needs a saved one.")
+    ] = None,
+    axes: Axes = None,
+    at: At = None,
+    resolution: Resolution = None,
+    url: Url = None,
+    data_dir: DataDir = None,
+    as_json: AsJson = False,
+) -> None:
+    """Save the network (.safetensors, .onnx, .pt2) or a slice (.csv, .nc, .vtk, .json)."""
+    fixed = assignments(at)
+    with service(url, data_dir, as_json) as client:
+        job = find_job(client, name)
+        path = output or f"{job.id}.safetensors"
+        _written(job.download(path, axes, time=time, at=fixed, resolution=resolution), as_json)
+
+
+@cli.command()
+def plot(
+    name: JobName,
+    output: Output = None,
+    time: Time = None,
+    axes: Axes = None,
+    at: At = None,
+    resolution: Resolution = None,
+    frames: Annotated[int | None, typer.Option(help="The frames of a GIF.")] = None,
+    error: Annotated[bool, typer.Option("--error", help="Draw the error over time.")] = False,
+    url: Url = None,
+    data_dir: DataDir = None,
+    as_json: AsJson = False,
+) -> None:
+    """Draw a line or a heat map as a .png, or animate it from t = 0 as a .gif."""
+    fixed, view = assignments(at), "error" if error else None
+    with service(url, data_dir, as_json) as client:
+        job = find_job(client, name)
+        path = output or f"{job.id}.png"
+        path = job.plot(
+            path, axes, time=time, at=fixed, resolution=resolution, frames=frames, view=view
+        )
+        _written(path, as_json)
+
+
+def _written(path: Path, as_json: bool) -> None:
+    if as_json:
+        print_json({"file": str(path), "bytes": path.stat().st_size})
+    else:
+        typer.echo(printable(str(path)))
