@@ -1,0 +1,31 @@
+"""One `nsl serve` and one solved job, shared by the tests of the page, the commands and client."""
+
+from contextlib import closing
+
+import pytest
+
+from app.client import Client
+from tests.support.problems import wave_of_any_speed
+from tests.support.processes import Launcher
+
+
+@pytest.fixture(scope="session")
+def service(tmp_path_factory):
+    with closing(Launcher(tmp_path_factory.mktemp("service"), evaluators=0)) as launcher:
+        launcher.start("serve")
+        yield launcher
+
+
+@pytest.fixture(scope="session")
+def url(service):
+    return service.started[0].url()
+
+
+@pytest.fixture(scope="session")
+def nsl(url):
+    return Client(url)
+
+
+@pytest.fixture(scope="session")
+def job(nsl):
+    return nsl.solve(wave_of_any_speed())

@@ -1,0 +1,152 @@
+"""The web page in headless Chromium."""
+
+import json
+import os
+import re
+import shutil
+from contextlib import closing
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from app.settings import Settings
+from tests.support.answers import refused
+from tests.support.problems import endless_wave, wave
+from tests.support.waiting import PATIENCE_SECONDS
+from worker.store import keys
+from worker.store.database import open_database
+
+expect.set_options(timeout=1000 * PATIENCE_SECONDS)
+
+CIRCLE = {
+    "domain": {"axes": [{"name": "x", "min": -1, "max": 1}, {"name": "y", "min": -1, "max": 1}]},
+    "equation": {"velocity": [0, 0]},
+    "initial": "x^2 + y^2 - 0.25",
+    "level_set": True,
+    "time": {"end": 1},
+    "solver": {"tolerance": 0.05},
+}
+
+
+@pytest.fixture(scope="module")
+def browser():
+    path = shutil.which("chromium") or shutil.which("chromium-browser")
+    if path is None:
+        stop = pytest.fail if os.environ.get("NSL_TEST_REQUIRE_SERVERS") else pytest.skip
+        stop("chromium is not on the PATH")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path, args=["--disable-gpu"])
+
+
+@pytest.fixture
+def page(browser):
+    """Afterwards, no script has failed and nothing was refused by the content policy."""
+    with closing(browser.new_context()) as context:
+        page, trouble = context.new_page(), []
+        page.set_default_timeout(1000 * PATIENCE_SECONDS)
+        page.on("pageerror", trouble.append)
+        page.on("console", lambda line: "Security Policy" in line.text and trouble.append(line))
+        yield page
+    assert trouble == []
+
+
+def post(page, text):
+    expect(page.locator("#text")).to_have_value(re.compile("domain"))
+    page.locator("#text").fill(text)
+    page.keyboard.press("Control+Enter")
+
+
+def settled(page, caption):
+    expect(page.locator("#caption")).to_contain_text(caption)
+    expect(page.locator("#view")).to_have_attribute("aria-busy", "false")
+
+
+def crest(page):
+    """Where the line is highest, as a share of its width."""
+    path = page.locator("#view .curve").get_attribute("d")
+    points = [tuple(map(float, pair.split())) for pair in re.split("[ML]", path)[1:]]
+    return (min(points, key=lambda point: point[1])[0] - points[0][0]) / (
+        points[-1][0] - points[0][0]
+    )
+
+
+def test_from_an_example_to_a_moved_slider_and_a_download(page, url):
+    asked = []
+    page.on("request", lambda request: asked.append(request.url))
+    page.goto(url)
+    for example in ("rotation-2d", "pulse-1d"):
+        page.get_by_label("Example").select_option(example)
+        expect(page.locator("#text")).to_have_value(re.compile(example))
+    page.get_by_role("button", name="Solve").press("Enter")
+    settled(page, "u(x) at t = 1")
+    assert crest(page) == pytest.approx(0.75, abs=0.01)
+    expect(page.locator("#snapshots tr")).to_have_count(4)
+    expect(page.locator("#errors .curve")).to_have_count(2)
+
+    for _ in range(3):
+        page.get_by_role("slider", name="t").press("PageDown")
+    settled(page, "t = 0.7")
+    assert crest(page) == pytest.approx(0.6, abs=0.01)
+
+    with page.expect_download() as download:
+        page.get_by_role("button", name="CSV").press("Enter")
+    assert download.value.suggested_filename.endswith("-t0.7.csv")
+    assert all(address.removeprefix("blob:").startswith(url) for address in asked)
+
+
+def test_a_parameter_is_a_slider_or_an_axis_on_a_narrow_screen(page, url, job):
+    page.set_viewport_size({"width": 340, "height": 700})
+    page.goto(f"{url}/#{job.id}")
+    settled(page, "u(x) at t = 0.5")
+    page.get_by_role("slider", name="c").press("End")
+    settled(page, "c = 1")
+    assert crest(page) == pytest.approx(0.75, abs=0.02)
+    page.get_by_label("Up").select_option("c")
+    settled(page, "u(x, c)")
+    expect(page.get_by_role("slider")).to_have_count(1)
+    assert page.evaluate("document.documentElement.scrollWidth") == 340
+
+
+def test_a_level_set_has_its_zero_contour(page, url, nsl):
+    page.goto(f"{url}/#{nsl.submit(CIRCLE).id}")
+    settled(page, "u(x, y)")
+    circle = page.locator("#view .zero").bounding_box()
+    square = page.locator("#view canvas").first.bounding_box()
+    assert circle["width"] / square["width"] == pytest.approx(0.5, abs=0.04)
+
+
+def test_faults_are_marked_where_they_are(page, url):
+    page.goto(url)
+    post(page, json.dumps(wave() | {"equation": {"velocity": ["speed"]}}, indent=1))
+    expect(page.locator("#backdrop mark")).to_have_text('"speed"')
+    expect(page.locator("#faults")).to_contain_text("Line 15: /equation/velocity/0")
+    post(page, '{\n"domain": 1\n"time": 2}')
+    expect(page.locator("#backdrop div:has(mark)")).to_have_text('"time": 2}')
+
+
+def test_a_job_is_cancelled_and_its_name_stays_text(page, url):
+    name = '<img src=x onerror="oops()"><b>mine</b>'
+    page.goto(url)
+    post(page, json.dumps(endless_wave() | {"name": name}))
+    expect(page.locator("#status")).to_have_text("running")
+    page.get_by_role("button", name="Cancel").click()
+    expect(page.locator("#status")).to_have_text("cancelled")
+    expect(page.locator("#job-name")).to_have_text(name)
+    expect(page.locator("#jobs .name").first).to_have_text(name)
+
+
+def test_a_key_is_asked_for_and_then_sent_with_everything(page, service):
+    with closing(open_database(Settings(**service.settings).database())) as database:
+        secret = keys.create(database, "Ada")[1]
+    page.goto(service.start("api", require_keys=True).url())
+    expect(page.locator("#key")).to_be_focused()
+    page.keyboard.insert_text(secret)
+    page.keyboard.press("Enter")
+    post(page, json.dumps(wave()))
+    settled(page, "u(x) at t = 0.5")
+    expect(page.get_by_role("alert")).to_be_hidden()
+
+
+def test_only_the_page_s_own_files_are_served(client):
+    assert "default-src 'self'" in client.get("/").headers["content-security-policy"]
+    refused(client.get("/page/api.py"), 404)
