@@ -26,6 +26,8 @@ MAX_WEIGHTS = 4500
 # Held-out and training errors have parted at this ratio.
 PARTED = 1.35
 OUTLIERS = 4
+# A round that multiplies the pool's error by this is undone.
+SETBACK = 3.0
 # A fit is slow when twice the rounds cut its error by less than SLOW, and stuck below STUCK.
 PATIENCE = 8
 SLOW = 1.7
@@ -34,7 +36,7 @@ STUCK = 1.06
 FLOAT32_FLOOR = 2e-5
 # A wider network needs about this many rounds to pay for itself.
 ROUNDS_TO_PAY = 12
-TRIAL_ROUNDS = 2
+TRIAL_ROUNDS, CLOSE = 2, 12
 # Polishing ends at this share of the goal, after so many rounds, or at a round that gains less.
 POLISHED, POLISH_ROUNDS, POLISH_GAIN = 0.4, 3, 1.2
 
@@ -95,9 +97,13 @@ class Training:
         runners = [_Runner(mlp, mlp, self._judge(mlp)) for mlp in starts]
         rounds = TRIAL_ROUNDS
         while len(runners) > 1:
-            for runner in runners * rounds:
-                if min(r.error for r in runners) > goal and time.monotonic() < deadline:
-                    self._advance(runner, deadline)
+            for runner in runners:
+                for _ in range(rounds):
+                    # A rival is not worth its trial once another is close to the goal.
+                    lead = min(r.error for r in runners)
+                    beaten = lead < CLOSE * goal and runner.error > lead
+                    if lead > goal and not beaten and time.monotonic() < deadline:
+                        self._advance(runner, deadline)
             runners = sorted(runners, key=lambda r: r.error)[: (len(runners) + 1) // 2]
             rounds += 1
         (runner,) = runners
@@ -142,8 +148,13 @@ class Training:
         self._iterations += done.iterations
         error = self._judge(done.mlp)
         losses = pool.losses(residuals(done.mlp, pool, self._dtype))
-        if math.isfinite(error + float(losses.sum())):
-            runner.mlp, runner.losses = done.mlp, losses
+        if losses.sum() < SETBACK**2 * runner.losses.sum() or not runner.history:
+            runner.mlp, runner.losses = done.mlp, losses.nan_to_num(0.0, 0.0)
+        else:
+            # The round threw up a spike where its batch had no point. The next batch will have.
+            error = math.inf
+            spikes = losses.nan_to_num(0.0, 0.0) * (runner.losses.sum() / losses.nansum())
+            runner.losses = runner.losses + spikes.nan_to_num(0.0)
         if error < runner.error:
             runner.best, runner.error = done.mlp, error
         runner.blocked = done.blocked

@@ -176,6 +176,8 @@ class HeadFit:
         if run.settings.direction == "forward" and self._task.time:
             return self._data(network, *self._pushed_forward(count, field))
         sample = run.collocation_points(count, field)
+        if run.sampling != "uniform":
+            sample = run.sampler.with_outposts(sample, run.rng)
         return self._data(network, sample, self._targets(sample.points))
 
     def _pushed_forward(self, count: int, field: Field) -> tuple[Sample, Tensor]:

@@ -19,8 +19,8 @@ from solver.networks.mlp import Mlp
 from solver.networks.network import Network
 from solver.tensors import TINY, rows_of, with_gradient
 
-# Tracers for each axis and parameter.
-TRACERS, MAX_TRACERS = 5000, 40_000
+# Tracers for each axis and parameter. From a loose tolerance on, half as many do.
+TRACERS, MAX_TRACERS, LOOSE = 5000, 40_000, 3e-3
 # Points that are drawn anew at each step, as a share of the tracers. They cover what the tracers
 # have left.
 FRESH = 0.15
@@ -48,7 +48,8 @@ class Stages:
     def __init__(self, run: Run) -> None:
         """Draw the tracers. The sampler must still be at the initial time."""
         self._run, initial = run, run.transport.initial
-        self._count = max(run.settings.points or min(TRACERS * len(run.box.low), MAX_TRACERS), 64)
+        each = TRACERS if run.settings.tolerance < LOOSE else TRACERS // 2
+        self._count = max(run.settings.points or min(each * len(run.box.low), MAX_TRACERS), 64)
         sample = run.collocation_points(self._count, initial)
         values = initial(sample.points)
         self._yardstick = run.yardstick(sample, values)
@@ -133,7 +134,9 @@ class Stages:
         return float(self._tracers.weights @ self._tracers.steepness()) + 1e-30
 
     def _steep(self, tracers: _Tracers) -> Tensor:
-        return tracers.steepness() * self._tracers.weights.sum() > ACROSS * self._typical()
+        # A network that is only as good as the tolerance has slopes of noise where u is flat.
+        share = max(ACROSS, 3 * self._run.settings.tolerance)
+        return tracers.steepness() * self._tracers.weights.sum() > share * self._typical()
 
     def _data(self, tracers: _Tracers, moves: Tensor, rough: Tensor) -> Data:
         """Weigh moves (N, columns) so that the loss is the squared relative error of u.

@@ -108,6 +108,12 @@ def _initial(run: Run, goal: float, share: float, periodic_features: bool = Fals
     return Outcome(0.0, *HeadFit(run, task, []).fitted(), mend=task)
 
 
+def _stage_strain(run: Run) -> float:
+    """A looser tolerance lets each stage learn a longer step."""
+    factor = (run.settings.tolerance / 1e-3) ** 0.33
+    return STAGE_STRAIN * min(max(float(factor), 1.0), 2.0)
+
+
 def _planned(run: Run, strain: Strain, per_step: float) -> list[float]:
     """Return the ends of the steps: those that the user asked for, or pieces of equal strain."""
     saved = run.problem.saved_times
@@ -166,7 +172,7 @@ class Carrying:
             intervals = [(0.0, saved[-1])]
         total = 0.0 if affine else sum(self._strain.between(a, b) for a, b in intervals)
         most = min(MAX_STAGES, max(4.0, run.settings.max_seconds / SECONDS_PER_STAGE))
-        self._per_stage = math.inf if affine else max(STAGE_STRAIN, total / most)
+        self._per_stage = math.inf if affine else max(_stage_strain(run), total / most)
         self._times = _planned(run, self._strain, self._per_stage)
         if run.settings.steps is None:
             self._times = [

@@ -19,13 +19,14 @@ class Box:
         self.high = torch.tensor(domain.high, dtype=torch.float64, device=device)
         self.periodic = torch.tensor(domain.periodic, device=device)
         self.centre, self.half = (self.low + self.high) / 2, (self.high - self.low) / 2
+        self._one_half = self.low.new_tensor(0.5)
         self._wraps = any(domain.periodic)
         self._period, self._size = 2 * self.periodic.double(), self.high - self.low
         self._periods = self._size * self.periodic
 
     def to_unit(self, points: Tensor) -> Tensor:
         """Convert points (N, columns) from the user's units."""
-        return (points - self.centre) / self.half
+        return (points - self.centre).div_(self.half)
 
     def from_unit(self, unit: Tensor) -> Tensor:
         """Convert points (N, columns) to the user's units."""
@@ -35,7 +36,7 @@ class Box:
         """Bring periodic coordinates to [-1, 1). On a difference, this finds the nearest image."""
         if not self._wraps:
             return unit
-        turns = torch.add(unit.detach(), 1).mul_(0.5).floor_()
+        turns = torch.add(self._one_half, unit.detach(), alpha=0.5).floor_()
         return torch.addcmul(unit, turns, self._period, value=-1)
 
     def wrap_points(self, points: Tensor) -> Tensor:
@@ -47,5 +48,7 @@ class Box:
 
     def moved(self, unit: Tensor, displacement: Tensor) -> Tensor:
         """Move the axes by a displacement (N, dimension), and keep the points in the box."""
-        padded = torch.nn.functional.pad(displacement, (0, unit.shape[1] - self.dimension))
-        return self.wrap(unit + padded).clamp(-1 - OVERHANG, 1 + OVERHANG)
+        if spare := unit.shape[1] - self.dimension:
+            displacement = torch.nn.functional.pad(displacement, (0, spare))
+        moved = self.wrap(unit + displacement)
+        return moved if all(self.domain.periodic) else moved.clamp(-1 - OVERHANG, 1 + OVERHANG)

@@ -103,7 +103,9 @@ def _landmarks_of_product(product: graph.Node) -> Iterator[tuple[graph.Node, str
         else:
             factors.append(node)
     exponents = [f.arguments[0] for f in factors if f.operation == "exp"]
-    tests = [f.arguments[0] for f in factors if f.operation == "where" and f.arguments[2] is graph.ZERO]
+    tests = [
+        f.arguments[0] for f in factors if f.operation == "where" and f.arguments[2] is graph.ZERO
+    ]
     if len(exponents) > 1:
         yield reduce(partial(graph.apply, "add"), exponents), "bend"
     if len(tests) > 1:

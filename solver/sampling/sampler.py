@@ -17,6 +17,8 @@ from solver.tensors import TINY, Field, Random
 # Candidates for each point that is kept, when a guide chooses among them.
 CANDIDATES = 3
 PARTICLES = 1536
+# One training point in this many is an outpost.
+OUTPOSTS = 24
 REFOCUS_POINTS = 8192
 # Structure that fills less of the domain than this gets a mixture of its own.
 CONCENTRATED = 0.1
@@ -86,7 +88,7 @@ class Sampler:
         that gets particles too.
         """
         for _ in range(MAX_REFOCUSINGS):
-            sample = self._candidates(REFOCUS_POINTS, rng)
+            sample = self.candidates(REFOCUS_POINTS, rng)
             structure = guide(sample.points)
             mass = sample.weights * structure
             if not mass.sum() > 0:
@@ -125,7 +127,7 @@ class Sampler:
         """Draw `count` points in random order, about half of them in proportion to a guide."""
         if guide is None and not self._clouds:
             return self.uniform(count, rng)
-        sample = self._candidates(CANDIDATES * count, rng)
+        sample = self.candidates(CANDIDATES * count, rng)
         liking = sample.weights
         if guide is not None:
             mass = sample.weights * guide(sample.points)
@@ -138,12 +140,29 @@ class Sampler:
         )
         return Sample(sample.points[rows], _shares(sample.weights[rows] / chance), near)
 
+    def with_outposts(self, sample: Sample, rng: Random) -> Sample:
+        """Move a few points of a training sample towards the box's corners, with little weight.
+
+        A network grows wild first in the corners, which hold too little volume to be drawn.
+        """
+        count = len(sample.points) // OUTPOSTS
+        unit = 2 * rng.uniform(count, sample.points.shape[1]) - 1
+        outposts = self.box.from_unit(unit.sign() * unit.abs() ** 0.2)
+        outposts = outposts[self.box.domain.contains(outposts)]
+        points, weights = sample.points.clone(), sample.weights.clone()
+        points[: len(outposts)], weights[: len(outposts)] = outposts, 0.1 * weights.mean()
+        near = sample.near_features
+        near = (
+            near if near is None else torch.cat([0 * near[: len(outposts)], near[len(outposts) :]])
+        )
+        return Sample(points, _shares(weights), near)
+
     def uniform(self, count: int, rng: Random) -> Sample:
         """Draw scrambled Sobol points."""
         points = self.box.domain.sample(count, rng.seed(), rng.device)
         return Sample(points, torch.full_like(points[:, 0], 1 / count))
 
-    def _candidates(self, count: int, rng: Random) -> Sample:
+    def candidates(self, count: int, rng: Random) -> Sample:
         """Draw half uniformly and half from the mixtures, weighted by the density of the whole."""
         box, domain = self.box, self.box.domain
         for name in sorted(self._clouds.keys() - self._mixtures.keys()):

@@ -12,7 +12,7 @@ from solver.transport.step import Transport
 from solver.transport.walls import Contact
 
 SURVEY_POINTS = 8192
-CLIMBERS, CLIMBS = 64, 48
+CLIMBERS, CLIMBS = 192, 32
 # A decay below this many per duration is rounding error, as in a divergence that cancels.
 NO_DECAY = 1e-9
 
@@ -102,7 +102,7 @@ def _extremes(
     times, points, best = times[rows], points[rows], values[rows] * signs[[0, -1]]
     history = []
     for climb in range(CLIMBS):
-        sizes = 0.3 * 0.88**climb * 10 ** (-3 * rng.uniform(2 * CLIMBERS, 1))
+        sizes = 0.3 * 0.82**climb * 10 ** (-3 * rng.uniform(2 * CLIMBERS, 1))
         at = times.repeat_interleave(CLIMBERS) + end * sizes[:, 0] * rng.normal(2 * CLIMBERS)
         at = at.clamp(0, end)
         places = moved(points.repeat_interleave(CLIMBERS, dim=0), sizes)

@@ -12,10 +12,11 @@ from solver.sampling.sampler import Sample
 from solver.tensors import TINY, Field, Random
 from solver.transport.step import Transport
 
-# Values of a network that each part of an estimate may take, and its least and most paths.
-FIT_VALUES, FIT_PATHS = 1_500_000, (384, 4096)
-STEP_VALUES, STEP_PATHS = 3_000_000, (48, 1024)
-CONTROL_VALUES, CONTROL_POINTS = 400_000, (24, 192)
+# Values of a network that each part of an estimate may take for each step behind it, and in all;
+# then its least and most paths.
+FIT_VALUES, FIT_PATHS = (100_000, 1_500_000), (256, 4096)
+STEP_VALUES, STEP_PATHS = (200_000, 3_000_000), (32, 1024)
+CONTROL_VALUES, CONTROL_POINTS = 200_000, (16, 192)
 # A step's own error is dear to find and much like its neighbours', so few steps stand for all.
 STEP_GROUPS = 6
 # Paths go back to the first saved time that is this many steps away, and take its estimate.
@@ -86,7 +87,8 @@ def path_estimate(
         error = step_error(transport, history[index - 1], now.time, points)
         return stands_for[index] * (error + (now.factor - 1) * now.field(points))
 
-    count, paths = _points_and_paths(_within(FIT_VALUES // (steps * cost), FIT_PATHS))
+    affordable = min(steps * FIT_VALUES[0], FIT_VALUES[1]) // (steps * cost)
+    count, paths = _points_and_paths(_within(affordable, FIT_PATHS))
     rows, chance = rng.thin(_liking(sample, structure, errors), count)
     sums, weights = _along_paths(transport, history, missed, sample.points[rows], paths, rng)
     inherited = (history[0].error or 0.0) * weights if history[0].time else 0.0
@@ -94,7 +96,7 @@ def path_estimate(
     from_fits = (errors**2).index_add(0, rows, (cross + _square(sums) + inherited**2) / chance)
     peak = max(errors.abs().max(), (errors[rows] + sums.mean(dim=0)).abs().max())
 
-    affordable = STEP_VALUES // (len(stands_for) * cost**2)
+    affordable = min(steps * STEP_VALUES[0], STEP_VALUES[1]) // (len(stands_for) * cost**2)
     count, paths = _points_and_paths(_within(affordable, STEP_PATHS))
     rows, chance = rng.thin(_liking(sample, structure), count)
     sums, _ = _along_paths(transport, history, stepped, sample.points[rows], paths, rng)
@@ -125,7 +127,7 @@ def _representatives(history: Sequence[Moment], rng: Random) -> dict[int, float]
     sizes = [moment.step_error or 0.0 for moment in history[1:]]
     sizes = [size + sum(sizes) / len(sizes) / 4 + TINY for size in sizes]
     chosen = {}
-    for group in np.array_split(np.arange(len(sizes)), min(STEP_GROUPS, len(sizes))):
+    for group in np.array_split(np.arange(len(sizes)), min(STEP_GROUPS, math.ceil(len(sizes) / 3))):
         weights = torch.tensor([sizes[i] for i in group], dtype=torch.float64, device=rng.device)
         pick = int(rng.choice(weights, 1))
         chosen[int(group[pick]) + 1] = float(weights.sum() / weights[pick])

@@ -80,7 +80,7 @@ class _Integrand(Sampler):
 
     def batch(self, count: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Return the axes (N, d) of fresh points, and their terms (N,) of each of `_densities`."""
-        sample: Sample = self._candidates(count, self._rng)
+        sample: Sample = self.candidates(count, self._rng)
         volumes = sample.weights * self.box.domain.volume
         mass, enclosed, weight = (volumes * density for density in self._densities(sample.points))
         return sample.points[:, : self.box.dimension], mass, enclosed, weight

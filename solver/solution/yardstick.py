@@ -15,6 +15,8 @@ from solver.tensors import TINY, Field, weighted_rms, weighted_std, with_gradien
 FIT_POWER = 0.6
 # A narrow feature's own RMS error may be this many tolerances of the solution's range.
 FEATURE_ALLOWANCE = 1.0
+# The fit favours narrow features by this much more than the tolerance does.
+FEATURE_FAVOUR = 1e3
 # A level set's band, |u| < width, holds this share of the enclosed volume. An RMS error of
 # BAND_SCALE widths in the band would then misplace about the whole enclosed volume.
 BAND_VOLUME = 0.2
@@ -77,7 +79,11 @@ class Yardstick:
         else:
             weights = sample.weights**FIT_POWER
         weights = weights / weights.sum()
-        return weights if sample.near_features is None else weights + sample.near_features / 10
+        if sample.near_features is None or self.band is not None:
+            return weights
+        return weights + sample.near_features * min(
+            0.1, FEATURE_FAVOUR * (self.scale / self.span) ** 2
+        )
 
     def relative(self, sample: Sample, values: Tensor, errors: Tensor) -> float:
         """Return the figure that the tolerance bounds, for known errors (N,) of true values."""

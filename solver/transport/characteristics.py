@@ -10,6 +10,7 @@ from solver.errors import SolveError
 from solver.problem import Formula, FormulaList
 from solver.tensors import TINY, rows_of
 from solver.transport.dormand_prince import Stride, stride
+from solver.transport.linear import LinearFlow
 from solver.transport.pacing import Pacing
 from solver.transport.walls import Walls
 
@@ -17,7 +18,7 @@ CHUNK = 32768
 MAX_STRIDES = 20_000
 # Places along a stride at which it is checked for leaving the domain.
 CHECKPOINTS = 4
-BISECTIONS = 36
+BISECTIONS = 12
 # In half-widths of the box. It keeps the checkpoints close enough to meet an obstacle.
 MAX_TRAVEL_NEAR_WALL = 0.25
 # Formulas are continued this many half-widths beyond the box. Further out, one like x^3 would
@@ -65,6 +66,9 @@ class Flow:
         self._columns = len(self.box.low)
         self._foot = None if self._reacts else foot
         self._longest = longest
+        self._steady_decay = decay.constant if decay is not None else 0.0
+        closed_form = source is None and not wall_slopes and self._steady_decay is not None
+        self.linear = LinearFlow.of(velocity, self.box) if closed_form else None
         self._reach = (self.box.low - REACH * self.box.half, self.box.high + REACH * self.box.half)
         self._slack = 100 * tolerance
         axes = set(range(self.box.dimension))
@@ -123,8 +127,10 @@ class Flow:
         times = torch.full_like(states[:, 0], stop)
         side = torch.full_like(times, -1, dtype=torch.long)
         rough = torch.zeros_like(side, dtype=torch.bool)
-        if ends is None and self._terms.constant is not None and not self._reacts:
-            states[:, : self.box.dimension] += (stop - start) * self.terms(start, points[:1])
+        if ends is None and self.linear is not None:
+            states[:, : self._columns] = self.linear.moved(points, stop - start)
+            if self._reacts:
+                states[:, -2] = -abs(stop - start) * (self._steady_decay or 0.0)
         elif stop != start and len(points):
             pacing = Pacing(times, abs(stop - start), self._longest, coarse)
             self._follow(Trace(states, times, side, times, times, rough), pacing, start, stop, ends)
@@ -142,11 +148,14 @@ class Flow:
         left = torch.full_like(result.times, span)
         for _ in range(MAX_STRIDES):
             length = pacing.propose(left)
-            step, error = self._stride(stop - sign * left, here, sign * length, ends)
+            sliding = None
+            if ends is not None:
+                sliding = (self.walls.depths(here[:, : self._columns]) > -self._slack) & ~ends
+            step, error = self._stride(stop - sign * left, here, sign * length, sliding)
             good = pacing.judge(length, error, left)
             finished = good & (length == left)
-            if ends is not None:
-                rows, part, met = self._meet_walls(step, good)
+            if ends is not None and sliding is not None:
+                rows, part, met = self._meet_walls(step, good, sliding)
                 length[rows] *= part
                 finished[rows] = ends[met] | (length[rows] >= left[rows])
                 result.rough[active[rows]] = True
@@ -167,13 +176,14 @@ class Flow:
         )
 
     def _stride(
-        self, t: Tensor, state: Tensor, length: Tensor, ends: Tensor | None
+        self, t: Tensor, state: Tensor, length: Tensor, sliding: Tensor | None
     ) -> tuple[Stride, Tensor]:
-        """Take one stride, and return it with its error (N,) as a multiple of the tolerance."""
+        """Take one stride, and return it with its error (N,) as a multiple of the tolerance.
+
+        `sliding` (N, S) marks the sides that each point is on, if there is a boundary.
+        """
         d, columns, direction = self.box.dimension, self._columns, float(length[0].sign())
-        on_wall = None
-        if ends is not None and not ends.all():
-            on_wall = ((self.walls.depths(state[:, :columns]) > -self._slack) & ~ends).nonzero()
+        on_wall = None if sliding is None else sliding.nonzero()
 
         def rate(at: Tensor, values: Tensor) -> Tensor:
             terms = self.terms(at if self._terms.uses_time else 0.0, values[:, :columns])
@@ -182,12 +192,14 @@ class Flow:
                 rates = torch.nn.functional.pad(terms[:, :d], (0, values.shape[1] - d))
             if self._reacts:
                 rates[:, -2] = -direction * terms[:, d]
-                rates[:, -1] = direction * values[:, -2].clamp_max(MAX_LOG_GAIN).exp() * terms[:, d + 1]
+                rates[:, -1] = (
+                    direction * values[:, -2].clamp_max(MAX_LOG_GAIN).exp() * terms[:, d + 1]
+                )
             if on_wall is not None and len(on_wall):
                 self._slide(at, values, direction, rates, *on_wall.T)
             return rates
 
-        if self._foot is not None and direction < 0 and ends is None:
+        if self._foot is not None and direction < 0 and sliding is None:
             end = torch.cat([self._closed_form(t, state, -length), state[:, d:]], dim=1)
             return Stride(state, end, length[:, None], state[None]), torch.zeros_like(t)
         step = stride(rate, t, state, length)
@@ -197,7 +209,7 @@ class Flow:
             size = step.end[:, -1].nan_to_num(0.0, 0.0, 0.0).abs().max().clamp_min(TINY)
             error = torch.maximum(error, errors[:, -2] + errors[:, -1] / size)
         error = error / self.tolerance
-        if ends is not None and len(self.walls) > self.walls.flat:
+        if sliding is not None and len(self.walls) > self.walls.flat:
             travel = ((step.end - state)[:, :d] / self.box.half[:d]).norm(dim=1)
             error = torch.maximum(error, (travel / MAX_TRAVEL_NEAR_WALL) ** 5)
         return step, error.nan_to_num(1e9, 1e9)
@@ -228,38 +240,49 @@ class Flow:
         wrapped = self.box.domain.wrap(points)
         return self._foot(t, wrapped, dt=dt) + (points - wrapped)[:, : self.box.dimension]
 
-    def _meet_walls(self, step: Stride, good: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Cut short the good strides that leave the domain, by changing `step.end`.
+    def _meet_walls(
+        self, step: Stride, good: Tensor, sliding: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Cut short the good strides that reach a side, by changing `step.end`.
 
         Returns their rows, the fraction of the stride that each made, and the side that it met.
         """
         walls, columns = self.walls, self._columns
+        if len(rows := rows_of(sliding.any(dim=1))):
+            step.end[rows, :columns] = walls.confined(step.end[rows, :columns])
         near = good
         if len(walls) == walls.flat:
             reach = 1.5 * (step.slopes.abs().amax(dim=0) * step.length.abs())[:, :columns]
             beyond = (step.start[:, :columns] - self.box.centre).abs() + reach > self.box.half
             near = good & (beyond & ~self.box.periodic).any(dim=1)
-        if not len(rows := rows_of(near)):
-            return rows, step.length[rows, 0], rows
+        rows = rows_of(near)
         path, after = step.path(rows), torch.full_like(step.length[rows], 2.0)
-        for checkpoint in range(CHECKPOINTS, 0, -1):
+        for checkpoint in range(CHECKPOINTS if len(rows) else 0, 0, -1):
             places = path(checkpoint / CHECKPOINTS)[:, :columns]
-            out = rows_of(walls.outside(places))
-            out = out[walls.depths(places[out]).amax(dim=1) > self._slack]
-            after[out] = checkpoint / CHECKPOINTS
+            if len(out := rows_of(walls.outside(places))):
+                crossed = (walls.depths(places[out]) > self._slack) & ~sliding[rows[out]]
+                after[out[crossed.any(dim=1)]] = checkpoint / CHECKPOINTS
         leaves = after[:, 0] <= 1
         rows, after = rows[leaves], after[leaves]
         if not len(rows):
             return rows, after[:, 0], rows
         path, before = step.path(rows), after - 1 / CHECKPOINTS
-        sides = walls.depths(path(after)[:, :columns]) > self._slack
+        others = (walls.depths(path(after)[:, :columns]) <= self._slack) | sliding[rows]
+
+        def deepest(fraction: Tensor) -> tuple[Tensor, Tensor]:
+            depths = walls.depths(path(fraction)[:, :columns]).masked_fill(others, -torch.inf)
+            depth, side = depths.max(dim=1, keepdim=True)
+            return depth, side[:, 0]
+
         for _ in range(BISECTIONS):
             middle = (before + after) / 2
-            depths = walls.depths(path(middle)[:, :columns])
-            out = ((depths > 0) & sides).any(dim=1, keepdim=True)
-            before, after = torch.where(out, before, middle), torch.where(out, middle, after)
-        end = path(after)
-        met = walls.depths(end[:, :columns]).masked_fill(~sides, -torch.inf).argmax(dim=1)
+            beyond = deepest(middle)[0] > 0
+            before, after = torch.where(beyond, before, middle), torch.where(beyond, middle, after)
+        (inside, _), (outside, met) = deepest(before), deepest(after)
+        fraction = torch.lerp(
+            before, after, (inside / (inside - outside)).nan_to_num(0.0).clamp(0, 1)
+        )
+        end = path(fraction)
         end[:, :columns] = walls.confined(walls.contact(end[:, :columns], met).point)
         step.end[rows] = end
-        return rows, after[:, 0], met
+        return rows, fraction[:, 0], met

@@ -18,7 +18,7 @@ COARSEST = 0.05
 # Any rejection of a stride below this share of the longest counts as severe.
 CRAWL = 1e-4
 # A coarse trace crosses a jump with a stride of this share of its longest.
-COARSE = 0.4
+COARSE = 0.25
 
 
 class Pacing:

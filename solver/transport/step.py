@@ -19,7 +19,7 @@ from solver.transport.walls import Walls
 # A characteristic's error, as a share of the tolerance. The margin is for steep solutions,
 # which diffusion makes less likely.
 TRACE_SHARE, SMOOTH_TRACE_SHARE = 1e-4, 1e-3
-TRACE_TOLERANCES = (1e-12, 1e-6)
+TRACE_TOLERANCES = (1e-12, 3e-6)
 # Numbers in the feet of one chunk of points: 32 MB, and a few times that in temporaries.
 CHUNK_NUMBERS = 1 << 22
 EDGE_POINTS, COST_POINTS = 1024, 64
@@ -144,7 +144,8 @@ class Transport:
         return points[~self.walls.outside(points)]
 
     def _advected(self, field: Field, start: float, stop: float, points: Tensor) -> Tensor:
-        closed_form = self.problem.foot is not None and not self.timing.inflow
+        known = self.problem.foot is not None or self.flow.linear is not None
+        closed_form = known and not self.timing.inflow
         ends = None if closed_form else self.walls.dirichlet
         # Jumps in the velocity are slow to cross precisely, which is skipped where u is flat.
         coarse = self.negligible > 0 and len(points) >= LARGE_SAMPLE and not self.reacts

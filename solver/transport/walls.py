@@ -104,14 +104,18 @@ class Walls:
         """
         depths = self.depths(points)
         side = depths.argmax(dim=1)
-        if self._level is not None and len(rows := rows_of((depths[:, -1] > 0) & (side < self.flat))):
+        if self._level is not None and len(
+            rows := rows_of((depths[:, -1] > 0) & (side < self.flat))
+        ):
             on_wall = self.holds(self.contact(points[rows], torch.full_like(rows, self.flat)))
             side[rows[on_wall]] = self.flat
         return self.contact(points, side)
 
     def holds(self, contact: Contact) -> Tensor:
         """Tell which contacts (N,) are on the boundary, and not on a side's continuation."""
-        return self.depths(contact.point).amax(dim=1).abs() < 1e-7
+        depths, own = self.depths(contact.point), contact.side[:, None]
+        on_side = depths.gather(1, own)[:, 0].abs() < 1e-7
+        return on_side & (depths.scatter(1, own, -1.0).amax(dim=1) < 1e-12)
 
     def confined(self, points: Tensor) -> Tensor:
         """Move the points that are outside to the boundary nearby."""
