@@ -167,7 +167,8 @@ OTHER_KINDS: dict[str, Json] = {
     "Two peaks in a nonlinear 2D2V flow (4)": {
         "domain": {"axes": _axes(x=(-3, 3), y=(-3, 3), p=(-3, 3), q=(-3, 3))},
         "equation": {"velocity": ["p", "q", "-sin(x) - 0.3*y", "-sin(y) - 0.3*x"]},
-        "initial": "exp(-4*((x - 0.7)^2 + y^2 + p^2 + q^2)) + exp(-6*((x + 0.7)^2 + y^2 + p^2 + (q - 0.5)^2))",
+        "initial": "exp(-4*((x - 0.7)^2 + y^2 + p^2 + q^2))"
+        " + exp(-6*((x + 0.7)^2 + y^2 + p^2 + (q - 0.5)^2))",
         "boundary": {"default": {"type": "dirichlet", "value": 0}},
         "time": {"end": 2},
     },

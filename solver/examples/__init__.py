@@ -11,6 +11,9 @@ _SUMMARIES = {
     "vlasov-1d1v": "A Maxwellian wound into filaments by a fixed electric field, in phase space.",
     "periodic-8d": "A plane wave that drifts and diffuses in a periodic box of eight dimensions.",
     "vortex-level-set": "A circle stretched into a spiral by a vortex that then reverses.",
+    "groundwater-plume": "A spill in an aquifer, in metres and days, with three unknown rates.",
+    "fokker-planck": "The probability density of a damped pendulum that is shaken at random.",
+    "tabulated-wind": "A puff of smoke sheared by an invented wind record, given as a table.",
 }
 
 

@@ -45,12 +45,12 @@ def _product(left: Tensor, right: Tensor) -> Tensor:
 class Preconditioner:
     """The inverse of a damped Gram matrix, by its Cholesky factor. It overwrites the matrix."""
 
-    def __init__(self, matrix: Tensor, damping: float) -> None:
+    def __init__(self, matrix: Tensor, damping: Tensor | float) -> None:
         diagonal = matrix.nan_to_num_(0.0, 0.0, 0.0).diagonal()
         # The small share of the mean is for units that no point activates.
         extra = damping + ROUNDING[matrix.dtype] * (diagonal + 1e-4 * diagonal.mean()) + 1e-30
         for _ in range(MAX_FACTORINGS):
-            diagonal += extra
+            diagonal += extra.to(diagonal)
             self._factor, failed = torch.linalg.cholesky_ex(matrix)
             if not failed:
                 return

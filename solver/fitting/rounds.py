@@ -31,6 +31,8 @@ THREADED_GRAM, THREADED_SWEEP = 500, 1500
 ITERATIONS = 40
 # Damping as a share of the loss: cautious far from a fit, and Gauss-Newton close to one.
 DAMPING = 0.1
+# A weight above this is damped less, in proportion, so that a jump can keep steepening.
+LARGE = 4.0
 # Without a preconditioner an iteration achieves less, so a round has more.
 PLAIN_ITERATIONS = 250
 ADAM_ITERATIONS = 1000
@@ -63,7 +65,10 @@ def natural_round(
     chunks = few.chunks(batch.part(rows, 1 / chance))
     loss = float(losses.sum() / pool.importance().sum())
     with all_threads(mlp.size > THREADED_GRAM):
-        preconditioner = Preconditioner(gram(few, centred.flat(), chunks, rng), DAMPING * loss)
+        matrix = gram(few, centred.flat(), chunks, rng)
+        preconditioner = Preconditioner(
+            matrix, DAMPING * loss / (1 + (centred.flat() / LARGE) ** 2)
+        )
     sweep = Sweep(centred, _even_width(len(batch), SWEEP_WIDTH), dtype)
     objective = partial(sweep.loss_and_gradient, chunks=sweep.chunks(batch))
     with all_threads(mlp.size > THREADED_SWEEP):

@@ -34,6 +34,8 @@ SLOW = 1.7
 STUCK = 1.06
 # Float32 is not to blame for a stall above this error, as a share of the targets' size.
 FLOAT32_FLOOR = 2e-5
+# It is to blame with a first-layer weight above this, whose unit it can hardly place.
+STEEP = 100.0
 # A wider network needs about this many rounds to pay for itself.
 ROUNDS_TO_PAY = 12
 TRIAL_ROUNDS, CLOSE = 2, 12
@@ -90,23 +92,13 @@ class Training:
         self._plateaus: list[float] = []
 
     def run(self, starts: Sequence[Mlp], goal: float, deadline: float, polish: bool = False) -> Fit:
-        """Try each start briefly, keep the better half, and so on. Train the last one left.
+        """Train the start that does best in a short trial.
 
         With `polish`, training goes on past the goal for as long as that pays well.
         """
-        runners = [_Runner(mlp, mlp, self._judge(mlp)) for mlp in starts]
-        rounds = TRIAL_ROUNDS
-        while len(runners) > 1:
-            for runner in runners:
-                for _ in range(rounds):
-                    # A rival is not worth its trial once another is close to the goal.
-                    lead = min(r.error for r in runners)
-                    beaten = lead < CLOSE * goal and runner.error > lead
-                    if lead > goal and not beaten and time.monotonic() < deadline:
-                        self._advance(runner, deadline)
-            runners = sorted(runners, key=lambda r: r.error)[: (len(runners) + 1) // 2]
-            rounds += 1
-        (runner,) = runners
+        runner = self._winner(
+            [_Runner(mlp, mlp, self._judge(mlp)) for mlp in starts], goal, deadline
+        )
         limit: Limit | None = None
         while runner.error > goal and limit is None:
             if time.monotonic() > deadline:
@@ -118,13 +110,28 @@ class Training:
                 limit = self._mend_if_slow(runner, goal, deadline)
         for _ in range(POLISH_ROUNDS if polish and limit is None else 0):
             before = runner.error
-            if before < POLISHED * goal and runner.history or time.monotonic() > deadline:
+            if (before < POLISHED * goal and runner.history) or time.monotonic() > deadline:
                 break
             self._advance(runner, deadline)
             if before < POLISH_GAIN * runner.error:
                 break
         points = len(self._pool) if self._pool else 0
         return Fit(runner.best, runner.error, self._iterations, points, self._dtype, limit)
+
+    def _winner(self, runners: list[_Runner], goal: float, deadline: float) -> _Runner:
+        """Try each briefly, keep the better half, and so on."""
+        rounds = TRIAL_ROUNDS
+        while len(runners) > 1:
+            for runner in runners:
+                for _ in range(rounds):
+                    # A rival is not worth its trial once another is close to the goal.
+                    lead = min(r.error for r in runners)
+                    beaten = lead < CLOSE * goal and runner.error > lead
+                    if lead > goal and not beaten and time.monotonic() < deadline:
+                        self._advance(runner, deadline)
+            runners = sorted(runners, key=lambda r: r.error)[: (len(runners) + 1) // 2]
+            rounds += 1
+        return runners[0]
 
     def _judge(self, mlp: Mlp) -> float:
         error = self._held.error(residuals(mlp, self._held, self._dtype))
@@ -220,4 +227,5 @@ class Training:
             return False
         losses = self._pool.losses(residuals(runner.mlp, self._pool, self._dtype))
         size = math.sqrt(float(losses.sum() / self._pool.importance().sum()))
-        return size < FLOAT32_FLOOR * (3 if runner.blocked else 0.1)
+        steep = runner.mlp.weights[0][:, :-1].abs().max() > STEEP
+        return bool(steep) or size < FLOAT32_FLOOR * (3 if runner.blocked else 0.1)

@@ -32,6 +32,9 @@ def first_heads(run: Run, data: Data, points: Tensor, target: Field, fourier: bo
             waves = plane_waves(target, run.box, MAX_WAVES, run.rng)
     heads = []
     designs = _designs(data.inputs.shape[1], localised, len(waves))
+    if 0.0 in run.transport.timing.jumps and not localised:
+        # Sines do well on a jump at first, and then ring.
+        designs = [design for design in reversed(designs) if "sin" not in design.activations]
     for design in dict.fromkeys(_obeying(run, design) for design in designs):
         rows = slopes[run.rng.permutation(len(slopes))[: design.layers[0] // 2]]
         rows = torch.cat([waves, rows]) if design.activations[0] == "sin" else rows

@@ -65,9 +65,9 @@ class HeadFit:
         self._values = self._targets(self._sample.points)
         self._yardstick: Yardstick = run.yardstick(self._sample, self._values)
 
-    def fitted(self) -> tuple[Network, Fit]:
-        """Return the network, and how its fit went."""
-        task = self._task
+    def fitted(self, at_least: float = 0.0) -> tuple[Network, Fit]:
+        """Return the network, and how its fit went. It may take `at_least` so many seconds."""
+        task = replace(self._task, deadline=max(self._task.deadline, time.monotonic() + at_least))
         if not self._yardstick.deviation:
             return self._constant()
         if not self._starts:

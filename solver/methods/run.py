@@ -120,7 +120,11 @@ class Run:
         driven = any(c.value.constant is None for c in self.transport.walls.conditions)
         if t and (driven or (problem.source is not None and problem.source.constant is None)):
             wanted = max(wanted, DRIVEN_POINTS)
-        return max(min(wanted, values // self.transport.cost(self.time, t)), FEWEST_POINTS)
+        cost = self.transport.cost(self.time, t)
+        return max(
+            min(wanted, values // cost),
+            min(FEWEST_POINTS, max(8 * values // cost, FEWEST_POINTS // 4)),
+        )
 
     def move_on(self, stop: float) -> None:
         """Start a step: give it random numbers of its own, and move the sampler to its end."""
@@ -198,4 +202,7 @@ class Run:
             values = initial(sample.points)
             self.yardstick(sample, values)
             self.band = self.band or PLAIN_BAND * weighted_std(values, sample.weights) or None
+        # Gaussians can follow a jump only where it is a point.
+        if len(self.box.low) == 1 and 0.0 in self.transport.timing.jumps:
+            self.sampler.mark_jumps(initial, self.rng)
         self.refocus(initial)

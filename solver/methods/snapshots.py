@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+from torch import Tensor
+
 from solver.errors import SolveError
 from solver.methods.run import Run
 from solver.methods.steppers import Outcome
@@ -84,17 +86,16 @@ def check_useful(run: Run, measures: dict[str, Any]) -> None:
 def _figures(
     estimate: Estimate, sample: Sample, yardstick: Yardstick, measured: bool
 ) -> dict[str, Any]:
-    # Earlier errors can cancel the last fit's only by the chance of the sample.
-    floor = estimate.errors**2 / 2
-    norms = yardstick.norms(sample, estimate.values)
-    fits, steps = (
-        [
-            max(root_of(estimate.from_fits, norm), root_of(floor, norm))
-            for norm in (sample.weights, *norms.T)
-        ],
-        [root_of(estimate.from_steps, norm) for norm in (sample.weights, *norms.T)],
-    )
-    rms, relative, features = map(math.hypot, fits, steps)
+    norms = [sample.weights, *yardstick.norms(sample, estimate.values).T]
+
+    def total(norm: Tensor) -> float:
+        fits = max(root_of(estimate.from_fits, norm), root_of(estimate.errors**2 / 2, norm))
+        steps = root_of(estimate.from_steps, norm)
+        # The product rests on few points, so it may cancel most of the rest, but never all.
+        product = min(max(float(norm @ estimate.from_both), -1.7 * fits * steps), 2 * fits * steps)
+        return math.sqrt(fits**2 + steps**2 + product)
+
+    rms, relative, features = map(total, norms)
     if measured:
         relative = yardstick.relative(sample, estimate.values, estimate.errors)
     return {
@@ -102,7 +103,7 @@ def _figures(
         "max": estimate.largest,
         "relative": relative,
         "method": estimate.method,
-        "from_time_steps": steps[0],
+        "from_time_steps": root_of(estimate.from_steps, sample.weights),
         "narrow_features": features or None,
     }
 

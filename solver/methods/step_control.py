@@ -1,6 +1,7 @@
 """Choosing each step with diffusion, so that its own error is a share of the tolerance."""
 
 import math
+import statistics
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -22,8 +23,8 @@ NOISE = 2.5
 # A step's error below this share of that residual cannot be told from it.
 UNSEEN = 0.08
 # The error from rough data is soon smoothed away, so a step shrinks for it to this share of the
-# interval between saved times, and no further.
-ROUGH_SHARE = 1 / 512
+# interval between saved times, and no further. A rule made for jumps needs less.
+ROUGH_SHARE, JUMP_SHARE = 1 / 512, 1 / 16
 # How much the flow may deform the box in the first step tried, and in one that the budget has
 # lengthened: splitting the flow from the diffusion turns unstable beyond that.
 FIRST_STRAIN, MAX_STRAIN = 0.3, 0.5
@@ -70,12 +71,16 @@ class StepControl:
     def note_cost(self, preparing: float, training: float) -> None:
         """Note how long a step took. Training that could be cut short counts only in part."""
         seconds = preparing + min(training, TRAINING_NEEDED * preparing)
-        self._costs = [*self._costs[1 - 2 * CHECK_EVERY :], seconds]
+        if len(self._run.steps) > 1 and not self._run.transport.smooths_jumps(self._run.time):
+            self._costs.append(seconds)
 
     def usual_cost(self) -> float:
-        """Return the seconds that a step needs, judged by the latest ones."""
-        recent = self._costs or [0.0]
-        return min(sum(recent) / len(recent), CHECK_EVERY * min(recent))
+        """Return the seconds that a step needs, judged by the latest ones.
+
+        Long steps cost more than short ones, which must not be a reason to lengthen them further.
+        """
+        costs = self._costs or [0.0]
+        return min(statistics.fmean(costs[-2 * CHECK_EVERY :]), 2.5 * min(costs))
 
     def next(self) -> Stride:
         """Plan the step after the run's latest."""
@@ -84,7 +89,7 @@ class StepControl:
         stop = next(t for t in self._stops if t > now)
         wanted = last.get("next_step", self._first)
         length = _dividing(stop - now, min(max(wanted, shortest), self._longest))
-        settled = len(run.steps) > 8 * CHECK_EVERY and now not in self._stops
+        settled = len(run.steps) > 4 * CHECK_EVERY and now not in self._stops
         if settled and len(run.steps) % CHECK_EVERY:
             error, rough, following = last["step_error"], False, wanted
         else:
@@ -112,8 +117,15 @@ class StepControl:
         guide = run.guide(run.networks[-1].in_precision(run.dtype))
         sample = run.sampler.draw(SAMPLE, guide, run.rng)
         cost = run.transport.cost(now, now + length)
-        sample = control_points(cost, sample, guide(sample.points), run.rng)
+        sample = control_points(
+            math.isqrt(cost * run.transport.cost(now + length / 2, now + length)),
+            sample,
+            guide(sample.points),
+            run.rng,
+        )
         error, rough = self._error(sample, now + length), False
+        if run.transport.smooths_jumps(now):
+            shortest = max(shortest, JUMP_SHARE * interval)
         for _ in range(MAX_TRIES):
             least = max(shortest, ROUGH_SHARE * interval * rough)
             if error <= self._allowed(length) or length <= 1.3 * least:
@@ -122,10 +134,10 @@ class StepControl:
             shorter = _dividing(stop - now, max(length * shrink, least))
             smaller = self._error(sample, now + shorter)
             rough = smaller > error * (shorter / length) ** SMOOTH_POWER
-            if rough and error < NOISE * run.steps[-1].metrics["residual"]:
+            if rough and error < NOISE * self._noise():
                 break
             length, error = shorter, smaller
-        return length, error, rough
+        return length, error, rough or run.transport.smooths_jumps(now)
 
     def _shortest(self) -> float:
         """Return the shortest step that the budget allows, if steps may also grow steadily."""
@@ -142,9 +154,11 @@ class StepControl:
         """Return the local error allowed. Early steps get more, as they are the hardest."""
         run = self._run
         share = max(length / run.problem.end, length / (run.time + length) / 8)
-        return max(
-            STEP_SHARE * run.settings.tolerance * share, UNSEEN * run.steps[-1].metrics["residual"]
-        )
+        return max(STEP_SHARE * run.settings.tolerance * share, UNSEEN * self._noise())
+
+    def _noise(self) -> float:
+        """Return the last fit's residual, as far as that is small enough to be called noise."""
+        return float(min(self._run.steps[-1].metrics["residual"], self._run.settings.tolerance / 2))
 
     def _factor(self, length: float, error: float) -> float:
         return float(0.9 * (self._allowed(length) / max(error, 1e-30)) ** (1 / self._order))
@@ -163,7 +177,7 @@ class StepControl:
             for part in (errors, errors.abs().clamp_max(errors.abs().topk(TRIMMED).values[-1]))
         )
         # At the size of the last fit's noise, one or two points prove nothing.
-        if error < 2 * NOISE * run.steps[-1].metrics["residual"] * run.deviation:
+        if error < 2 * NOISE * self._noise() * run.deviation:
             error = trimmed
         if run.deviation > error / self._allowed(stop - moment.time):
             return error / run.deviation

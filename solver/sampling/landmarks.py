@@ -27,6 +27,8 @@ NARROW = 0.01
 # It must also change the formula by this share of its range.
 NOTICEABLE = 1e-3
 WALK_STEPS = 40
+# A feature thinner than this many half-widths of the box is a jump.
+JUMP_WIDTH = 1e-8
 # These functions bend where their argument is within this of zero.
 BEND = 2.0
 _BENDING = frozenset({"exp", "tanh", "erf", "erfc", "atan", "cosh"})
@@ -58,7 +60,7 @@ def narrow_features(formula: Formula, t: float, box: Box, rng: Random) -> Tensor
 
 
 def _landmarks(formula: Formula) -> list[tuple[graph.Node, Formula, str]]:
-    """List inner expressions whose zeros matter, the outermost first, with their users and kinds."""
+    """List the inner expressions whose zeros matter, outermost first, with users and kinds."""
     nodes = graph.ordered([formula.node])
     # A product or a conjunction counts as a whole: it can be narrow though no part of it is.
     parts = {
@@ -99,7 +101,7 @@ def _landmarks_of_product(product: graph.Node) -> Iterator[tuple[graph.Node, str
     while pending and len(factors) < MAX_FACTORS:
         node = pending.pop()
         if node.operation == "mul":
-            pending += node.arguments
+            pending.extend(node.arguments)
         else:
             factors.append(node)
     exponents = [f.arguments[0] for f in factors if f.operation == "exp"]
@@ -185,4 +187,4 @@ class _Region:
             points = torch.where(accepted, trial, points)
             strides = torch.where(accepted, strides * 2, strides / 1.7).clamp_max(1)
         points = points[box.domain.contains(points)]
-        return points if len(points) > 1 else None
+        return points if len(points) > 1 and strides.median() > JUMP_WIDTH else None

@@ -16,7 +16,7 @@ from solver.tensors import TINY, Field, Random
 
 # Candidates for each point that is kept, when a guide chooses among them.
 CANDIDATES = 3
-PARTICLES = 1536
+PARTICLES, BISECTIONS = 1536, 20
 # One training point in this many is an outpost.
 OUTPOSTS = 24
 REFOCUS_POINTS = 8192
@@ -26,6 +26,7 @@ CONCENTRATED = 0.1
 SETTLED, MAX_REFOCUSINGS = 150, 4
 # Summits are drawn in proportion to this power of the height, with at least so many columns.
 SUMMIT_POWER, SUMMIT_COLUMNS, SUMMIT_CONCENTRATED = 6, 3, 0.003
+_FEATURES = ("features", "summits")
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,8 +44,9 @@ class Sample:
 class Sampler:
     """Draws samples of a domain. Clouds of particles tell it where uniform points are too few.
 
-    `features` mark narrow features of the data, and only move with the flow. `hotspots` mark
-    the structure of the solution and `summits` the tops of its peaks, and are drawn anew.
+    `features` mark narrow features of the data and `cliffs` their jumps: these only move with
+    the flow. `hotspots` mark the structure of the solution and `summits` the tops of its peaks:
+    these are drawn anew.
     """
 
     def __init__(self, box: Box, features: Tensor | None = None) -> None:
@@ -80,6 +82,21 @@ class Sampler:
         """Add particles to the features."""
         both = features if self.features is None else torch.cat([self.features, features])
         self._put("features", both[rng.permutation(len(both))[: 2 * PARTICLES]])
+
+    def mark_jumps(self, field: Field, rng: Random) -> None:
+        """Put particles at every distance from a field's jumps, which bisection finds."""
+        box, ends = self.box, self.uniform(REFOCUS_POINTS, rng).points
+        others = (ends + 0.02 * box.half * rng.normal(*ends.shape)).clamp(box.low, box.high)
+        changes = (field(ends) - field(others)).nan_to_num(0.0).abs() * box.domain.contains(others)
+        rows = rng.choice(changes**4, PARTICLES)
+        ends, others = ends[rows], others[rows]
+        for _ in range(BISECTIONS):
+            middle = (ends + others) / 2
+            values = field(middle)
+            first = ((values - field(ends)).abs() > (values - field(others)).abs())[:, None]
+            ends, others = torch.where(first, ends, middle), torch.where(first, middle, others)
+        distances = 10 ** (-2.5 - 3 * rng.uniform(PARTICLES, 1))
+        self._put("cliffs", ends + distances * box.half * rng.normal(*ends.shape))
 
     def refocus(self, guide: Field, rng: Random, field: Field | None = None) -> None:
         """Draw the hotspots in proportion to a guide, a function that is large at structure.
@@ -130,8 +147,10 @@ class Sampler:
         sample = self.candidates(CANDIDATES * count, rng)
         liking = sample.weights
         if guide is not None:
-            mass = sample.weights * guide(sample.points)
-            liking = liking + mass / mass.sum().clamp_min(TINY)
+            liking = liking + _shares(sample.weights * guide(sample.points))
+        if "cliffs" in self._mixtures:
+            density = self._mixtures["cliffs"].density(self.box.to_unit(sample.points))
+            liking = liking + _shares(sample.weights * density) / 2
         if sample.near_features is not None:
             liking = liking + sample.near_features / 2
         rows, chance = rng.thin(liking, count)
@@ -177,7 +196,7 @@ class Sampler:
         unit, volume = box.to_unit(points), domain.fill * 2.0 ** points.shape[1]
         densities = {name: mixture.density(unit) for name, mixture in self._mixtures.items()}
         weights = 1 / (even + each * volume * torch.stack(list(densities.values())).sum(dim=0))
-        narrow = [density for name, density in densities.items() if name != "hotspots"]
+        narrow = [density for name, density in densities.items() if name in _FEATURES]
         near = _shares(weights * torch.stack(narrow).sum(dim=0)) if narrow else None
         return Sample(points, _shares(weights), near)
 

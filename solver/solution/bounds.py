@@ -48,12 +48,10 @@ def solution_bounds(
         weakest, strongest = 1.0, 1.0
         if condition.coefficient is not None:
             weakest, strongest = _on_side(transport, condition.coefficient, edge, on, rng)
-        if condition.kind == "no-flux" and transport.diffusion is None:
-            shrinks = True
-        elif condition.kind == "no-flux":
-            shrinks = grows = (
-                grows or problem.velocity.constant is None or any(problem.velocity.constant)
-            )
+        if condition.kind == "no-flux":
+            # A flow towards the side piles u up there, and one away from it drains u.
+            moves = problem.velocity.constant is None or any(problem.velocity.constant)
+            shrinks, grows = shrinks or moves, grows or (moves and problem.diffusion is not None)
         elif condition.kind == "neumann" or weakest <= 0:
             least_source, most_source = min(least_source, least), max(most_source, most)
             shrinks, grows = shrinks or condition.kind == "robin", grows or weakest < 0

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -43,6 +44,7 @@ class Estimate:
     errors: Tensor  # the part of the error that is known at each point
     from_fits: Tensor
     from_steps: Tensor
+    from_both: Tensor  # twice their product: a fit can smooth away a step's error, or add to it
     largest: float
 
 
@@ -51,7 +53,9 @@ def traced_estimate(truth: Field, field: Field, t: float, sample: Sample) -> Est
     values = truth(sample.points)
     errors = field(sample.points) - values
     method = "traced characteristics" if t else "initial condition"
-    return Estimate(method, values, errors, errors**2, 0 * errors, float(errors.abs().max()))
+    return Estimate(
+        method, values, errors, errors**2, 0 * errors, 0 * errors, float(errors.abs().max())
+    )
 
 
 def path_estimate(
@@ -69,41 +73,53 @@ def path_estimate(
     starts = [n for n, moment in enumerate(history[:-HORIZON]) if moment.error is not None]
     history = history[starts[-1] if starts else 0 :]
     steps, stands_for = len(history) - 1, _representatives(history, rng)
-    cost = transport.cost(before.time, last.time)
+    costs = [transport.cost(a.time, b.time) for a, b in pairwise(history)]
+    cost = transport.cost((before.time + last.time) / 2, last.time)
 
     def missed(index: int, points: Tensor) -> Tensor:
         now, earlier = history[index], history[index - 1]
-        if index == steps or (index == 0 and now.time > 0):
+        if index == 0 and now.time > 0:
             return torch.zeros_like(points[:, 0])
         target = (
             transport.step(earlier.field, earlier.time, now.time) if index else transport.initial
         )
         return now.field(points) - now.factor * target(points)
 
-    def stepped(index: int, points: Tensor) -> Tensor:
-        if index not in stands_for:
-            return torch.zeros_like(points[:, 0])
-        now = history[index]
-        error = step_error(transport, history[index - 1], now.time, points)
-        return stands_for[index] * (error + (now.factor - 1) * now.field(points))
+    def missed_before(index: int, points: Tensor) -> Tensor:
+        return (missed(index, points) if index < steps else 0 * points[:, 0])[None]
 
-    affordable = min(steps * FIT_VALUES[0], FIT_VALUES[1]) // (steps * cost)
+    def stepped_and_missed(index: int, points: Tensor) -> Tensor:
+        now, error = history[index], torch.zeros_like(points[:, 0])
+        if index in stands_for:
+            error = step_error(transport, history[index - 1], now.time, points)
+            error = stands_for[index] * (error + (now.factor - 1) * now.field(points))
+        return torch.stack([error, missed(index, points)])
+
+    affordable = min(steps * FIT_VALUES[0], FIT_VALUES[1]) // sum(costs)
     count, paths = _points_and_paths(_within(affordable, FIT_PATHS))
     rows, chance = rng.thin(_liking(sample, structure, errors), count)
-    sums, weights = _along_paths(transport, history, missed, sample.points[rows], paths, rng)
+    (sums,), weights = _along_paths(
+        transport, history, missed_before, sample.points[rows], paths, rng
+    )
     inherited = (history[0].error or 0.0) * weights if history[0].time else 0.0
     cross = 2 * errors[rows] * sums.mean(dim=0)
     from_fits = (errors**2).index_add(0, rows, (cross + _square(sums) + inherited**2) / chance)
     peak = max(errors.abs().max(), (errors[rows] + sums.mean(dim=0)).abs().max())
 
-    affordable = min(steps * STEP_VALUES[0], STEP_VALUES[1]) // (len(stands_for) * cost**2)
+    affordable = min(steps * STEP_VALUES[0], STEP_VALUES[1]) // (
+        cost * sum(costs[index - 1] for index in stands_for)
+    )
     count, paths = _points_and_paths(_within(affordable, STEP_PATHS))
     rows, chance = rng.thin(_liking(sample, structure), count)
-    sums, _ = _along_paths(transport, history, stepped, sample.points[rows], paths, rng)
+    (sums, fits), _ = _along_paths(
+        transport, history, stepped_and_missed, sample.points[rows], paths, rng
+    )
+    product = _square(sums + fits) - _square(sums) - _square(fits)
+    from_both = torch.zeros_like(errors).index_add(0, rows, product / chance)
     from_steps = torch.zeros_like(errors).index_add(0, rows, _square(sums) / chance)
     largest = float(peak + sums.mean(dim=0).abs().max())
     method = "local errors along random paths"
-    return Estimate(method, values, errors, from_fits, from_steps, largest)
+    return Estimate(method, values, errors, from_fits, from_steps, from_both, largest)
 
 
 def step_error(transport: Transport, start: Moment, stop: float, points: Tensor) -> Tensor:
@@ -127,7 +143,10 @@ def _representatives(history: Sequence[Moment], rng: Random) -> dict[int, float]
     sizes = [moment.step_error or 0.0 for moment in history[1:]]
     sizes = [size + sum(sizes) / len(sizes) / 4 + TINY for size in sizes]
     chosen = {}
-    for group in np.array_split(np.arange(len(sizes)), min(STEP_GROUPS, math.ceil(len(sizes) / 3))):
+    # The first step is unlike the others if the data are rough, so it stands for itself.
+    rest = np.arange(1, len(sizes))
+    groups = np.array_split(rest, min(STEP_GROUPS, math.ceil(len(rest) / 4))) if len(rest) else []
+    for group in [np.arange(1), *groups]:
         weights = torch.tensor([sizes[i] for i in group], dtype=torch.float64, device=rng.device)
         pick = int(rng.choice(weights, 1))
         chosen[int(group[pick]) + 1] = float(weights.sum() / weights[pick])
@@ -142,16 +161,20 @@ def _along_paths(
     paths: int,
     rng: Random,
 ) -> tuple[Tensor, Tensor]:
-    """Sum local errors along paths back from each point: (paths, N). Also their mean weight."""
+    """Sum n kinds of local error (n, N) along paths back from each point: (n, paths, N).
+
+    Also returns the mean weight (N,) with which the paths arrive.
+    """
     points = points.repeat(paths, 1)
-    weights, sums = torch.ones_like(points[:, 0]), torch.zeros_like(points[:, 0])
+    weights, terms = torch.ones_like(points[:, 0]), []
     for index in reversed(range(len(history))):
-        sums += weights * local(index, points).nan_to_num(0.0)
+        terms.append(weights * local(index, points).nan_to_num(0.0))
         if index:
             t, dt = history[index].time, history[index].time - history[index - 1].time
             points, gain = transport.random_foot(points, t, dt, rng)
             weights = weights * gain
-    return sums.view(paths, -1), weights.view(paths, -1).mean(dim=0)
+    sums = torch.stack(terms).sum(dim=0)
+    return sums.view(len(sums), paths, -1), weights.view(paths, -1).mean(dim=0)
 
 
 def _square(sums: Tensor) -> Tensor:

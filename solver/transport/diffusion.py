@@ -7,7 +7,7 @@ from torch import Tensor
 
 from solver.problem import Problem
 from solver.transport.characteristics import Flow
-from solver.transport.rules import diffusion_rule
+from solver.transport.rules import LATTICES, diffusion_rule, jump_rule
 from solver.transport.symmetry import idle_columns
 
 # Central differences this many deviations apart are also exact for a Gaussian's fourth moment.
@@ -30,7 +30,10 @@ class Diffusion:
     second order. At first order it is the paper's scheme: the whole flow, then the diffusion.
     """
 
-    def __init__(self, problem: Problem, flow: Flow, order: int | None) -> None:
+    def __init__(
+        self, problem: Problem, flow: Flow, order: int | None, jumps: bool = False
+    ) -> None:
+        """With `jumps`, the rule is one for rough data, where that is affordable."""
         assert problem.diffusion is not None
         self._flow, self._order = flow, order
         self._entries, self._shape = problem.diffusion, problem.diffusion_shape
@@ -41,6 +44,9 @@ class Diffusion:
         self._axes = [i for i in self._axes if i not in idle] or self._axes[:1]
         self._varies = any(column < d for column in self._entries.columns)
         nodes, weights = diffusion_rule(len(self._axes), order, problem.settings.steps is not None)
+        self.for_jumps = jumps and order != 1 and len(self._axes) in LATTICES
+        if self.for_jumps:
+            nodes, weights = jump_rule(len(self._axes))
         self.nodes = flow.box.low.new_tensor(nodes)
         self.weights = flow.box.low.new_tensor(weights)
 

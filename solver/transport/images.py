@@ -6,6 +6,7 @@ along the side, sources, curvature) shows as a defect in the condition at the ne
 term in the images, sized to remove that defect, restores the order.
 """
 
+import math
 from dataclasses import dataclass, fields
 
 import torch
@@ -21,7 +22,7 @@ MAX_REFLECTIONS = 64
 # A reflection takes about as long as this many values of a network.
 REFLECTION_COST = 4
 # Bounds on the exponent of a steady boundary layer, which keep high Peclet numbers finite.
-EXPONENTS = (-20.0, 40.0)
+EXPONENTS, MAX_GROWTH = (-20.0, 40.0), 3.0
 # When a step's outflow is this share of the reach of its feet, too few of them cross the side to
 # shape the correction. The steady boundary layer shapes it.
 SWEPT = 0.45
@@ -53,16 +54,20 @@ class _Law:
 
         Returns `factor`, `unit`, and the shape of the term that corrects it.
         """
-        bound = torch.where(self.slope > 0, self.coefficient.abs(), torch.inf)
+        # A negative coefficient makes u grow outwards, which cannot be followed far.
+        coefficient = torch.maximum(self.coefficient, -MAX_GROWTH / depth)
+        bound = torch.where(self.slope > 0, coefficient.abs(), torch.inf)
         exponent = self.peclet.clamp(-bound, bound) * depth
         capped = exponent.clamp(*EXPONENTS)
         inward, outward = depth * _growth(capped), -depth * _growth(-capped)
-        at_mirror = self.slope + self.coefficient * inward
-        at_mirror = torch.where(self.slope > 0, at_mirror.clamp_min(1e-9), at_mirror + 1e-300)
+        at_mirror = self.slope + coefficient * inward
+        at_mirror = torch.where(
+            self.slope > 0, at_mirror.clamp_min(math.exp(-MAX_GROWTH)), at_mirror + 1e-300
+        )
         unit = (inward - outward) / at_mirror
         shape = depth**2 * _growth(-exponent.clamp_min(EXPONENTS[0]))
         shape = torch.where(self.slope > 0, shape * unit, shape)
-        return (self.slope + self.coefficient * outward) / at_mirror, unit, shape
+        return (self.slope + coefficient * outward) / at_mirror, unit, shape
 
 
 def _growth(z: Tensor) -> Tensor:
@@ -84,17 +89,18 @@ class Images:
         inexact += [True] * (len(walls) - walls.flat)
         self._corrected = torch.tensor(inexact, dtype=torch.bool, device=walls.box.low.device)
 
-    def cost(self, points: Tensor, t: float, dt: float) -> float:
-        """Return the work of a step for each of these points, in multiples of its feet."""
+    def cost(self, points: Tensor, t: float, dt: float) -> int:
+        """Return the work of a step for each of these points, in values of the field."""
         if not len(self._walls):
-            return 1.0
+            return len(self._diffusion.weights)
         feet = self._diffusion.feet(points, t, dt)
         beyond = (
             (self._walls.depths(feet.points.flatten(0, 1)) / 2).ceil().clamp(0, MAX_REFLECTIONS)
         )
         probes = self._within_reach(points, feet).double() @ (2 - self._walls.dirichlet.double())
         stencils = 1.0 if self._on_line else 1 + float(probes.mean())
-        return float(stencils * (1 + REFLECTION_COST * beyond.sum(dim=1).mean()))
+        each = 1 + REFLECTION_COST * float(beyond.sum(dim=1).mean())
+        return round(len(self._diffusion.weights) * stencils * each)
 
     def step(self, field: Field, points: Tensor, t: float, dt: float, quiet: float) -> Tensor:
         """Return u at time t (N,), given the field at t - dt. Errors below `quiet` do not count."""
@@ -167,7 +173,9 @@ class Images:
         peclet = inflow / (diffusion + 1e-12 * (inflow.abs() * width + width**2 / dt * 1e-12))
         dirichlet = walls.dirichlet[contact.side]
         coefficient = walls.data(t, contact, coefficient=True).masked_fill(dirichlet, 1)
-        coefficient = torch.where(walls.of_kind("no-flux")[contact.side], peclet, coefficient)
+        # Where nothing diffuses across a no-flux side, it acts only if the flow enters.
+        closed = walls.of_kind("no-flux")[contact.side] & ((diffusion > 0) | (inflow > 0))
+        coefficient = torch.where(closed, peclet, coefficient)
         return _Law((~dirichlet).double(), coefficient, walls.data(t, contact), peclet, diffusion)
 
     def _within_reach(self, points: Tensor, feet: Feet) -> Tensor:
@@ -226,7 +234,7 @@ class Images:
         feet = self._diffusion.feet(both.point + offsets * self._direction(both, t), t, dt)
         probed = [self._mean(field, feet, t, dt), self._response(feet, both, law.rows(rows))]
         inner, outer = torch.stack(probed).view(2, len(signs), -1)[:, [0, -1]].unbind(dim=1)
-        slope = (outer - inner) / (2 * gap).clamp_min(1e-300)
+        slope = torch.where(gap > 0, (outer - inner) / (2 * gap), 0.0)
         found, effect = law.coefficient * (inner + outer) / 2 + slope
         return torch.stack([law.value - found, effect])
 

@@ -15,6 +15,8 @@ Rule = tuple[NDArray[np.float64], NDArray[np.float64]]
 LINE_NODES, LONG_STEP_LINE_NODES, LINE_REACH = 25, 101, 5.2
 # Gauss-Hermite nodes along each axis, where a product of them is affordable.
 PRODUCT_NODES = {2: 6, 3: 4}
+# Korobov lattices, as their size and generator, and how many deviations they reach.
+LATTICES, LATTICE_REACH = {1: (1201, 1), 2: (987, 610), 3: (2039, 653)}, 4.6
 
 
 @cache
@@ -34,6 +36,23 @@ def diffusion_rule(dimension: int, order: int | None, long_steps: bool = False) 
     if dimension == 2 or (order is None and dimension in PRODUCT_NODES):
         return _gauss_hermite(dimension, PRODUCT_NODES[dimension])
     return _stroud(dimension)
+
+
+@cache
+def jump_rule(dimension: int) -> Rule:
+    """Return a rule for data with a jump, in up to three dimensions.
+
+    Few nodes turn a jump into a staircase. On this lattice no two nodes have the same coordinate
+    in any likely direction, so the stairs are as many as the nodes.
+    """
+    count, generator = LATTICES[dimension]
+    places = np.arange(-(count // 2), count // 2 + 1)[:, None] * generator ** np.arange(dimension)
+    nodes = ((places + count // 2) % count - count // 2) * (2 * LATTICE_REACH / count)
+    nodes = nodes[np.linalg.norm(nodes, axis=1) < LATTICE_REACH]
+    weights = np.exp(-(nodes**2).sum(axis=1) / 2)
+    weights /= weights.sum()
+    factor = np.linalg.cholesky((nodes.T * weights) @ nodes)
+    return nodes @ np.linalg.inv(factor).T, weights
 
 
 def _axes(dimension: int, radius: float) -> NDArray[np.float64]:

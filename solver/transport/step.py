@@ -18,8 +18,8 @@ from solver.transport.walls import Walls
 
 # A characteristic's error, as a share of the tolerance. The margin is for steep solutions,
 # which diffusion makes less likely.
-TRACE_SHARE, SMOOTH_TRACE_SHARE = 1e-4, 1e-3
-TRACE_TOLERANCES = (1e-12, 3e-6)
+TRACE_SHARE, SMOOTH_TRACE_SHARE = 1e-4, 5e-3
+TRACE_TOLERANCES = (1e-12, 5e-6)
 # Numbers in the feet of one chunk of points: 32 MB, and a few times that in temporaries.
 CHUNK_NUMBERS = 1 << 22
 EDGE_POINTS, COST_POINTS = 1024, 64
@@ -54,7 +54,7 @@ class Transport:
         """The flow without decay or source, for moving points."""
         self.negligible = 0.0
         """An RMS error in u that a step may make to save work."""
-        self._costs: dict[int, float] = {}
+        self._costs: dict[tuple[Images, int], int] = {}
         self.diffusion = self._images = None
         if problem.diffusion is not None:
             self.diffusion = Diffusion(problem, self.flow, problem.settings.diffusion_order)
@@ -62,14 +62,29 @@ class Transport:
 
     def cost(self, start: float, stop: float) -> int:
         """Return the work of one new value, counted in values of the earlier field."""
-        if self.diffusion is None or self._images is None or stop == start:
+        if (images := self._images_from(start)) is None or stop == start:
             return 1
         # It changes slowly with the step's length, so similar lengths share one count.
         size = round(2 * math.log2((stop - start) / self.problem.end))
-        if size not in self._costs:
-            dt = min(self.problem.end * 2 ** (size / 2), self.problem.end)
-            self._costs[size] = self._images.cost(self._places, dt, dt)
-        return round(len(self.diffusion.weights) * self._costs[size])
+        if (images, size) not in self._costs:
+            dt = self.problem.end * min(2 ** (size / 2), 1)
+            self._costs[images, size] = images.cost(self._places, dt, dt)
+        return self._costs[images, size]
+
+    def smooths_jumps(self, start: float) -> bool:
+        """Tell whether a step from this time has data with a jump, and a rule that suits them."""
+        return self._images_from(start) is not self._images
+
+    def _images_from(self, start: float) -> Images | None:
+        near = 1e-7 * self.problem.end
+        if self._images is not None and any(abs(start - t) <= near for t in self.timing.jumps):
+            return self._jump_images or self._images
+        return self._images
+
+    @cached_property
+    def _jump_images(self) -> Images | None:
+        diffusion = Diffusion(self.problem, self.flow, self.problem.settings.diffusion_order, True)
+        return Images(self.problem, self.walls, diffusion) if diffusion.for_jumps else None
 
     @cached_property
     def _places(self) -> Tensor:
@@ -83,12 +98,12 @@ class Transport:
         """Return the solution at time `stop`, given that it is `field` at `start`."""
         if stop == start:
             return field
-        if self._images is None:
+        if (images := self._images_from(start)) is None:
             return partial(self._advected, field, start, stop)
         rows = max(1, CHUNK_NUMBERS // (self.cost(start, stop) * (len(self.box.low) + 4)))
         return partial(
             chunked,
-            partial(self._images.step, field, t=stop, dt=stop - start, quiet=self.negligible),
+            partial(images.step, field, t=stop, dt=stop - start, quiet=self.negligible),
             rows=rows,
         )
 

@@ -16,7 +16,12 @@ BISECTIONS = 40
 MAX_SWITCHES = 256
 # A stride or a step may span this many times the quickest change of the data.
 SPAN = 1.0
+# A boundary value's change is faint below this many tolerances of u's deviation.
 FAINT = 10
+# The start clashes with a boundary value if they differ by this share of the data's deviation.
+CLASH = 0.05
+# It has a jump if it changes by this share of its range over about this many half-widths.
+STEEP, NEIGHBOURING = 0.3, 2e-3
 INFLOW_PLACES, INFLOW_INSTANTS = 2048, 16
 # A speed across a side below this share of the largest speed is rounding error.
 GRAZING = 1e-7
@@ -41,6 +46,27 @@ class Timing:
         """The time in which the quickest datum changes by its whole range, or a pulse lasts."""
         if self._terms or self._edge is not None:
             self._scan()
+
+    @cached_property
+    def jumps(self) -> list[float]:
+        """The times just after which u has a jump, in the domain or against a Dirichlet side."""
+        problem, walls = self._problem, self._walls
+        points = problem.domain.sample(INFLOW_PLACES * 4, 0, walls.box.low.device)
+        values = problem.initial(0.0, points)
+        shift = (
+            NEIGHBOURING * walls.box.half * Random(0, device=points.device).normal(*points.shape)
+        )
+        beside = problem.initial(0.0, walls.box.wrap_points(walls.confined(points + shift)))
+        change = (beside - values).nan_to_num(0.0).abs().max()
+        rough = bool(change > STEEP * (values.max() - values.min()))
+        if not walls.dirichlet.any():
+            return [0.0] * rough
+        edge = walls.sample(4 * PLACES, Random(0, device=points.device))
+        edge = edge.rows(walls.dirichlet[edge.side])
+        inner, outer = problem.initial(0.0, edge.point), walls.data(1e-9 * problem.end, edge)
+        least = CLASH * torch.cat([values[:PLACES], outer]).std()
+        rough = rough or bool(((inner - outer).abs() > least + 1e-12 * outer.abs()).any())
+        return [0.0] * rough + (self.switches if self._edge is not None else [])
 
     @cached_property
     def inflow(self) -> list[int]:

@@ -1,4 +1,4 @@
-"""Every choice that a user makes is obeyed, and the result does not depend on what it should not."""
+"""A user's choices are obeyed, and the result does not depend on what it should not."""
 
 import dataclasses
 
