@@ -32,7 +32,7 @@ def first_heads(run: Run, data: Data, points: Tensor, target: Field, fourier: bo
             waves = plane_waves(target, run.box, MAX_WAVES, run.rng)
     heads = []
     designs = _designs(data.inputs.shape[1], localised, len(waves))
-    if 0.0 in run.transport.timing.jumps and not localised:
+    if run.transport.starts_with_jump and not localised:
         # Sines do well on a jump at first, and then ring.
         designs = [design for design in reversed(designs) if "sin" not in design.activations]
     for design in dict.fromkeys(_obeying(run, design) for design in designs):

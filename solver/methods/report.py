@@ -61,7 +61,7 @@ def _settings(run: Run, network: Network, steps: Sequence[Step]) -> dict[str, An
             "stages": [stage.layers for stage in network.stages],
             "weights": network.size,
         },
-        "optimizer": settings.optimizer or "natural-gradient",
+        "optimizer": "natural-gradient" if run.rules.natural_gradient else "adam",
         "points": settings.points or max(step.metrics["points"] for step in steps),
         "sampling": run.sampling,
         "boundary_enforcement": settings.boundary_enforcement or "weak",
@@ -77,7 +77,7 @@ def _cautions(run: Run, steps: Sequence[Step]) -> list[str]:
     cautions = [
         f"The flow enters through '{walls.names[side]}', which has no boundary condition, so u has "
         f"zero gradient there. Give 'boundary' an entry '{walls.names[side]}' to say what flows in."
-        for side in (run.transport.timing.inflow if None in walls.given else ())
+        for side in (run.transport.inflow if None in walls.given else ())
         if walls.given[side] is None
     ]
     empty = [s.time for s in steps if s.snapshot and s.snapshot["min"] >= 0]
@@ -107,6 +107,12 @@ def _misses(run: Run, steps: Sequence[Step]) -> list[str]:
             f"A narrow feature is not resolved at t = {step.time:.6g}: the error on it is "
             f"{error['narrow_features']:.2g} of the range of u. "
             f"{_cause(run, steps[: step.index + 1], error)}"
+        )
+    if reckless := [step.time for step in steps if step.metrics.get("reckless")]:
+        setting = "max_seconds" if run.settings.steps is None else "steps"
+        misses.append(
+            f"The time step to t = {reckless[0]:.6g} is too long for how quickly the data change "
+            f"or pile u up, and the estimates may not show it. Raise 'solver.{setting}'."
         )
     # Paths estimate small errors well. Past a step that lost the solution, they prove nothing.
     settled = SETTLING * min(t for t in run.problem.saved_times if t)

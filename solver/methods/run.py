@@ -12,6 +12,7 @@ from solver.methods.budget import Budget
 from solver.networks.network import Network
 from solver.problem import Formula, Problem
 from solver.problem.formulas import graph
+from solver.problem.support import too_large_for_gram
 from solver.sampling.landmarks import narrow_features
 from solver.sampling.sampler import Sample, Sampler
 from solver.solution.bounds import solution_bounds
@@ -30,6 +31,8 @@ FLOAT32_TOLERANCE = 2e-5
 PLAIN_BAND = 0.1
 # An error in a target that is below this share of the tolerance does not count.
 NEGLIGIBLE = 0.02
+# What a value gains along a characteristic is known to this many times a stride's tolerance.
+TRACING_NOISE = 20
 
 
 class Run:
@@ -49,7 +52,7 @@ class Run:
         self.rng = Random(self.settings.seed, device=device)
         precision = self.settings.precision
         self.rules = Rules(
-            natural_gradient=self.settings.optimizer != "adam",
+            natural_gradient=self.settings.optimizer != "adam" and not too_large_for_gram(problem),
             widen=self.settings.network.layers is None,
             points=self.settings.points,
             dtype=precision and getattr(torch, precision),
@@ -138,9 +141,18 @@ class Run:
 
     def yardstick(self, sample: Sample, values: Tensor) -> Yardstick:
         """Measure the true values on a sample."""
-        yardstick = Yardstick.of(sample, values, self.deviation, self.problem.level_set)
+        yardstick = Yardstick.of(
+            sample, values, self.deviation, self.problem.level_set, self.rounding(values)
+        )
         self.band = yardstick.band or self.band
         return yardstick
+
+    def rounding(self, values: Tensor) -> float:
+        """Return the deviation that values may have from the error of tracing alone."""
+        if not self.transport.reacts or not self.steps or self.deviation:
+            return 0.0
+        change = (values - self.networks[0].offset).abs().max()
+        return TRACING_NOISE * self.transport.flow.tolerance * float(change)
 
     def guide(self, field: Field) -> Field:
         """Return a function that is large where a solution like this field needs points."""
@@ -203,6 +215,6 @@ class Run:
             self.yardstick(sample, values)
             self.band = self.band or PLAIN_BAND * weighted_std(values, sample.weights) or None
         # Gaussians can follow a jump only where it is a point.
-        if len(self.box.low) == 1 and 0.0 in self.transport.timing.jumps:
+        if len(self.box.low) == 1 and self.transport.starts_with_jump:
             self.sampler.mark_jumps(initial, self.rng)
         self.refocus(initial)

@@ -53,3 +53,10 @@ def even_times(saved_times: tuple[float, ...], steps: int) -> list[float]:
         counts[np.argmax(lengths / counts)] += 1
     pieces = zip(saved_times, saved_times[1:], counts, strict=False)
     return [t for a, b, count in pieces for t in np.linspace(a, b, count + 1)[1:].tolist()]
+
+
+def stops_of(run: Run) -> tuple[float, ...]:
+    """Return the times at which a step with diffusion must end: saved ones, and the data's."""
+    saved, near = run.problem.saved_times, 1e-7 * run.problem.end
+    others = [s for s in run.transport.timing.stops if min(abs(s - t) for t in saved) > near]
+    return tuple(sorted({*saved, *others}))

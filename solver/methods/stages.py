@@ -70,7 +70,12 @@ class Stages:
         data = Data.joined([carried, self._fresh(network, start, stop)])
         importance = data.importance()
         size = (
-            math.sqrt(float(importance @ data.targets.square().sum(dim=1) / importance.sum())) or 1
+            math.sqrt(
+                float(
+                    importance @ data.targets.square().sum(dim=1) / importance.sum().clamp_min(TINY)
+                )
+            )
+            or 1
         )
         data = data.part(run.rng.permutation(len(data)), size**2)
         data = replace(data, targets=data.targets / size)
@@ -119,7 +124,7 @@ class Stages:
         trace = run.transport.motion.trace(sample.points, stop, start, ~self._leave, coarse=True)
         values, slopes = self._slopes(network, trace.points)
         # One that falls in a level set's band must not outweigh the tracers there.
-        most = weights.square().sum() / weights.sum() / FRESH if weights.any() else math.inf
+        most = weights.square().sum() / weights.sum() / FRESH if weights.sum() > TINY else math.inf
         fresh = _Tracers(
             sample.points,
             slopes,
@@ -131,7 +136,8 @@ class Stages:
 
     def _typical(self) -> float:
         """Return the loss of moving every tracer by 1."""
-        return float(self._tracers.weights @ self._tracers.steepness()) + 1e-30
+        # Once most tracers have left, the solution's own scale stands in for them.
+        return float(self._tracers.weights @ self._tracers.steepness()) + 1e-3
 
     def _steep(self, tracers: _Tracers) -> Tensor:
         # A network that is only as good as the tolerance has slopes of noise where u is flat.
@@ -145,7 +151,7 @@ class Stages:
         """
         box = self._run.box
         weights = tracers.weights * (~rough | self._steep(tracers))
-        flat = FLAT * self._typical() / max(len(weights), 1) * ~rough
+        flat = FLAT * self._typical() / max(len(weights), 1) * (~rough + FLAT)
         return Data(
             inputs=box.wrap(box.to_unit(tracers.points)),
             targets=(moves / box.half)[:, : box.dimension],

@@ -8,13 +8,15 @@ from itertools import pairwise
 import torch
 
 from solver.methods.run import Run
-from solver.methods.schedule import Strain
+from solver.methods.schedule import Strain, stops_of
 from solver.sampling.sampler import Sample
 from solver.solution.estimates import control_points, step_error
+from solver.solution.yardstick import CONSTANT
 from solver.tensors import weighted_std
 
-# The time steps' share of the tolerance.
-STEP_SHARE = 0.4
+# A step over a share s of the run may have an error of STEP_SHARE * s^POWER tolerances. The power
+# is below 1 because diffusion damps most of these errors before they can add up.
+STEP_SHARE, POWER = 0.25, 0.8
 # Halving a step cuts a smooth solution's local error by 4 or more. Below this power of the step,
 # the error is the last fit's noise, or comes from rough data such as a jump.
 SMOOTH_POWER = 1.25
@@ -28,7 +30,7 @@ ROUGH_SHARE, JUMP_SHARE = 1 / 512, 1 / 16
 # How much the flow may deform the box in the first step tried, and in one that the budget has
 # lengthened: splitting the flow from the diffusion turns unstable beyond that.
 FIRST_STRAIN, MAX_STRAIN = 0.3, 0.5
-MAX_TRIES = 5
+MAX_TRIES, SLACK = 5, 4.0
 MAX_GROWTH = 2.0
 # In a long solve, steps change slowly, and checking each would cost more than fitting it.
 CHECK_EVERY = 4
@@ -50,6 +52,8 @@ class Stride:
     """The length that the step after it tries first."""
     hurried: bool = False
     """Whether the time budget kept it from being shorter."""
+    reckless: bool = False
+    """Whether it is so long that it may miss what the data do, unseen by any estimate."""
 
 
 class StepControl:
@@ -59,9 +63,7 @@ class StepControl:
         """`rigid` says that the flow is affine, so that no step is too long to be stable."""
         self._run, problem, timing = run, run.problem, run.transport.timing
         self._order = run.settings.diffusion_order or 2
-        saved, near = problem.saved_times, 1e-7 * problem.end
-        self._switches = [s for s in timing.switches if min(abs(s - t) for t in saved) > near]
-        self._stops = sorted({*saved, *self._switches})
+        self._switches, self._stops = timing.switches, stops_of(run)
         unit = problem.end / Strain(run).between(0, problem.end)
         self._longest = min(timing.longest_stride, run.transport.longest_step())
         self._stable = math.inf if rigid else MAX_STRAIN * unit
@@ -88,13 +90,13 @@ class StepControl:
         last, shortest = run.steps[-1].metrics, min(self._shortest(), self._stable)
         stop = next(t for t in self._stops if t > now)
         wanted = last.get("next_step", self._first)
-        length = _dividing(stop - now, min(max(wanted, shortest), self._longest))
+        length = _dividing(stop - now, max(min(wanted, self._longest), shortest))
         settled = len(run.steps) > 4 * CHECK_EVERY and now not in self._stops
         if settled and len(run.steps) % CHECK_EVERY:
             error, rough, following = last["step_error"], False, wanted
         else:
             length, error, rough = self._checked(length, stop, shortest)
-            growth = min(max(self._factor(length, error), 1.4 if rough else 1), MAX_GROWTH)
+            growth = min(max(self._factor(length, error), 1.4 if rough else 0.8), MAX_GROWTH)
             # A step that a saved time has cut short says little about the next.
             cut = error <= self._allowed(length) and length == stop - now
             following = max(length * growth, wanted if cut else 0.0)
@@ -108,6 +110,7 @@ class StepControl:
             error,
             following,
             hurried=error > self._allowed(length) and length <= 1.3 * shortest,
+            reckless=length > 2 * self._longest,
         )
 
     def _checked(self, length: float, stop: float, shortest: float) -> tuple[float, float, bool]:
@@ -126,9 +129,11 @@ class StepControl:
         error, rough = self._error(sample, now + length), False
         if run.transport.smooths_jumps(now):
             shortest = max(shortest, JUMP_SHARE * interval)
+        # A step like the one before is kept unless it is far out, as few points judge it.
+        slack = 1 if now in (0.0, *self._stops) else SLACK
         for _ in range(MAX_TRIES):
             least = max(shortest, ROUGH_SHARE * interval * rough)
-            if error <= self._allowed(length) or length <= 1.3 * least:
+            if error <= slack * self._allowed(length) or length <= 1.3 * least:
                 break
             shrink = min(max(self._factor(length, error), 0.3), 0.6)
             shorter = _dividing(stop - now, max(length * shrink, least))
@@ -148,13 +153,15 @@ class StepControl:
         if affordable < 16:
             return even
         since = max(since, even / 64)
-        return min(even, since * math.expm1(3 * math.log1p((end - now) / since) / affordable))
+        return min(even, since * math.expm1(6 * math.log1p((end - now) / since) / affordable))
 
     def _allowed(self, length: float) -> float:
         """Return the local error allowed. Early steps get more, as they are the hardest."""
         run = self._run
         share = max(length / run.problem.end, length / (run.time + length) / 8)
-        return max(STEP_SHARE * run.settings.tolerance * share, UNSEEN * self._noise())
+        return max(
+            STEP_SHARE * run.settings.tolerance * float(share**POWER), UNSEEN * self._noise()
+        )
 
     def _noise(self) -> float:
         """Return the last fit's residual, as far as that is small enough to be called noise."""
@@ -184,7 +191,7 @@ class StepControl:
         values = transport.step(moment.field, moment.time, stop)(points)
         scale = max(run.deviation, weighted_std(values, sample.weights))
         return error / (
-            scale if scale > 1e-12 * values.abs().max() else float(values.abs().max()) or 1.0
+            scale if scale > CONSTANT * values.abs().max() else float(values.abs().max()) or 1.0
         )
 
 

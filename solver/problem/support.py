@@ -1,6 +1,7 @@
 """Combinations that are well formed, but that the solver cannot do right."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 
 from torch import Tensor
 
@@ -12,6 +13,8 @@ from solver.problem.model import Problem
 # Relative to the largest value: 1 + sin(x) may fall below zero by rounding alone.
 NEGATIVE_ROUNDING = 1e-12
 WALL_POINTS = 512
+# Each of these keeps a solve within about a gigabyte.
+MAX_GRAM_WEIGHTS, MAX_COORDINATES = 9000, 5_000_000
 
 
 def unsupported(problem: Problem, points: Tensor | None) -> Iterator[Fault]:
@@ -36,7 +39,17 @@ def unsupported(problem: Problem, points: Tensor | None) -> Iterator[Fault]:
             "/solver/steps",
             f"Each saved time ends a step. Give at least {intervals} steps, or save fewer times.",
         )
-    if settings.network.positive and points is not None:
+    yield from _too_large(problem)
+    if settings.network.positive and any(
+        c and (c.value.constant or 0) < 0
+        for c in (*problem.faces.values(), problem.wall)
+        if c and c.kind == "dirichlet"
+    ):
+        yield Fault(
+            "/solver/network/positive",
+            "A positive network cannot take a negative Dirichlet value. Leave 'positive' out.",
+        )
+    elif settings.network.positive and points is not None:
         initial = problem.initial(0.0, points)
         if initial.min() < -NEGATIVE_ROUNDING * initial.abs().max():
             yield Fault(
@@ -44,6 +57,24 @@ def unsupported(problem: Problem, points: Tensor | None) -> Iterator[Fault]:
                 f"A positive network cannot fit 'initial', which falls to "
                 f"{float(initial.min()):.6g}. Leave 'positive' out.",
             )
+
+
+def too_large_for_gram(problem: Problem) -> bool:
+    """Tell whether the user's layers would make a Gram matrix that outgrows the memory."""
+    sizes = [len(problem.domain.names), *(problem.settings.network.layers or ()), 1]
+    return sum((before + 1) * width for before, width in pairwise(sizes)) > MAX_GRAM_WEIGHTS
+
+
+def _too_large(problem: Problem) -> Iterator[Fault]:
+    settings = problem.settings
+    if settings.optimizer == "natural-gradient" and too_large_for_gram(problem):
+        yield Fault(
+            "/solver/optimizer",
+            f"The natural gradient takes at most {MAX_GRAM_WEIGHTS:,} weights. Give smaller "
+            "'network.layers', or leave 'optimizer' out.",
+        )
+    if (settings.points or 0) > (most := MAX_COORDINATES // len(problem.domain.names)):
+        yield Fault("/solver/points", f"In this many dimensions, give at most {most:,} points.")
 
 
 def _jumps(problem: Problem, points: Tensor) -> Iterator[Fault]:

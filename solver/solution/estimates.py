@@ -20,6 +20,8 @@ STEP_VALUES, STEP_PATHS = (200_000, 3_000_000), (32, 1024)
 CONTROL_VALUES, CONTROL_POINTS = 200_000, (16, 192)
 # A step's own error is dear to find and much like its neighbours', so few steps stand for all.
 STEP_GROUPS = 6
+MOST_VALUES = 6_000_000
+LATEST_FITS, EARLIER_FITS = 16, 48
 # Paths go back to the first saved time that is this many steps away, and take its estimate.
 HORIZON = 24
 
@@ -73,17 +75,22 @@ def path_estimate(
     starts = [n for n, moment in enumerate(history[:-HORIZON]) if moment.error is not None]
     history = history[starts[-1] if starts else 0 :]
     steps, stands_for = len(history) - 1, _representatives(history, rng)
+    # Of a long past, the latest fits count one by one, and a sample of the others stands for them.
+    every = math.ceil(steps / EARLIER_FITS)
+    fit_stands_for = dict.fromkeys(range(steps - LATEST_FITS - every // 2, 1, -every), every)
+    fit_stands_for |= dict.fromkeys([1, *range(max(steps - LATEST_FITS, 0) + 1, steps + 1)], 1)
+    fit_stands_for |= {} if history[0].time else {0: 1}
     costs = [transport.cost(a.time, b.time) for a, b in pairwise(history)]
     cost = transport.cost((before.time + last.time) / 2, last.time)
 
     def missed(index: int, points: Tensor) -> Tensor:
         now, earlier = history[index], history[index - 1]
-        if index == 0 and now.time > 0:
+        if index not in fit_stands_for:
             return torch.zeros_like(points[:, 0])
         target = (
             transport.step(earlier.field, earlier.time, now.time) if index else transport.initial
         )
-        return now.field(points) - now.factor * target(points)
+        return fit_stands_for[index] * (now.field(points) - now.factor * target(points))
 
     def missed_before(index: int, points: Tensor) -> Tensor:
         return (missed(index, points) if index < steps else 0 * points[:, 0])[None]
@@ -109,7 +116,7 @@ def path_estimate(
     affordable = min(steps * STEP_VALUES[0], STEP_VALUES[1]) // (
         cost * sum(costs[index - 1] for index in stands_for)
     )
-    count, paths = _points_and_paths(_within(affordable, STEP_PATHS))
+    count, paths = _points_and_paths(_dear(affordable, STEP_PATHS, cost**2, 6))
     rows, chance = rng.thin(_liking(sample, structure), count)
     (sums, fits), _ = _along_paths(
         transport, history, stepped_and_missed, sample.points[rows], paths, rng
@@ -133,7 +140,7 @@ def step_error(transport: Transport, start: Moment, stop: float, points: Tensor)
 
 def control_points(cost: int, sample: Sample, structure: Tensor, rng: Random) -> Sample:
     """Thin a sample to as many points as `step_error` can afford, for a step of this cost."""
-    count = _within(CONTROL_VALUES // cost**2, CONTROL_POINTS)
+    count = _dear(CONTROL_VALUES // cost**2, CONTROL_POINTS, cost**2, 3)
     rows, chance = rng.thin(_liking(sample, structure), count)
     return Sample(sample.points[rows], sample.weights[rows] / chance)
 
@@ -171,7 +178,7 @@ def _along_paths(
         terms.append(weights * local(index, points).nan_to_num(0.0))
         if index:
             t, dt = history[index].time, history[index].time - history[index - 1].time
-            points, gain = transport.random_foot(points, t, dt, rng)
+            points, gain = transport.random_foot(points, t, dt, history[index - 1].field, rng)
             weights = weights * gain
     sums = torch.stack(terms).sum(dim=0)
     return sums.view(len(sums), paths, -1), weights.view(paths, -1).mean(dim=0)
@@ -198,6 +205,11 @@ def _liking(sample: Sample, structure: Tensor, errors: Tensor | None = None) -> 
     masses = [sample.weights * part for part in (shape**4, shape)]
     masses += [] if errors is None else [sample.weights * errors.abs()]
     return sum((mass / mass.sum().clamp_min(TINY) for mass in masses), sample.weights / 2)
+
+
+def _dear(count: int, bounds: tuple[int, int], cost: int, fewest: int) -> int:
+    """Keep a count within bounds, unless even the lower one would take too many values."""
+    return min(_within(count, bounds), max(MOST_VALUES // cost, fewest))
 
 
 def _within(count: int, bounds: tuple[int, int]) -> int:

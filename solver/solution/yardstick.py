@@ -38,11 +38,16 @@ class Yardstick:
     in_band: float = 1.0  # the share of the domain that the band fills
 
     @staticmethod
-    def of(sample: Sample, values: Tensor, largest: float, level_set: bool) -> "Yardstick":
-        """Measure true values (N,). `largest` is the largest deviation at other saved times."""
+    def of(
+        sample: Sample, values: Tensor, largest: float, level_set: bool, noise: float
+    ) -> "Yardstick":
+        """Measure true values (N,). `largest` is the largest deviation at other saved times.
+
+        u counts as constant if it varies by no more than `noise`.
+        """
         size = float(values.abs().max())
         deviation = weighted_std(values, sample.weights)
-        deviation = deviation if deviation > CONSTANT * size else 0.0
+        deviation = deviation if deviation > CONSTANT * size + noise else 0.0
         scale = max(deviation, largest) or size or 1.0
         enclosed = float(sample.weights @ (values < 0).double())
         plain = Yardstick(deviation, scale, max(float(values.max() - values.min()), scale))
@@ -95,7 +100,7 @@ class Yardstick:
 
 def near_zero(values: Tensor, width: float) -> Tensor:
     """Return 1 where u is 0, falling off beyond a width."""
-    return (values / width).square().add(1).square().reciprocal()
+    return torch.reciprocal((1 + (values / width).square()).square())
 
 
 def steepness(field: Field, box: Box) -> Field:

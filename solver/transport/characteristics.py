@@ -1,7 +1,9 @@
 """Characteristics, each with its own error control, and what a value gains along them."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -11,7 +13,7 @@ from solver.problem import Formula, FormulaList
 from solver.tensors import TINY, rows_of
 from solver.transport.dormand_prince import Stride, stride
 from solver.transport.linear import LinearFlow
-from solver.transport.pacing import Pacing
+from solver.transport.pacing import SEVERE, Pacing
 from solver.transport.walls import Walls
 
 CHUNK = 32768
@@ -40,6 +42,16 @@ class Trace:
     rough: Tensor  # (N,): whether it met the boundary or a jump in the velocity
 
 
+@dataclass(frozen=True)
+class Limits:
+    """What bounds a stride."""
+
+    tolerance: float  # its error, in half-widths of the box
+    longest: float  # its time
+    stops: Sequence[float]  # times that it may not pass
+    travel: Tensor | None  # (dimension,): how far it may go
+
+
 class Flow:
     """Follows dx/dt = velocity, and integrates the decay and the source on the way."""
 
@@ -47,30 +59,26 @@ class Flow:
         self,
         walls: Walls,
         velocity: FormulaList,
-        tolerance: float,
+        limits: Limits,
         decay: Formula | None = None,
         source: Formula | None = None,
         foot: FormulaList | None = None,
-        longest: float = math.inf,
         wall_slopes: bool = False,
     ) -> None:
-        """`tolerance` is a stride's error in half-widths of the box; `longest` bounds its time.
-
-        With `wall_slopes`, a Neumann or Robin condition changes a value that slides along its side.
-        """
-        self.walls, self.box, self.tolerance = walls, walls.box, tolerance
+        """With `wall_slopes`, a Neumann or Robin side changes a value that slides along it."""
+        self.walls, self.box, self.tolerance = walls, walls.box, limits.tolerance
         self._wall_slopes = wall_slopes
         self._reacts = decay is not None or source is not None or wall_slopes
         reactions = [decay or Formula.of(0.0), source or Formula.of(0.0)] if self._reacts else []
         self._terms = FormulaList([*velocity, *reactions])
         self._columns = len(self.box.low)
         self._foot = None if self._reacts else foot
-        self._longest = longest
+        self._limits = limits
         self._steady_decay = decay.constant if decay is not None else 0.0
         closed_form = source is None and not wall_slopes and self._steady_decay is not None
         self.linear = LinearFlow.of(velocity, self.box) if closed_form else None
         self._reach = (self.box.low - REACH * self.box.half, self.box.high + REACH * self.box.half)
-        self._slack = 100 * tolerance
+        self._slack = 100 * limits.tolerance
         axes = set(range(self.box.dimension))
         self.uniform = not axes & self._terms.columns
         """Whether every point of the axes has the same motion, decay and source."""
@@ -131,21 +139,34 @@ class Flow:
             states[:, : self._columns] = self.linear.moved(points, stop - start)
             if self._reacts:
                 states[:, -2] = -abs(stop - start) * (self._steady_decay or 0.0)
-        elif stop != start and len(points):
-            pacing = Pacing(times, abs(stop - start), self._longest, coarse)
-            self._follow(Trace(states, times, side, times, times, rough), pacing, start, stop, ends)
+        elif stop != start:
+            result = Trace(states, times, side, times, times, rough)
+            for begin, end in self._pieces(start, stop):
+                self._follow(result, begin, end, ends, coarse)
         gain, added = torch.ones_like(times), torch.zeros_like(times)
         if self._reacts:
             gain, added = states[:, -2].exp(), states[:, -1]
         return Trace(states[:, : self._columns], times, side, gain, added, rough)
 
+    def _pieces(self, start: float, stop: float) -> list[tuple[float, float]]:
+        """Split a trace at the stops. Each piece keeps just clear of them, and so of any jump."""
+        gap = (stop - start) * 1e-11
+        low, high = sorted((start - 2 * gap, stop + 2 * gap))
+        stops = sorted((t for t in self._limits.stops if low < t < high), reverse=stop < start)
+        if not stops:
+            return [(start, stop)]
+        pieces = [(a + gap, b - gap) for a, b in pairwise([start, *stops, stop])]
+        return [(a, b) for a, b in pieces if (b - a) / gap > 4]
+
     def _follow(
-        self, result: Trace, pacing: Pacing, start: float, stop: float, ends: Tensor | None
+        self, result: Trace, start: float, stop: float, ends: Tensor | None, coarse: bool
     ) -> None:
         """Advance the states in `result.points`, and write each one back when it has finished."""
         span, sign = abs(stop - start), math.copysign(1, stop - start)
-        here, active = result.points.clone(), rows_of(result.side < 0)
-        left = torch.full_like(result.times, span)
+        if not len(active := rows_of(result.side < 0)):
+            return
+        here, left = result.points[active], torch.full_like(result.times[active], span)
+        pacing = Pacing(left, span, self._limits.longest, coarse)
         for _ in range(MAX_STRIDES):
             length = pacing.propose(left)
             sliding = None
@@ -212,6 +233,9 @@ class Flow:
         if sliding is not None and len(self.walls) > self.walls.flat:
             travel = ((step.end - state)[:, :d] / self.box.half[:d]).norm(dim=1)
             error = torch.maximum(error, (travel / MAX_TRAVEL_NEAR_WALL) ** 5)
+        if self._limits.travel is not None:
+            travel = ((step.end - state)[:, :d].abs() / self._limits.travel).amax(dim=1)
+            error = torch.maximum(error, (travel**5).clamp_max(SEVERE))
         return step, error.nan_to_num(1e9, 1e9)
 
     def _slide(

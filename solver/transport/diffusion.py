@@ -47,6 +47,7 @@ class Diffusion:
         self.for_jumps = jumps and order != 1 and len(self._axes) in LATTICES
         if self.for_jumps:
             nodes, weights = jump_rule(len(self._axes))
+        self.numbers_per_foot = 2 * len(self._axes) ** 2 * self._varies
         self.nodes = flow.box.low.new_tensor(nodes)
         self.weights = flow.box.low.new_tensor(weights)
 
@@ -82,8 +83,8 @@ class Diffusion:
             :, 0
         ]
 
-    def feet(self, points: Tensor, t: float, dt: float, noise: Tensor | None = None) -> Feet:
-        """Return the feet at t - dt of points at t. With `noise` (N, n), one random foot each."""
+    def feet(self, points: Tensor, t: float, dt: float) -> Feet:
+        """Return the feet at t - dt of points at t."""
         split = self._order != 1 and (self._varies or not self._flow.uniform)
         middle = t - dt / 2
         first = self._flow.trace(points, t, middle if split else t - dt, None)
@@ -91,8 +92,6 @@ class Diffusion:
         nodes, weights = self.nodes[None], self.weights[None]
         if self._varies and split:
             factor, nodes = self._skewed(first.points, middle, dt, factor)
-        if noise is not None:
-            nodes, weights = noise[:, None], weights.new_ones(1, 1)
         if not split:
             feet = self._offset(first.points, nodes @ factor.mT)
             return Feet(feet, first.gain[:, None] * weights, first.added)

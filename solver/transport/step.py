@@ -9,8 +9,9 @@ from torch import Tensor
 from solver.networks.box import Box
 from solver.problem import Formula, FormulaList, Problem
 from solver.problem.formulas import graph
-from solver.tensors import Field, Random, chunked, rows_of
-from solver.transport.characteristics import Flow
+from solver.tensors import TINY, Field, Random, chunked, rows_of
+from solver.transport import survey
+from solver.transport.characteristics import Flow, Limits
 from solver.transport.diffusion import Diffusion
 from solver.transport.images import Images
 from solver.transport.timing import Timing
@@ -24,6 +25,8 @@ TRACE_TOLERANCES = (1e-12, 5e-6)
 CHUNK_NUMBERS = 1 << 22
 EDGE_POINTS, COST_POINTS = 1024, 64
 LARGE_SAMPLE = 1000
+# Random paths still go where a density is this share of its peak.
+FAVOUR_FLOOR = 1e-4
 # In half-widths of the box.
 GENTLE = 0.25
 
@@ -40,17 +43,16 @@ class Transport:
         share = TRACE_SHARE if problem.diffusion is None else SMOOTH_TRACE_SHARE
         tolerance = min(max(share * problem.settings.tolerance, low), high)
         self.decay = _total_decay(problem)
-        slopes = problem.diffusion is None and self.walls.has_slopes and bool(self.timing.inflow)
+        slopes = problem.diffusion is None and self.walls.has_slopes and bool(self.inflow)
         self.reacts = self.decay is not None or problem.source is not None or slopes
         """Whether values change along characteristics."""
-        drift, longest = _drift(problem), self.timing.longest_stride
+        drift = _drift(problem)
         foot = problem.foot if drift is problem.velocity else None
-        self.flow = Flow(
-            self.walls, drift, tolerance, self.decay, problem.source, foot, longest, slopes
-        )
-        self.motion = Flow(
-            self.walls, problem.velocity, tolerance, foot=problem.foot, longest=longest
-        )
+        terms = [term for term in (*drift, self.decay, problem.source) if term is not None]
+        travel = survey.longest_travel(terms, self.box, problem.end)
+        limits = Limits(tolerance, self.timing.longest_stride, self.timing.stops, travel)
+        self.flow = Flow(self.walls, drift, limits, self.decay, problem.source, foot, slopes)
+        self.motion = Flow(self.walls, problem.velocity, limits, foot=problem.foot)
         """The flow without decay or source, for moving points."""
         self.negligible = 0.0
         """An RMS error in u that a step may make to save work."""
@@ -59,6 +61,16 @@ class Transport:
         if problem.diffusion is not None:
             self.diffusion = Diffusion(problem, self.flow, problem.settings.diffusion_order)
             self._images = Images(problem, self.walls, self.diffusion)
+
+    @cached_property
+    def inflow(self) -> list[int]:
+        """The sides through which the flow enters at some place and time."""
+        return survey.inflow_sides(self.problem, self.walls)
+
+    @cached_property
+    def starts_with_jump(self) -> bool:
+        """Whether u has a jump at the start, in the domain or against a Dirichlet side."""
+        return survey.starts_with_jump(self.problem, self.walls)
 
     def cost(self, start: float, stop: float) -> int:
         """Return the work of one new value, counted in values of the earlier field."""
@@ -76,8 +88,10 @@ class Transport:
         return self._images_from(start) is not self._images
 
     def _images_from(self, start: float) -> Images | None:
-        near = 1e-7 * self.problem.end
-        if self._images is not None and any(abs(start - t) <= near for t in self.timing.jumps):
+        near, timing = 1e-7 * self.problem.end, self.timing
+        rough = start == 0 and self._images is not None and self.starts_with_jump
+        switched = timing.drives_boundary and any(abs(start - t) <= near for t in timing.switches)
+        if self._images is not None and (rough or switched):
             return self._jump_images or self._images
         return self._images
 
@@ -100,7 +114,8 @@ class Transport:
             return field
         if (images := self._images_from(start)) is None:
             return partial(self._advected, field, start, stop)
-        rows = max(1, CHUNK_NUMBERS // (self.cost(start, stop) * (len(self.box.low) + 4)))
+        numbers = len(self.box.low) + 4 + (self.diffusion.numbers_per_foot if self.diffusion else 0)
+        rows = max(1, CHUNK_NUMBERS // (self.cost(start, stop) * numbers))
         return partial(
             chunked,
             partial(images.step, field, t=stop, dt=stop - start, quiet=self.negligible),
@@ -137,16 +152,30 @@ class Transport:
         return longest
 
     def random_foot(
-        self, points: Tensor, t: float, dt: float, rng: Random
+        self, points: Tensor, t: float, dt: float, field: Field, rng: Random
     ) -> tuple[Tensor, Tensor]:
-        """Take one step back along a random path. An error there counts here times the weight."""
+        """Take one step back along a random path. An error there counts here times the weight.
+
+        `field` is the solution at t - dt. The paths of a density favour where it is large, as
+        their weights would otherwise scatter without bound.
+        """
         assert self.diffusion is not None
         assert self._images is not None
-        noise = rng.normal(len(points), self.diffusion.nodes.shape[1])
-        feet = self.diffusion.feet(points, t, dt, noise)
-        images, factor, _ = self._images.reflected(feet.points[:, 0], t - dt, dt)
+        feet = self.diffusion.feet(points, t, dt)
+        images, factor, _ = self._images.reflected(feet.points.flatten(0, 1), t - dt, dt)
         # Ending a path at a Dirichlet side bounds the error, with less noise than a change of sign.
-        return images, feet.weights[:, 0] * factor.clamp(0, 2)
+        weights = feet.weights * factor.clamp_min(0).view_as(feet.weights)
+        favour = torch.ones_like(weights)
+        if self.problem.conservative:
+            favour = field(images).abs().view_as(weights)
+            favour += FAVOUR_FLOOR * favour.max() + TINY
+        totals = (weights * favour).cumsum(dim=1)
+        marks = totals[:, -1:] * rng.uniform(len(points), 1)
+        picks = torch.searchsorted(totals, marks).clamp_max(totals.shape[1] - 1)
+        chosen = images.view_as(feet.points)[
+            torch.arange(len(points), device=rng.device), picks[:, 0]
+        ]
+        return chosen, totals[:, -1] / favour.gather(1, picks)[:, 0]
 
     def carried(self, points: Tensor, start: float, stop: float, rng: Random) -> Tensor:
         """Move particles forward in time, and drop those that leave the domain."""
@@ -160,7 +189,7 @@ class Transport:
 
     def _advected(self, field: Field, start: float, stop: float, points: Tensor) -> Tensor:
         known = self.problem.foot is not None or self.flow.linear is not None
-        closed_form = known and not self.timing.inflow
+        closed_form = known and not self.inflow
         ends = None if closed_form else self.walls.dirichlet
         # Jumps in the velocity are slow to cross precisely, which is skipped where u is flat.
         coarse = self.negligible > 0 and len(points) >= LARGE_SAMPLE and not self.reacts

@@ -1,144 +1,150 @@
 """How a problem's data vary in time. A step that is too long would pass over a brief pulse."""
 
 import math
-from functools import cached_property
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from solver.problem import Formula, Problem
+from solver.problem import Formula, FormulaList, Problem
+from solver.problem.formulas import graph
 from solver.tensors import TINY, Random
 from solver.transport.walls import Walls
 
-PLACES = 48
-INSTANTS = 2048
-BISECTIONS = 40
-MAX_SWITCHES = 256
-# A stride or a step may span this many times the quickest change of the data.
-SPAN = 1.0
+Signals = Callable[[Tensor], Tensor]
+"""Each datum at each of some places, at times (T,): (T, data, places)."""
+
+# Whole formulas are scanned at many places and some times. Their parts that depend on time alone
+# are cheap, and are scanned at very many.
+PLACES, INSTANTS, FINE_INSTANTS = 256, 384, 1 << 17
+MAX_CLOCKS, MAX_STOPS = 16, 512
+BISECTIONS = 44
+# A change that takes less than this share of the run gets stops of its own, so that it need not
+# shorten every step.
+BRIEF = 1 / 128
 # A boundary value's change is faint below this many tolerances of u's deviation.
 FAINT = 10
-# The start clashes with a boundary value if they differ by this share of the data's deviation.
-CLASH = 0.05
-# It has a jump if it changes by this share of its range over about this many half-widths.
-STEEP, NEIGHBOURING = 0.3, 2e-3
-INFLOW_PLACES, INFLOW_INSTANTS = 2048, 16
-# A speed across a side below this share of the largest speed is rounding error.
-GRAZING = 1e-7
 
 
 class Timing:
-    """Scans the formulas that use `t`, at a few places and many times."""
+    """Scans the formulas that use `t`."""
 
     def __init__(self, problem: Problem, walls: Walls) -> None:
         self._problem, self._walls = problem, walls
-        rng = Random(0, device=walls.box.low.device)
-        terms = [*problem.velocity, *(problem.diffusion or ()), problem.decay, problem.source]
-        self._terms: list[Formula] = [t for t in terms if t is not None and t.uses_time]
-        laws = [f for c in walls.conditions for f in (c.value, c.coefficient) if f is not None]
-        self._edge = None
-        if problem.diffusion is not None and any(formula.uses_time for formula in laws):
-            self._edge = walls.sample(PLACES, rng)
-        self._places = problem.domain.sample(PLACES if self._terms else 0, 0, rng.device)
+        self._device = walls.box.low.device
         self.switches: list[float] = []
         """The times at which some datum jumps."""
+        self.stops: list[float] = []
+        """The times that no stride or step should pass over: switches, and brief changes."""
         self.longest_stride = math.inf
-        """The time in which the quickest datum changes by its whole range, or a pulse lasts."""
-        if self._terms or self._edge is not None:
-            self._scan()
-
-    @cached_property
-    def jumps(self) -> list[float]:
-        """The times just after which u has a jump, in the domain or against a Dirichlet side."""
-        problem, walls = self._problem, self._walls
-        points = problem.domain.sample(INFLOW_PLACES * 4, 0, walls.box.low.device)
-        values = problem.initial(0.0, points)
-        shift = (
-            NEIGHBOURING * walls.box.half * Random(0, device=points.device).normal(*points.shape)
-        )
-        beside = problem.initial(0.0, walls.box.wrap_points(walls.confined(points + shift)))
-        change = (beside - values).nan_to_num(0.0).abs().max()
-        rough = bool(change > STEEP * (values.max() - values.min()))
-        if not walls.dirichlet.any():
-            return [0.0] * rough
-        edge = walls.sample(4 * PLACES, Random(0, device=points.device))
-        edge = edge.rows(walls.dirichlet[edge.side])
-        inner, outer = problem.initial(0.0, edge.point), walls.data(1e-9 * problem.end, edge)
-        least = CLASH * torch.cat([values[:PLACES], outer]).std()
-        rough = rough or bool(((inner - outer).abs() > least + 1e-12 * outer.abs()).any())
-        return [0.0] * rough + (self.switches if self._edge is not None else [])
-
-    @cached_property
-    def inflow(self) -> list[int]:
-        """The sides through which the flow enters at some place and time."""
-        walls, problem = self._walls, self._problem
-        if not len(walls):
-            return []
-        rng = Random(0, device=walls.box.low.device)
-        edge, d = walls.sample(INFLOW_PLACES, rng), problem.domain.dimension
-        inner = problem.domain.sample(INFLOW_PLACES // 8, 0, rng.device)
-        half, normal = walls.box.half[:d], edge.normal[:, :d]
-        enters = torch.zeros_like(edge.side, dtype=torch.bool)
-        for _ in range(INFLOW_INSTANTS if problem.velocity.uses_time else 1):
-            times = problem.end * rng.uniform(len(edge.side))
-            usual = problem.velocity(problem.end * rng.uniform(len(inner)), inner) / half
-            across = (problem.velocity(times, edge.point) * normal).sum(dim=1)
-            enters |= across < -GRAZING * usual.abs().max() * (normal * half).norm(dim=1)
-        return sorted(set(edge.side[enters].tolist()))
-
-    def _signals(self, times: Tensor) -> Tensor:
-        """Return each datum at each place: (times, data, places)."""
-        count, signals = len(times), []
+        """The time in which the quickest of the other changes covers its datum's whole range."""
+        terms = [*problem.velocity, *(problem.diffusion or ()), problem.decay, problem.source]
+        self._terms = [term for term in terms if term is not None and term.uses_time]
+        laws = [f for c in walls.conditions for f in (c.value, c.coefficient) if f and f.uses_time]
+        # Without diffusion, a boundary value is read at one time and not integrated.
+        laws = laws if problem.diffusion is not None or walls.has_slopes else []
+        self.drives_boundary = bool(laws)
         if self._terms:
-            at, points = times.repeat_interleave(PLACES), self._places.repeat(count, 1)
-            signals += [term(at, points).view(count, -1) for term in self._terms]
-        if (edge := self._edge) is not None:
-            rows = torch.arange(PLACES, device=times.device).repeat(count) % len(edge.side)
-            contact = edge.rows(rows)
-            at = times.repeat_interleave(PLACES)
-            signals += [self._walls.data(at, contact, c).view(count, -1) for c in (False, True)]
-        return torch.stack(signals, dim=1).nan_to_num(0.0, 0.0, 0.0)
-
-    def _scan(self) -> None:
-        end = self._problem.end
-        times = torch.linspace(
-            0, end, INSTANTS + 1, dtype=torch.float64, device=self._places.device
+            self._places = problem.domain.sample(PLACES, 0, self._device)
+            self._scan(self._inside, INSTANTS)
+        if laws:
+            self._scan_boundary()
+        if clocks := _clocks([*self._terms, *laws]):
+            origin = walls.box.centre[None]
+            self._scan(lambda t: clocks(t, origin.expand(len(t), -1))[..., None], FINE_INSTANTS)
+        self.switches, self.stops = (
+            _distinct(ts, problem.end) for ts in (self.switches, self.stops)
         )
-        signals = torch.cat([self._signals(part) for part in torch.split(times, 256)])
-        ranges = (signals.amax(dim=(0, 2)) - signals.amin(dim=(0, 2)))[:, None]
-        ranges = ranges + 1e-9 * signals.abs().amax(dim=(0, 2))[:, None] + TINY
-        if self._edge is not None:
-            # A boundary value's changes count only if they could show in the error.
-            initial = self._problem.initial(0.0, self._problem.domain.sample(1024, 0, times.device))
-            faint = FAINT * self._problem.settings.tolerance * initial.std()
-            ranges[-2] = ranges[-2].clamp_min(faint * self._walls.dirichlet.all())
-        changes = (signals.diff(dim=0).abs() / ranges).flatten(1)
-        # A jump of one datum at every place at once is a switch. A moving edge is not.
-        sizes = changes.amax(dim=1)
+        self.stops = sorted({*self.switches, *(s for s in self.stops if not self._near_switch(s))})
+
+    def _near_switch(self, t: float) -> bool:
+        return any(abs(t - switch) < 1e-7 * self._problem.end for switch in self.switches)
+
+    def _inside(self, times: Tensor) -> Tensor:
+        at, points = times.repeat_interleave(PLACES), self._places.repeat(len(times), 1)
+        return FormulaList(self._terms)(at, points).view(len(times), PLACES, -1).mT
+
+    def _scan_boundary(self) -> None:
+        problem, walls = self._problem, self._walls
+        edge = walls.sample(PLACES * len(walls), Random(0, device=self._device))
+        driven = [
+            c is not None and any(f and f.uses_time for f in (c.value, c.coefficient))
+            for c in walls.given
+        ]
+        rows = edge.side.new_tensor(driven, dtype=torch.bool)[edge.side].nonzero()[:PLACES, 0]
+        if not len(rows):
+            return
+
+        def signals(times: Tensor) -> Tensor:
+            contact, at = edge.rows(rows.repeat(len(times))), times.repeat_interleave(len(rows))
+            data = [walls.data(at, contact, c).view(len(times), -1) for c in (False, True)]
+            return torch.stack(data, dim=1)
+
+        # A Dirichlet value's changes count only if they could show in the error.
+        deviation = problem.initial(0.0, problem.domain.sample(1024, 0, self._device)).std()
+        faint = FAINT * problem.settings.tolerance * float(deviation)
+        self._scan(signals, INSTANTS, faint if walls.dirichlet.all() else 0.0)
+
+    def _scan(self, signals: Signals, instants: int, faint: float = 0.0) -> None:
+        end = self._problem.end
+        times = torch.linspace(0, end, instants + 1, dtype=torch.float64, device=self._device)
+        parts = torch.split(times, 64 if instants == INSTANTS else 1 << 14)
+        values = torch.cat([signals(part) for part in parts]).nan_to_num(0.0, 0.0, 0.0)
+        ranges = (values.amax(dim=(0, 2)) - values.amin(dim=(0, 2))).clamp_min(faint)
+        ranges = ranges + 1e-9 * values.abs().amax(dim=(0, 2)) + TINY
+        changes = (values.diff(dim=0).abs() / ranges[:, None]).flatten(1)
         beside = torch.nn.functional.pad(changes, (0, 0, 1, 1))
         sudden = changes > 8 * torch.maximum(beside[:-2], beside[2:]) + 1e-4
-        suspects = (sizes * sudden.any(dim=1)).topk(MAX_SWITCHES)
-        cells = suspects.indices[suspects.values > 0].sort().values
-        if len(cells):
-            self._locate(times[cells], times[cells + 1], (changes * sudden)[cells].argmax(dim=1))
-        quickest = float(changes.masked_fill(sudden, 0).max())
-        if quickest > 0:
-            self.longest_stride = SPAN * end / (INSTANTS * quickest)
-        if self._terms and len(self.switches) > 1:
-            gaps = [b - a for a, b in zip(self.switches, self.switches[1:], strict=False)]
-            self.longest_stride = min(self.longest_stride, max(2 * min(gaps), end / INSTANTS))
+        # An edge that moves reaches each place at a time of its own, and is no switch.
+        shared = sudden.sum(dim=1) >= min(values.shape[2], 3)
+        if len(cells := shared.nonzero()[:MAX_STOPS, 0]):
+            channels = (changes * sudden)[cells].argmax(dim=1)
+            self.switches += _located(signals, times[cells], times[cells + 1], channels)
 
-    def _locate(self, before: Tensor, after: Tensor, channel: Tensor) -> None:
-        def value(times: Tensor) -> Tensor:
-            return self._signals(times).flatten(1).gather(1, channel[:, None])[:, 0]
+        rates = changes.masked_fill(sudden, 0).amax(dim=1) * instants
+        brief = rates > 1 / BRIEF
+        if 0 < brief.double().mean() < 0.1:
+            # A stop falls wherever the data have changed by another quarter of their range.
+            levels = (4 * rates.cumsum(0) / instants + 0.999).floor()
+            marks = (levels.diff(prepend=levels.new_zeros(1)) > 0).nonzero()[:, 0]
+            if len(marks) < MAX_STOPS:
+                self.stops += [
+                    *times[marks].tolist(),
+                    *times[(2 * marks[-1:] - marks[0] + 1).clamp_max(instants)].tolist(),
+                ]
+                return
+        if rates.max() > 0 and (instants == INSTANTS or brief.any()):
+            self.longest_stride = min(self.longest_stride, end / float(rates.max()))
 
-        old, new = value(before), value(after)
-        for _ in range(BISECTIONS):
-            middle = (before + after) / 2
-            now = value(middle)
-            switched = (now - old).abs() > (now - new).abs()
-            before, after = (
-                torch.where(switched, before, middle),
-                torch.where(switched, middle, after),
-            )
-        self.switches = after.tolist()
+
+def _clocks(formulas: list[Formula]) -> FormulaList | None:
+    """Return the largest parts of some formulas that depend on time alone, and their tests."""
+    nodes = graph.ordered(formula.node for formula in formulas)
+    largest = [a for node in nodes if node.columns for a in node.arguments]
+    parts = [*(n for n in nodes if n.is_condition), *(f.node for f in formulas), *largest]
+    found = [n for n in dict.fromkeys(parts) if n.uses_time and not n.columns and n.arguments]
+    return FormulaList(map(Formula, found[:MAX_CLOCKS])) if found else None
+
+
+def _located(signals: Signals, before: Tensor, after: Tensor, channels: Tensor) -> list[float]:
+    """Find by bisection when each channel jumps, between two times."""
+
+    def value(times: Tensor) -> Tensor:
+        return signals(times).flatten(1).gather(1, channels[:, None])[:, 0]
+
+    old, new = value(before), value(after)
+    for _ in range(BISECTIONS):
+        middle = (before + after) / 2
+        now = value(middle)
+        switched = (now - old).abs() > (now - new).abs()
+        before, after = torch.where(switched, before, middle), torch.where(switched, middle, after)
+    return after.tolist()
+
+
+def _distinct(times: list[float], end: float) -> list[float]:
+    """Sort times, and drop those that are at the start, at the end or on top of another."""
+    kept = [0.0]
+    for t in sorted(times):
+        if kept[-1] + 1e-7 * end < t < (1 - 1e-7) * end:
+            kept.append(t)
+    return kept[1:]

@@ -15,6 +15,7 @@ from solver.tensors import affine_fit, weighted_rms, weighted_std
 __all__ = ["Outcome", "joined", "stepper_for"]
 
 SURVEY_POINTS = 2048
+SURELY_VARIES = 1e-4
 
 
 def stepper_for(run: Run) -> Stepper:
@@ -24,6 +25,8 @@ def stepper_for(run: Run) -> Stepper:
     network, carried = run.settings.network, _survey(run)
     ends = run.problem.saved_times[1:]
     affine = all(exact_stage(run, 0.0, t) for t in (*ends[-3:], 0.382 * ends[-1]))
+    if run.settings.direction == "forward":
+        return Refitting(run, affine)
     if carried and (affine or (network.layers is None and network.residual is not False)):
         return Carrying(run, affine)
     return Refitting(run, affine)
@@ -35,7 +38,7 @@ def _survey(run: Run) -> bool:
     On the way it finds how much u varies at the saved times, which sets the tolerance's scale.
     """
     transport, walls = run.transport, run.transport.walls
-    if not transport.reacts and not walls.dirichlet[transport.timing.inflow].any():
+    if not transport.reacts and not walls.dirichlet[transport.inflow].any():
         return True
     sample = run.sampler.uniform(SURVEY_POINTS, run.rng)
     points, ends, carried = sample.points, run.problem.saved_times[1:], True
@@ -55,7 +58,7 @@ def _survey(run: Run) -> bool:
         carried &= missed <= 0.1 * run.settings.tolerance * weighted_std(values, even)
         if run.sampler.hotspots is None:
             deviation = weighted_std(values[:SURVEY_POINTS], sample.weights)
-            run.deviation = max(
-                run.deviation, 0.9 * deviation if deviation > 1e-12 * values.abs().max() else 0
-            )
+            # A smaller one may be the noise of tracing a constant.
+            if deviation > SURELY_VARIES * values.abs().max():
+                run.deviation = max(run.deviation, 0.9 * deviation)
     return carried

@@ -59,7 +59,7 @@ class Carrying:
         """Fit the initial condition."""
         if self._cuts:
             return first_fit(self._run, HEAD_GOAL, max(0.25, 1 / (1 + len(self._cuts))))
-        jumps = 0.0 in self._run.transport.timing.jumps
+        jumps = self._run.transport.starts_with_jump
         return first_fit(self._run, JUMP_GOAL if jumps else GOAL, 0.9)
 
     def next(self) -> Outcome:

@@ -1,5 +1,6 @@
 """Steps with diffusion."""
 
+import math
 import time
 from dataclasses import replace
 
@@ -8,26 +9,31 @@ from solver.methods.budget import MARGIN
 from solver.methods.heads import HeadFit, Task
 from solver.methods.mass import Mass
 from solver.methods.run import Run
-from solver.methods.schedule import even_times
+from solver.methods.schedule import even_times, stops_of
 from solver.methods.step_control import StepControl, Stride
 from solver.methods.steppers.common import GOAL, Outcome, first_fit
+
+ESTIMATE_SHARE = 0.1
 
 
 class Diffusing:
     """With diffusion: each step refits the head to the mean of the previous network at its feet."""
 
     # No more than about this many fits' errors are alive at one time.
-    REMEMBERED = 32
+    REMEMBERED = 64
 
     def __init__(self, run: Run) -> None:
         self._run, steps = run, run.settings.steps
-        self._times = None if steps is None else even_times(run.problem.saved_times, steps)
+        self._stops, self._times = stops_of(run), None
+        if steps is not None:
+            enough = steps >= len(self._stops) - 1
+            self._times = even_times(self._stops if enough else run.problem.saved_times, steps)
         self._affine = exact_stage(run, 0.0, 0.382 * run.problem.end) is not None
         self._control, self._mass = StepControl(run, self._affine), Mass(run)
 
     def first(self) -> Outcome:
         """Fit the initial condition."""
-        return first_fit(self._run, GOAL / 1.5, 0.3, not self._affine)
+        return first_fit(self._run, GOAL / 2, 0.3, not self._affine)
 
     def next(self) -> Outcome:
         """Take one step."""
@@ -42,13 +48,22 @@ class Diffusing:
             }
         else:
             ahead = [t for t in self._times if t > start]
-            stride = Stride(ahead[0], len(ahead))
+            stride = Stride(
+                ahead[0], len(ahead), reckless=any(start < t < ahead[0] for t in self._stops)
+            )
+        if stride.reckless:
+            metrics["reckless"] = True
         stop, saved = stride.stop, stride.stop in run.problem.saved_times
+        # The next estimate goes back through every step, so it grows with the time they took.
+        run.budget.snapshot_seconds = max(
+            run.budget.snapshot_seconds,
+            ESTIMATE_SHARE * run.budget.spent / len(run.problem.saved_times),
+        )
         deadline = run.deadline(self._share(stride))
         run.move_on(stop)
-        # The fits' errors add up a little less than independent ones, as diffusion smooths them.
+        # The fits' errors add up like independent ones.
         count = min(len(run.steps) + stride.remaining, self.REMEMBERED)
-        goal = GOAL * run.settings.tolerance / count**0.4
+        goal = GOAL * run.settings.tolerance / math.sqrt(count)
         goal = goal if saved else max(goal, stride.error / 2)
         # Without training, the same error comes back at every step, and adds up in full.
         keep = GOAL * run.settings.tolerance / (len(run.steps) + stride.remaining) / 2

@@ -75,7 +75,7 @@ def test_a_face_without_a_condition_has_zero_gradient():
     moving = transport([1, 0.5], axes(x=(0, 1), y=(-2, 2)), initial="x + y")
     points = torch.tensor([[0.25, 1.0]], dtype=torch.float64)
     assert moving.step(moving.initial, 0.0, 1.0)(points).item() == pytest.approx(0.5, abs=1e-6)
-    assert [moving.walls.names[side] for side in moving.timing.inflow] == ["x-", "y-"]
+    assert [moving.walls.names[side] for side in moving.inflow] == ["x-", "y-"]
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,25 @@
+"""The examples on the equation's page, and the shipped ones, are solved."""
+
+import json
+import re
+from pathlib import Path
+
+import pytest
+
+from solver import examples
+from tests.support.solving import Solved
+
+PAGE = (Path(__file__).parents[2] / "docs" / "equation.md").read_text()
+BASE = json.loads(re.search(r"```json\n(.*?)```", PAGE, re.DOTALL)[1])
+
+
+@pytest.mark.parametrize("change", re.findall(r"`(\{\".*\})`", PAGE))
+def test_an_example_of_the_equations_page(change):
+    assert Solved(BASE | json.loads(change)).last.converged
+
+
+@pytest.mark.parametrize("name", ["groundwater-plume", "fokker-planck", "tabulated-wind"])
+def test_a_shipped_example(name):
+    solved = Solved(examples.load(name), tolerance=0.1)
+    assert solved.last.converged
+    assert min(step.snapshot["min"] for step in solved.steps if step.snapshot) >= 0
