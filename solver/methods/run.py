@@ -18,6 +18,7 @@ from solver.sampling.sampler import Sample, Sampler
 from solver.solution.bounds import solution_bounds
 from solver.solution.estimates import Moment
 from solver.solution.files import loaded
+from solver.solution.line_estimate import LineEstimator
 from solver.solution.yardstick import Yardstick, near_zero, steepness
 from solver.steps import Progress, Step
 from solver.tensors import Field, Random, weighted_std
@@ -63,6 +64,7 @@ class Run:
         self.sampler = Sampler(self.box)
         self._mark_features()
         self.bounds = solution_bounds(self.transport, self.sampler.features, self.rng)
+        self.line = LineEstimator(self.transport) if len(self.box.low) == 1 else None
         self.deviation = 0.0
         """The largest standard deviation of u at the saved times, as far as it is known."""
         self.band: float | None = None
@@ -112,6 +114,7 @@ class Run:
                 step.snapshot["estimated_error"]["rms"] if step.snapshot else None,
                 step.metrics.get("step_error"),
                 step.metrics.get("mass_factor", 1.0),
+                step.metrics["residual"],
             )
             for step, network in zip(self.steps, self.networks, strict=True)
         ]

@@ -19,6 +19,8 @@ from solver.tensors import Field, weighted_rms
 POINTS_PER_WEIGHT, POINTS, VALUES = 16, (4096, 32768), 1_500_000
 MISPLACED_POINTS, MAX_POINTS = 30, 100_000
 MASS_POINTS = 65536
+# On a line, a run of more steps than this has its error carried on a grid.
+LONG_RUN = 32
 # Uniform Sobol points give the mass best, unless the structure fills less of the domain than this.
 CONCENTRATED = 0.005
 # A result is useless if a constant would be this close to it, and this far from the tolerance.
@@ -43,7 +45,11 @@ def snapshot(run: Run, outcome: Outcome) -> dict[str, Any]:
         estimate = traced_estimate(run.traced(t), field, t, sample)
     else:
         history = [*run.history(), Moment(t, field, factor=outcome.metrics.get("mass_factor", 1.0))]
-        estimate = path_estimate(transport, history, sample, guide(sample.points), run.rng)
+        long = len(history) > LONG_RUN and run.settings.steps is None
+        if long and run.line is not None and run.line.suits(history):
+            estimate = run.line.estimate(history, sample)
+        else:
+            estimate = path_estimate(transport, history, sample, guide(sample.points), run.rng)
     yardstick = run.yardstick(sample, estimate.values)
     served = estimate.values + estimate.errors
     figures = _figures(estimate, sample, yardstick, measured=transport.diffusion is None or not t)

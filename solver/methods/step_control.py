@@ -92,7 +92,8 @@ class StepControl:
         wanted = last.get("next_step", self._first)
         length = _dividing(stop - now, max(min(wanted, self._longest), shortest))
         settled = len(run.steps) > 4 * CHECK_EVERY and now not in self._stops
-        if settled and len(run.steps) % CHECK_EVERY:
+        every = CHECK_EVERY * (4 if last.get("hurried") else 1)
+        if settled and len(run.steps) % every:
             error, rough, following = last["step_error"], False, wanted
         else:
             length, error, rough = self._checked(length, stop, shortest)

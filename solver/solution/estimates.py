@@ -15,7 +15,7 @@ from solver.transport.step import Transport
 
 # Values of a network that each part of an estimate may take for each step behind it, and in all;
 # then its least and most paths.
-FIT_VALUES, FIT_PATHS = (100_000, 1_500_000), (256, 4096)
+FIT_VALUES, FIT_PATHS = (100_000, 3_000_000), (256, 4096)
 STEP_VALUES, STEP_PATHS = (200_000, 3_000_000), (32, 1024)
 CONTROL_VALUES, CONTROL_POINTS = 200_000, (16, 192)
 # A step's own error is dear to find and much like its neighbours', so few steps stand for all.
@@ -35,6 +35,7 @@ class Moment:
     error: float | None = None
     step_error: float | None = None  # of the step that led here, if it was measured
     factor: float = 1.0  # by which that step was scaled to keep the mass
+    residual: float = 0.0  # of its fit
 
 
 @dataclass(frozen=True)

@@ -82,7 +82,7 @@ class Images:
         self._walls, self._diffusion, self._velocity = walls, diffusion, problem.velocity
         self._isotropic = problem.diffusion_shape == "scalar"
         self._sourceless = problem.source is None
-        self._swept = SWEPT * float(diffusion.nodes.max())
+        self._reach = float(diffusion.nodes.max())
         varying = len(problem.domain.names) - len(idle_columns(problem))
         self._on_line = varying == 1 and len(walls) == walls.flat
         inexact = [not mirrors_exactly(problem, face) for face in problem.faces]
@@ -141,6 +141,12 @@ class Images:
             depth = contact.depth.clamp_min(0)
             law = self._law(contact, t + NUDGE * dt, dt)
             flip, unit, _ = law.image(depth + 1e-12 * walls.box.half.min())
+            # A foot that diffusion could not have brought this far against the outflow came by
+            # shear. The layer's exponential would only amplify noise there.
+            deviation = (2 * law.diffusion * dt).sqrt()
+            needed = depth / deviation - law.peclet * deviation / 2
+            stray = (law.peclet * depth < -1) & ~(needed < 1.05 * self._reach) & (law.slope == 0)
+            flip, unit = flip.masked_fill(stray, 1), unit.masked_fill(stray, 0)
             shift[rows] += factor[rows] * unit * law.value
             factor[rows] *= flip
             points[rows] -= 2 * depth[:, None] * self._direction(contact, t)
@@ -212,7 +218,7 @@ class Images:
             defect, effect = self._defect(field, ends, t, dt)[:, which]
         else:
             defect, effect = self._defect(field, contact, t, dt)
-        swept = law.peclet * (2 * law.diffusion * dt).sqrt() < -2 * self._swept
+        swept = law.peclet * (2 * law.diffusion * dt).sqrt() < -2 * SWEPT * self._reach
         layer = torch.exp(-(law.peclet * contact.depth).abs())
         shape = torch.where(swept, layer, self._response(feet, contact, law))
         effect = torch.where(swept, law.coefficient - law.slope * law.peclet, effect)

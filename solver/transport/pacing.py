@@ -13,10 +13,11 @@ NATURAL = 0.02
 SHORTEST = 1e-9
 # One jump costs up to this many severe rejections. A point that meets more than one for each
 # ordinary stride is chattering along the jump, and is followed more and more coarsely.
-REJECTIONS_PER_JUMP = 12
+REJECTIONS_PER_JUMP = 20
 COARSEST = 0.05
-# Any rejection of a stride below this share of the longest counts as severe.
-CRAWL = 1e-4
+# A stride below this share of an ordinary one counts as a severe rejection too. An ordinary one
+# is the longest so far, but at least this share of the trace.
+CRAWL, SLOWEST = 1e-4, 1e-2
 # A coarse trace crosses a jump with a stride of this share of its longest.
 COARSE = 0.25
 
@@ -52,14 +53,15 @@ class Pacing:
         passed = self._room <= 0
         self._lengths = torch.where(passed, torch.maximum(self._lengths, self._best), self._lengths)
         self._room.masked_fill_(passed | (good & (error > NATURAL)), torch.inf)
-        self._rejections += (severe & (self._best > 0)) | (~good & (length < CRAWL * self._best))
+        usual_length = self._best.clamp_min(SLOWEST * self._span)
+        self._rejections += (severe & (self._best > 0)) | (length < CRAWL * usual_length)
         self.rough |= (self._rejections > 1) | (good & (error > 1))
         if self._coarse:
             self._floor = torch.maximum(self._floor, COARSE * self._best * (self._rejections > 0))
             return good
-        usual = 2 + (self._span - left) / self._best.clamp_min(SHORTEST * self._span)
+        usual = 2 + (self._span - left) / usual_length
         excess = (self._rejections / REJECTIONS_PER_JUMP - usual).clamp(0, 3)
-        self._floor = torch.maximum(self._floor, COARSEST * self._best * (excess / 3) ** 4)
+        self._floor = torch.maximum(self._floor, COARSEST * usual_length * (excess / 3) ** 4)
         return good
 
     def keep(self, rows: Tensor) -> None:

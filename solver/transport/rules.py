@@ -12,7 +12,7 @@ Rule = tuple[NDArray[np.float64], NDArray[np.float64]]
 
 # In one dimension nodes are cheap, and evenly spaced ones cope best with kinks and jumps.
 # Steps that are chosen for their error need few. Steps that the user fixed may be far longer.
-LINE_NODES, LONG_STEP_LINE_NODES, LINE_REACH = 25, 101, 5.2
+LINE_NODES, LONG_STEP_LINE_NODES, LINE_REACH = 37, 101, 5.4
 # Gauss-Hermite nodes along each axis, where a product of them is affordable.
 PRODUCT_NODES = {2: 6, 3: 4}
 # Korobov lattices, as their size and generator, and how many deviations they reach.

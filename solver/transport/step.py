@@ -26,7 +26,7 @@ CHUNK_NUMBERS = 1 << 22
 EDGE_POINTS, COST_POINTS = 1024, 64
 LARGE_SAMPLE = 1000
 # Random paths still go where a density is this share of its peak.
-FAVOUR_FLOOR = 1e-4
+FAVOUR_FLOOR = 0.03
 # In half-widths of the box.
 GENTLE = 0.25
 

@@ -15,6 +15,9 @@ from solver.networks.network import Network
 
 # With stages, the first head and all stages together have these shares of the tolerance.
 HEAD_GOAL, STAGES_GOAL = 0.35, 0.5
+# The misplaced volume is the mean of an error that stretching makes very uneven, so it comes out
+# well below the root mean square that a stage is judged by.
+LEVEL_SET_MARGIN = 2.5
 # At a jump, half the error takes a quarter of the width, so less margin is kept.
 JUMP_GOAL = 0.85
 # How much the flow may deform the box in one stage, unless that makes more stages than there is
@@ -98,6 +101,7 @@ class Carrying:
     ) -> tuple[Network, list[Fit]]:
         run, fits = self._run, []
         goal = STAGES_GOAL * run.settings.tolerance / math.sqrt(len(self._cuts))
+        goal *= LEVEL_SET_MARGIN if run.problem.level_set else 1
         ahead = [t for t in self._cuts if t > start]
         for done, cut in enumerate(t for t in ahead if t <= stop):
             # The first stage starts from nothing, and the others from the one before.
