@@ -97,7 +97,8 @@ def _landmarks_of(node: graph.Node) -> Iterator[tuple[graph.Node, str]]:
 
 def _landmarks_of_product(product: graph.Node) -> Iterator[tuple[graph.Node, str]]:
     """Join the exponents of a product's factors, and its factors that are 0 unless a test holds."""
-    factors, pending = [], [product]
+    factors: list[graph.Node] = []
+    pending = [product]
     while pending and len(factors) < MAX_FACTORS:
         node = pending.pop()
         if node.operation == "mul":

@@ -82,7 +82,7 @@ class Yardstick:
         if self.band is not None:
             weights = sample.weights * (near_zero(values, self.band) + FAR_FROM_BAND * self.in_band)
         else:
-            weights = sample.weights**FIT_POWER
+            weights = sample.weights.pow(FIT_POWER)
         weights = weights / weights.sum()
         if sample.near_features is None or self.band is not None:
             return weights
