@@ -16,7 +16,9 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from functools import partial
+from http.client import HTTPConnection
 from pathlib import Path
+from urllib.parse import urlsplit
 
 import numpy as np
 import psutil
@@ -71,8 +73,10 @@ def measure(serve: Nsl, name: str) -> Iterator[tuple[bool, str]]:
     points = domain.sample(2 * POINTS, seed=0)
 
     def ask(body: bytes) -> np.ndarray:
-        answer = client.post(links["evaluate"], content=body).raise_for_status()
-        return np.load(io.BytesIO(answer.content))
+        # httpx takes longer to send so large a body than the service takes to answer it.
+        with closing(HTTPConnection(urlsplit(serve.url()).netloc)) as connection:
+            connection.request("POST", links["evaluate"], body)
+            return np.load(io.BytesIO(connection.getresponse().read()))
 
     body, bare = as_npy(points[:POINTS].numpy()), partial(network, points[:POINTS])
     np.testing.assert_allclose(ask(body), bare(), rtol=0, atol=1e-9)

@@ -109,4 +109,5 @@ def steepness(field: Field, box: Box) -> Field:
 
 
 def _steepness(field: Field, box: Box, points: Tensor) -> Tensor:
-    return (with_gradient(field, points)[1] * box.half).norm(dim=1).clamp_min(TINY).sqrt()
+    slopes = with_gradient(field, points)[1] * box.half
+    return slopes.square().sum(dim=1).clamp_min(TINY).sqrt().sqrt()
