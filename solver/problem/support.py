@@ -22,6 +22,7 @@ def unsupported(problem: Problem, points: Tensor | None) -> Iterator[Fault]:
     if points is not None:
         yield from _jumps(problem, points)
         yield from _flat_wall(problem)
+        yield from _too_large(problem)
     settings = problem.settings
     if problem.diffusion is not None and settings.targets == "traced":
         yield Fault(
@@ -39,7 +40,6 @@ def unsupported(problem: Problem, points: Tensor | None) -> Iterator[Fault]:
             "/solver/steps",
             f"Each saved time ends a step. Give at least {intervals} steps, or save fewer times.",
         )
-    yield from _too_large(problem)
     if settings.network.positive and any(
         c and (c.value.constant or 0) < 0
         for c in (*problem.faces.values(), problem.wall)

@@ -36,3 +36,18 @@ def test_a_wall_without_a_slope_is_refused(faults):
 )
 def test_jumps_that_are_not_differentiated_are_accepted(document, equation):
     assert len(parse_problem(document(equation=equation)).velocity) == 2
+
+
+def test_settings_that_would_outgrow_the_memory_are_refused(faults):
+    solver = {
+        "network": {"layers": [100, 100]},
+        "optimizer": "natural-gradient",
+        "points": 3_000_000,
+    }
+    assert faults(solver=solver).keys() == {"/solver/optimizer", "/solver/points"}
+
+
+def test_a_positive_network_cannot_take_a_negative_boundary_value(faults):
+    boundary = {"x-": {"type": "dirichlet", "value": -1}}
+    found = faults(boundary=boundary, solver={"network": {"positive": True}})
+    assert "negative Dirichlet" in found["/solver/network/positive"]
