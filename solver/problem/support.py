@@ -74,7 +74,10 @@ def _too_large(problem: Problem) -> Iterator[Fault]:
             "'network.layers', or leave 'optimizer' out.",
         )
     if (settings.points or 0) > (most := MAX_COORDINATES // len(problem.domain.names)):
-        yield Fault("/solver/points", f"In this many dimensions, give at most {most:,} points.")
+        yield Fault(
+            "/solver/points",
+            f"In this many dimensions the solver allows up to {most:,} points. Give fewer.",
+        )
 
 
 def _jumps(problem: Problem, points: Tensor) -> Iterator[Fault]:

@@ -54,8 +54,9 @@ class Pacing:
         self._lengths = torch.where(passed, torch.maximum(self._lengths, self._best), self._lengths)
         self._room.masked_fill_(passed | (good & (error > NATURAL)), torch.inf)
         usual_length = self._best.clamp_min(SLOWEST * self._span)
-        self._rejections += (severe & (self._best > 0)) | (length < CRAWL * usual_length)
-        self.rough |= (self._rejections > 1) | (good & (error > 1))
+        forced = good & (error > 1)
+        self._rejections += (severe & (self._best > 0)) | forced | (length < CRAWL * usual_length)
+        self.rough |= (self._rejections > 1) | forced
         if self._coarse:
             self._floor = torch.maximum(self._floor, COARSE * self._best * (self._rejections > 0))
             return good
