@@ -30,9 +30,12 @@ def one_thread() -> Iterator[None]:
     """Run on one thread, and keep torch's other threads for `all_threads` and `mapped`."""
     before, _spare.cores = _spare.cores, torch.get_num_threads()
     torch.set_num_threads(1)
+    # The tails of peaks underflow, and denormal numbers are very slow.
+    torch.set_flush_denormal(True)
     try:
         yield
     finally:
+        torch.set_flush_denormal(False)
         torch.set_num_threads(_spare.cores)
         _spare.cores = before
 

@@ -2,8 +2,6 @@
 
 from collections.abc import Callable, Iterator, Sequence
 
-import torch
-
 from solver.cores import one_thread
 from solver.methods.nsl import neural_semi_lagrangian
 from solver.methods.run import Run
@@ -23,7 +21,6 @@ def solve(
     """Yield the steps of a solve, after those in `resume`. Raises `SolveError` if it fails."""
     if resume and resume[-1].time >= problem.end:
         return
-    torch.set_flush_denormal(True)
     with one_thread():
         steps = neural_semi_lagrangian(Run(problem, device, resume, on_progress))
     while True:
