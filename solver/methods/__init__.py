@@ -10,6 +10,11 @@ from solver.steps import Progress, Step
 
 __all__ = ["solve", "warm_up"]
 
+Method = Callable[[Run], Iterator[Step]]
+METHODS: dict[str, Method] = {
+    "nsl": neural_semi_lagrangian,
+}
+
 
 def solve(
     problem: Problem,
@@ -22,7 +27,7 @@ def solve(
     if resume and resume[-1].time >= problem.end:
         return
     with one_thread():
-        steps = neural_semi_lagrangian(Run(problem, device, resume, on_progress))
+        steps = METHODS[problem.settings.method](Run(problem, device, resume, on_progress))
     while True:
         with one_thread():
             step = next(steps, None)

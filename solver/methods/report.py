@@ -31,10 +31,10 @@ def reported(run: Run, outcome: Outcome, measures: dict[str, Any] | None) -> Ste
     content = saved([(t, network)])
     step = Step(len(run.steps), t, content, outcome.anchor, metrics, measures, {}, run.budget.spent)
     steps = [*run.steps, step]
-    misses = _misses(run, steps)
+    misses = _misses(run, steps, outcome.cause)
     return replace(
         step,
-        settings=_settings(run, network, steps),
+        settings=_settings(run, network, steps) | outcome.settings,
         warnings=[*_cautions(run, steps), *misses],
         converged=not misses if t == run.problem.end else None,
     )
@@ -89,7 +89,7 @@ def _cautions(run: Run, steps: Sequence[Step]) -> list[str]:
     return cautions
 
 
-def _misses(run: Run, steps: Sequence[Step]) -> list[str]:
+def _misses(run: Run, steps: Sequence[Step], cause: str | None) -> list[str]:
     """Return a warning for each way in which a saved time misses the tolerance."""
     tolerance, misses = run.settings.tolerance, []
     errors = [(step, step.snapshot["estimated_error"]) for step in steps if step.snapshot]
@@ -97,7 +97,8 @@ def _misses(run: Run, steps: Sequence[Step]) -> list[str]:
     if error["relative"] > tolerance:
         misses.append(
             f"The estimated error at t = {step.time:.6g} is {error['relative']:.2g}, above the "
-            f"tolerance of {tolerance:.2g}. {_cause(run, steps[: step.index + 1], error)}"
+            f"tolerance of {tolerance:.2g}. "
+            f"{cause or _cause(run, steps[: step.index + 1], error)}"
         )
     step, error = max(errors, key=lambda pair: pair[1]["narrow_features"] or 0)
     if (error["narrow_features"] or 0) > tolerance and (
@@ -106,7 +107,7 @@ def _misses(run: Run, steps: Sequence[Step]) -> list[str]:
         misses.append(
             f"A narrow feature is not resolved at t = {step.time:.6g}: the error on it is "
             f"{error['narrow_features']:.2g} of the range of u. "
-            f"{_cause(run, steps[: step.index + 1], error)}"
+            f"{cause or _cause(run, steps[: step.index + 1], error)}"
         )
     if reckless := [step.time for step in steps if step.metrics.get("reckless")]:
         setting = "max_seconds" if run.settings.steps is None else "steps"

@@ -45,10 +45,11 @@ class Run:
         device: str,
         resume: Sequence[Step],
         on_progress: Callable[[Progress], None] | None,
+        transport: Transport | None = None,
     ) -> None:
         self.problem, self.settings = problem, problem.settings
         self.budget = Budget(self.settings.max_seconds, resume[-1].seconds if resume else 0.0)
-        self.transport = Transport(problem, device)
+        self.transport = transport or Transport(problem, device)
         self.box = self.transport.box
         self.rng = Random(self.settings.seed, device=device)
         precision = self.settings.precision

@@ -53,7 +53,12 @@ def saved(networks: Sequence[tuple[float, Network]], extra: dict[str, str] | Non
         "columns": json.dumps(domain.names),
         "networks": json.dumps(entries),
     }
-    content = safetensors.numpy.save(arrays, metadata | (extra or {}))
+    return packed(arrays, metadata | (extra or {}))
+
+
+def packed(arrays: dict[str, NDArray[Any]], metadata: dict[str, str]) -> bytes:
+    """Write a safetensors file."""
+    content = safetensors.numpy.save(arrays, metadata)
     # The library writes the metadata in a random order. Equal networks should be equal files.
     header, body = _split(content)
     text = json.dumps(header, sort_keys=True, separators=(",", ":")).encode()
@@ -61,12 +66,17 @@ def saved(networks: Sequence[tuple[float, Network]], extra: dict[str, str] | Non
     return len(text).to_bytes(_LENGTH_BYTES, "little") + text + body
 
 
-def loaded(content: bytes, box: Box) -> list[tuple[float, Network]]:
-    """Read the networks of a file onto the device of their problem's box."""
+def unpacked(content: bytes) -> tuple[dict[str, NDArray[Any]], dict[str, str]]:
+    """Return a file's arrays and its metadata."""
     metadata = _split(content)[0]["__metadata__"]
     if int(metadata["format_version"]) > FORMAT_VERSION:
         raise NslError("This network was written by a newer version of nsl. Upgrade to read it.")
-    arrays = safetensors.numpy.load(content)
+    return safetensors.numpy.load(content), metadata
+
+
+def loaded(content: bytes, box: Box) -> list[tuple[float, Network]]:
+    """Read the networks of a file onto the device of their problem's box."""
+    arrays, metadata = unpacked(content)
 
     def mlp(entry: dict[str, Any]) -> Mlp:
         names = (f"{entry['name']}.{layer}" for layer in range(len(entry["activations"])))

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 
@@ -27,6 +27,10 @@ class Outcome:
     metrics: dict[str, float | bool] = field(default_factory=dict)
     mend: Task | None = None
     """What to refit if the tolerance is missed. Only a target that is the truth can mend that."""
+    settings: dict[str, Any] = field(default_factory=dict)
+    """What the method reports in place of the usual settings."""
+    cause: str | None = None
+    """Why the tolerance is missed if it is, and what to change. By default, the fits tell."""
 
 
 class Stepper(Protocol):
