@@ -22,14 +22,14 @@ def marched(run: Run, stepper: Stepper) -> Iterator[Step]:
         outcome = stepper.next() if run.steps else stepper.first()
         measures = None
         if outcome.time in run.problem.saved_times:
-            outcome, measures = _measured(run, outcome)
+            outcome, measures = measured(run, outcome)
         step = reported(run, outcome, measures)
         run.record(step, outcome.network)
         run.watch()
         yield step
 
 
-def _measured(run: Run, outcome: Outcome) -> tuple[Outcome, dict[str, Any]]:
+def measured(run: Run, outcome: Outcome) -> tuple[Outcome, dict[str, Any]]:
     """Estimate a step's error. If fresh points show a miss that more fitting can mend, refit."""
     for refits in range(MAX_REFITS + 1):
         started = time.monotonic()
