@@ -13,6 +13,12 @@ from worker.store import results
 def network_file(bench: Bench, _: bytes, *, job_id: str, wanted: NetworkChoice) -> bytes:
     """Without a time, safetensors holds every saved time and a program holds the end."""
     problem = stored_problem(bench.database, job_id)
+    if problem.settings.method == "grid" and wanted.format != "safetensors":
+        raise refusal(
+            "/query/format",
+            f"This job's solution is a grid, which has no {wanted.format} form. Ask for "
+            "safetensors, or for a slice of it from 'field'.",
+        )
     saved = results.anchors(bench.database, job_id, saved_only=True)
     times = {*problem.saved_times, *saved}
     if (time := snap(problem.end if wanted.time is None else wanted.time, times)) not in times:

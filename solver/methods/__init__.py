@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 
 from solver.cores import one_thread
+from solver.methods.grid import grid_semi_lagrangian
 from solver.methods.nsl import neural_semi_lagrangian
 from solver.methods.run import Run
 from solver.problem import Problem, compile_problem
@@ -13,6 +14,7 @@ __all__ = ["solve", "warm_up"]
 Method = Callable[[Run], Iterator[Step]]
 METHODS: dict[str, Method] = {
     "nsl": neural_semi_lagrangian,
+    "grid": grid_semi_lagrangian,
 }
 
 

@@ -31,7 +31,7 @@ def reported(run: Run, outcome: Outcome, measures: dict[str, Any] | None) -> Ste
     content = saved([(t, network)])
     step = Step(len(run.steps), t, content, outcome.anchor, metrics, measures, {}, run.budget.spent)
     steps = [*run.steps, step]
-    misses = _misses(run, steps, outcome.cause)
+    misses = [*_misses(run, steps, outcome.cause), *outcome.doubts]
     return replace(
         step,
         settings=_settings(run, network, steps) | outcome.settings,

@@ -25,10 +25,16 @@ LONG_RUN = 32
 CONCENTRATED = 0.005
 # A result is useless if a constant would be this close to it, and this far from the tolerance.
 USELESS, FAR = 0.95, 0.1
+LARGER = (
+    "Raise 'solver.max_seconds'; if 'solver.network', 'points' or 'steps' are given, raise them "
+    "or leave them out."
+)
 
 
 def snapshot(run: Run, outcome: Outcome) -> dict[str, Any]:
     """Measure a step's network, on at least as many points as its fit needed."""
+    if outcome.snapshot is not None:
+        return outcome.snapshot
     t, network, points = outcome.time, outcome.network, outcome.fit.points
     problem, transport = run.problem, run.transport
     field = enforced(transport, network.in_precision(run.dtype), t)
@@ -50,6 +56,14 @@ def snapshot(run: Run, outcome: Outcome) -> dict[str, Any]:
             estimate = run.line.estimate(history, sample)
         else:
             estimate = path_estimate(transport, history, sample, guide(sample.points), run.rng)
+    return described(run, t, sample, estimate, _mass(run, field, sample))
+
+
+def described(
+    run: Run, t: float, sample: Sample, estimate: Estimate, mass: float
+) -> dict[str, Any]:
+    """Return the snapshot of a saved time, given the errors at a sample's points."""
+    problem, transport = run.problem, run.transport
     yardstick = run.yardstick(sample, estimate.values)
     served = estimate.values + estimate.errors
     figures = _figures(estimate, sample, yardstick, measured=transport.diffusion is None or not t)
@@ -67,14 +81,16 @@ def snapshot(run: Run, outcome: Outcome) -> dict[str, Any]:
         "time": t,
         "estimated_error": figures,
         "exact_error": exact,
-        "mass": _mass(run, field, sample),
+        "mass": mass,
         "min": float(served.min()),
         "max": float(served.max()),
         "standard_deviation": yardstick.deviation,
     }
 
 
-def check_useful(run: Run, measures: dict[str, Any]) -> None:
+def check_useful(
+    run: Run, measures: dict[str, Any], subject: str = "the network", mend: str = LARGER
+) -> None:
     """Raise `SolveError` if a snapshot is no better than a constant."""
     error = measures["estimated_error"]
     useless = error["rms"] > USELESS * measures["standard_deviation"] and not run.problem.level_set
@@ -83,9 +99,8 @@ def check_useful(run: Run, measures: dict[str, Any]) -> None:
     )
     if useless or not math.isfinite(error["rms"]):
         raise SolveError(
-            f"At t = {measures['time']:.6g} the network is no better than a constant (relative "
-            f"error {error['relative']:.2g}). Raise 'solver.max_seconds'; if 'solver.network', "
-            "'points' or 'steps' are given, raise them or leave them out."
+            f"At t = {measures['time']:.6g} {subject} is no better than a constant (relative "
+            f"error {error['relative']:.2g}). {mend}"
         )
 
 

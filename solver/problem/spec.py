@@ -16,6 +16,7 @@ from pydantic import (
 
 MAX_AXES = 32
 MAX_PARAMETERS = 16
+MAX_COLUMNS = MAX_AXES + MAX_PARAMETERS
 MAX_TABLE_DIMENSIONS = 4
 MAX_TITLE_LENGTH = 200
 # Pydantic puts these into the location of an error, but the document has no such keys.
@@ -166,7 +167,10 @@ class SolverSettings(_Section):
         "For a level set: the misplaced volume over the enclosed volume.",
     )
     max_seconds: float = Field(default=300.0, gt=0, description="The time budget of the solve.")
-    method: Literal["nsl"] = Field(default="nsl", description="Neural semi-Lagrangian.")
+    method: Literal["nsl", "grid"] = Field(
+        default="nsl",
+        description="`nsl` is neural semi-Lagrangian. `grid` is the classical scheme.",
+    )
     steps: Count | None = Field(default=None, description="The number of time steps.")
     targets: Literal["previous", "traced"] | None = Field(
         default=None,
@@ -185,6 +189,9 @@ class SolverSettings(_Section):
         default=None, description="How to fit. `adam` is Adam followed by L-BFGS."
     )
     points: Count | None = Field(default=None, description="The number of collocation points.")
+    nodes: Annotated[list[Count], Field(min_length=1, max_length=MAX_COLUMNS)] | None = Field(
+        default=None, description="For `grid`: the nodes along each axis, then each parameter."
+    )
     sampling: Literal["uniform", "gradient", "zero-set"] | None = Field(
         default=None, description="Where collocation points are put."
     )

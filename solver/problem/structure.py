@@ -18,7 +18,7 @@ _UNSTORABLE_DETAIL = "Remove the NUL character or lone surrogate from this text.
 _FORM = ("equation", "form")
 _UNSUPPORTED: dict[Path, tuple[str, ...]] = {
     _FORM: ("vlasov-poisson",),
-    ("solver", "method"): ("pinn", "discrete-pinn", "neural-galerkin", "grid"),
+    ("solver", "method"): ("pinn", "discrete-pinn", "neural-galerkin"),
 }
 _MENDS = {
     "model_type": "Give a JSON object here.",

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from solver.errors import Fault
 from solver.problem.formulas.formula import FormulaList
+from solver.problem.grid_support import grid_faults
 from solver.problem.jumps import jump_along
 from solver.problem.model import Problem
 
@@ -19,6 +20,7 @@ MAX_GRAM_WEIGHTS, MAX_COORDINATES = 9000, 5_000_000
 
 def unsupported(problem: Problem, points: Tensor | None) -> Iterator[Fault]:
     """List the reasons to refuse a problem. `points` (N, columns) sample its domain, if known."""
+    yield from grid_faults(problem, points)
     if points is not None:
         yield from _jumps(problem, points)
         yield from _flat_wall(problem)
@@ -73,7 +75,8 @@ def _too_large(problem: Problem) -> Iterator[Fault]:
             f"The natural gradient takes at most {MAX_GRAM_WEIGHTS:,} weights. Give smaller "
             "'network.layers', or leave 'optimizer' out.",
         )
-    if (settings.points or 0) > (most := MAX_COORDINATES // len(problem.domain.names)):
+    most = MAX_COORDINATES // len(problem.domain.names)
+    if settings.method != "grid" and (settings.points or 0) > most:
         yield Fault(
             "/solver/points",
             f"In this many dimensions the solver allows up to {most:,} points. Give fewer.",

@@ -15,6 +15,7 @@ from solver.solution.files import loaded
 from solver.solution.strong import enforced
 from solver.tensors import Field, chunked, rows_of, with_gradient
 from solver.transport.step import Transport
+from solver.transport.sweeps import advanced
 
 Array = NDArray[np.float64]
 
@@ -44,6 +45,7 @@ class Solution:
         """At a later time than the network's, the values come from one step out of it."""
         transport = Transport(problem)
         ((_, fitted),) = loaded(network, transport.box)
+        fitted, network_time = advanced(transport, fitted, network_time, time)
         field = enforced(transport, _stepped(transport, fitted, network_time, time), time)
         return Solution(transport, fitted, network_time, time, field)
 

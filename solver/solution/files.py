@@ -1,4 +1,4 @@
-"""Networks as safetensors. docs/networks.md describes the format."""
+"""Networks and grids as safetensors. docs/networks.md describes the format."""
 
 import json
 import math
@@ -12,11 +12,14 @@ from numpy.typing import NDArray
 
 from solver.errors import NslError
 from solver.networks.box import OVERHANG, Box
+from solver.networks.grid import Grid
 from solver.networks.mlp import Mlp
 from solver.networks.network import Network
 from solver.problem import Problem
 
-FORMAT_VERSION = 1
+# A file has the lowest version that can hold it, so that older readers still open networks.
+NETWORK_VERSION, GRID_VERSION = 1, 2
+FORMAT_VERSION = GRID_VERSION
 _LENGTH_BYTES = 8
 
 
@@ -34,22 +37,31 @@ def saved(networks: Sequence[tuple[float, Network]], extra: dict[str, str] | Non
             arrays[f"{name}.{layer}"] = weight.contiguous().cpu().numpy()
         return {"name": name, "activations": mlp.activations, "residual": mlp.residual}
 
-    entries = [
-        {
-            "time": time,
+    def parts(i: int, network: Network) -> dict[str, Any]:
+        if isinstance(network, Grid):
+            arrays[f"{i}.grid"] = network.values.cpu().numpy()
+            return {"grid": f"{i}.grid"}
+        return {
             "stages": [described(f"{i}.stage{s}", stage) for s, stage in enumerate(network.stages)],
             "overhang": OVERHANG,
             "fourier": network.fourier,
             "head": described(f"{i}.head", network.head),
+        }
+
+    entries = [
+        {
+            "time": time,
+            **parts(i, network),
             "offset": network.offset,
             "scale": network.scale,
             "bounds": [bound if math.isfinite(bound) else None for bound in network.bounds],
         }
         for i, (time, network) in enumerate(networks)
     ]
+    gridded = any("grid" in entry for entry in entries)
     metadata = {
         "format": "nsl",
-        "format_version": str(FORMAT_VERSION),
+        "format_version": str(GRID_VERSION if gridded else NETWORK_VERSION),
         "columns": json.dumps(domain.names),
         "networks": json.dumps(entries),
     }
@@ -86,6 +98,10 @@ def loaded(content: bytes, box: Box) -> list[tuple[float, Network]]:
     def network(entry: dict[str, Any]) -> Network:
         low, high = entry["bounds"]
         bounds = (-math.inf if low is None else low, math.inf if high is None else high)
+        if "grid" in entry:
+            values = torch.as_tensor(arrays[entry["grid"]], device=box.low.device)
+            offset, scale = entry["offset"], entry["scale"]
+            return Grid(box, offset=offset, scale=scale, bounds=bounds, values=values)
         stages = tuple(map(mlp, entry["stages"]))
         head, fourier = mlp(entry["head"]), entry["fourier"]
         return Network(box, head, stages, fourier, entry["offset"], entry["scale"], bounds)
@@ -103,6 +119,6 @@ def bundle(problem: Problem, networks: Sequence[tuple[float, bytes]]) -> bytes:
     return saved([(time, loaded(content, box)[0][1]) for time, content in networks], extra)
 
 
-def _split(content: bytes) -> tuple[dict[str, Any], bytes]:
+def _split(content: bytes) -> tuple[dict[str, Any], memoryview]:
     end = _LENGTH_BYTES + int.from_bytes(content[:_LENGTH_BYTES], "little")
-    return json.loads(content[_LENGTH_BYTES:end]), content[end:]
+    return json.loads(content[_LENGTH_BYTES:end]), memoryview(content)[end:]

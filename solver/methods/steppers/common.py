@@ -1,5 +1,6 @@
 """What the ways of stepping share."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any, Protocol
@@ -31,6 +32,10 @@ class Outcome:
     """What the method reports in place of the usual settings."""
     cause: str | None = None
     """Why the tolerance is missed if it is, and what to change. By default, the fits tell."""
+    snapshot: dict[str, Any] | None = None
+    """The measures of a saved time, from a method that takes them itself."""
+    doubts: Sequence[str] = ()
+    """Warnings of errors that no estimate shows. With any, the solve has not converged."""
 
 
 class Stepper(Protocol):

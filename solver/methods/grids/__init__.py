@@ -1,0 +1,1 @@
+"""The parts of the method `grid`: its steps, its error estimate and its choice of resolution."""

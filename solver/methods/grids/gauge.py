@@ -1,0 +1,139 @@
+"""The error of a grid at the saved times, on points that are not its nodes."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from solver.methods.run import NEGLIGIBLE, Run
+from solver.methods.snapshots import MAX_POINTS, MISPLACED_POINTS, described
+from solver.networks.grid import STENCIL, Grid
+from solver.problem.grid_size import MAX_COUNT, varying_columns
+from solver.sampling.landmarks import narrow_features
+from solver.sampling.sampler import Sample
+from solver.solution.estimates import Estimate
+from solver.solution.peaks import CARRIES
+from solver.solution.yardstick import near_zero
+from solver.tensors import Field, Random, weighted_rms, weighted_std
+
+# Points at each saved time: a few in each cell of the longest column. There are fewer where many
+# times are saved, or where each point gathers many values, but never under the last figure.
+POINTS, ALL_POINTS, VALUES, FEWEST_POINTS = 4 * MAX_COUNT, 1 << 17, 1 << 24, 1024
+# The error is taken to fall by this power of the step. It is 2 for smooth data and nearer 1 at
+# corners and jumps, so the estimate is 0.55 to 1.6 times the truth.
+TIME_ORDER = 1.5
+# The power of the spacing is observed on three grids, and kept between these. It is 4 for one
+# interpolation, and 3 for many that add up.
+SPACE_ORDERS = (1.0, 3.6)
+# A grid that differs from the next by this share of u's deviation has lost the solution, and shows
+# no order. The one after it is then assumed.
+LOST, ASSUMED_ORDER = 0.3, 2.5
+COMPARED = "coarser grids and other time steps"
+
+
+@dataclass(frozen=True)
+class Witnesses:
+    """What other solves give at a sample's points (N,), to compare a grid's values with."""
+
+    coarser: Sequence[Tensor]  # on two ever coarser grids
+    ratios: Sequence[float]  # of their spacings, each to that of the grid before
+    rival: Tensor | None  # with other steps, if those matter
+    stretch: float  # the length of those steps over that of the grid's own
+    target: Tensor | None  # at the first points only: the last step, without interpolation
+
+
+class Gauge:
+    """Holds a sample for each saved time, so that every grid is judged on the same points."""
+
+    def __init__(self, run: Run) -> None:
+        """The run's sampler must still be at the initial time."""
+        self._run, problem, transport = run, run.problem, run.transport
+        rng, sampler = Random(run.settings.seed, 0, 1, device=run.rng.device), run.sampler
+        gathered = STENCIL ** varying_columns(problem)
+        count = min(POINTS, max(ALL_POINTS // len(problem.saved_times), POINTS // gathered * 4))
+        if problem.level_set:
+            count = min(max(count, round(MISPLACED_POINTS / run.settings.tolerance)), MAX_POINTS)
+        count = max(min(count, VALUES // gathered), FEWEST_POINTS)
+        self.samples: dict[float, Sample] = {}
+        self.truths: dict[float, Tensor] = {}
+        """The true values, where characteristics give them."""
+        self.negligible = 0.0
+        """An error that a step may make to save work."""
+        for before, t in pairwise((0.0, *problem.saved_times)):
+            moves = math.ceil(CARRIES * (t - before) / problem.end)
+            for start, stop in pairwise(np.linspace(before, t, moves + 1).tolist()):
+                sampler.move(partial(transport.carried, start=start, stop=stop, rng=rng))
+                source = problem.source
+                if source and (found := narrow_features(source, stop, run.box, rng)) is not None:
+                    sampler.mark(found, rng)
+            truth = run.traced(t) if transport.diffusion is None or not t else None
+            guide = partial(_in_band, truth, run.band) if truth and run.band else None
+            self.samples[t] = sampler.draw(count, guide, rng)
+            if truth is not None:
+                self.truths[t] = truth(self.samples[t].points)
+            if not t and not problem.level_set:
+                allowed = run.settings.tolerance * self.deviation({})
+                self.negligible = transport.negligible = NEGLIGIBLE * allowed
+            run.watch()
+
+    def deviation(self, served: dict[float, Tensor]) -> float:
+        """Return the largest standard deviation of u, given its values at some saved times."""
+        run, values = self._run, served | self.truths
+        run.deviation = 0.0
+        return max(run.yardstick(self.samples[t], values[t]).deviation for t in values)
+
+    def snapshot(
+        self, t: float, grid: Grid, served: Tensor, witnesses: Witnesses | None
+    ) -> dict[str, Any]:
+        """Measure a grid, whose values at the sample are `served`."""
+        sample = self.samples[t]
+        if witnesses is None:
+            errors, nothing = served - self.truths[t], torch.zeros_like(served)
+            method = "traced characteristics" if t else "initial condition"
+            largest = float(errors.abs().max())
+            estimate = Estimate(
+                method, self.truths[t], errors, errors**2, nothing, nothing, largest
+            )
+        else:
+            estimate = self._compared(sample, served, witnesses)
+        return described(self._run, t, sample, estimate, self._mass(grid, sample, served))
+
+    def _compared(self, sample: Sample, served: Tensor, witnesses: Witnesses) -> Estimate:
+        """Richardson's comparison, once in space and once in time."""
+        coarse, coarsest = witnesses.coarser
+        near, far = (weighted_rms(d, sample.weights) for d in (coarse - served, coarsest - coarse))
+        order, (ratio, next_ratio) = ASSUMED_ORDER, witnesses.ratios
+        if 0 < far < LOST * weighted_std(served, sample.weights) and near > 0:
+            order = 2 * math.log(far / near) / math.log(ratio * next_ratio)
+            order = min(max(order, SPACE_ORDERS[0]), SPACE_ORDERS[1])
+        in_space = (coarse - served) / (ratio**order - 1)
+        squares = in_space**2
+        if witnesses.target is not None:
+            # What falls between the nodes of all three grids shows here.
+            count = len(witnesses.target)
+            more = (served[:count] - witnesses.target) ** 2 - squares[:count]
+            squares[:count] += more.clamp_min(0) * len(served) / count
+        in_time = torch.zeros_like(served)
+        if witnesses.rival is not None:
+            order = 1 if self._run.settings.diffusion_order == 1 else TIME_ORDER
+            in_time = (witnesses.rival - served) / (witnesses.stretch**order - 1)
+        largest = float((in_space.abs() + in_time.abs()).max())
+        parts = (squares, in_time**2, torch.zeros_like(served))
+        return Estimate(COMPARED, served - in_space, in_space, *parts, largest)
+
+    def _mass(self, grid: Grid, sample: Sample, served: Tensor) -> float:
+        """Return the integral of u over the axes, averaged over the parameters."""
+        domain = self._run.problem.domain
+        if domain.inside is not None:
+            return domain.volume * float(sample.weights @ served)
+        return domain.volume * grid.mean()
+
+
+def _in_band(truth: Field, band: float, points: Tensor) -> Tensor:
+    return near_zero(truth(points), band).sqrt()

@@ -1,0 +1,115 @@
+"""The classical semi-Lagrangian scheme: each node takes the interpolant's value at its feet."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from solver.errors import SolveError
+from solver.methods.run import Run
+from solver.networks.grid import Grid, Shape, lines_of, node_points, stencil_size
+from solver.tensors import Field, chunked, rows_of
+from solver.transport.sweeps import Sweeps, sweepable
+
+# Nodes between two looks at the clock, and fewer where they gather more values than this.
+BLOCK, BLOCK_VALUES = 1 << 16, 1 << 26
+# The stencil of a point in the domain reaches this many nodes beyond a curved wall.
+GHOST_LAYERS = 3
+# A node beyond a curved wall continues u from the wall and from once and twice its depth inside.
+# With diffusion it feeds back into the next step, which only the odd and even images survive.
+QUADRATIC, ODD, EVEN = (3.0, -3.0, 1.0), (2.0, -1.0, 0.0), (0.0, 1.0, 0.0)
+
+
+class Marching:
+    """Takes grids through time. It calls `watch` often, which may raise to stop it."""
+
+    def __init__(self, run: Run, watch: Callable[[], None]) -> None:
+        self._run, self._transport, self._watch = run, run.transport, watch
+        settings, self.diffuses = run.settings, run.transport.diffusion is not None
+        self.sweeps = sweepable(run.transport)
+        stepwise = self.diffuses or settings.steps is not None or settings.targets == "previous"
+        self.traced = not stepwise
+        """Whether each node is traced to the start, so that no errors of interpolation add up."""
+        self.from_formula = self.traced or (self.diffuses and run.transport.starts_with_jump)
+        """Whether the first step reads the initial condition itself, and not its grid."""
+
+    def first(self, shape: Shape) -> Grid:
+        """Return the grid of the initial condition."""
+        return self._sampled(self._transport.initial, shape, 0.0, QUADRATIC, 1)
+
+    def after(self, grid: Grid, shape: Shape, times: Sequence[float]) -> Iterator[Grid]:
+        """Yield the grids at the later times, given the one at the first."""
+        sweeps = Sweeps(self._transport, shape) if self.sweeps else None
+        continued = QUADRATIC if self.traced else ODD
+        if self.diffuses and not self._transport.walls.dirichlet[-1:].all():
+            continued = EVEN
+        for start, stop in pairwise(times):
+            if sweeps is not None:
+                self._watch()
+                grid = self._holding(sweeps.step(grid.at_nodes(), start, stop), stop)
+            else:
+                cost = self._transport.cost(start, stop) * stencil_size(shape)
+                target = self.target(grid, start, stop)
+                grid = self._sampled(target, shape, stop, continued, 1 if self.traced else cost)
+            yield grid
+
+    def target(self, grid: Grid, start: float, stop: float) -> Field:
+        """Return what the nodes at `stop` take their values from."""
+        if self.traced or (self.from_formula and not start):
+            return self._run.traced(stop)
+        return self._transport.step(grid, start, stop)
+
+    def in_domain(self, shape: Shape) -> Tensor | None:
+        """Tell which nodes are on the inner side of the curved wall, if there is one."""
+        if (inside := self._run.problem.domain.inside) is None:
+            return None
+        rows = torch.arange(math.prod(shape), device=self._run.box.low.device)
+        return (self._at(partial(inside, 0.0), shape, rows, 1) > 0).view(shape)
+
+    def _sampled(
+        self, field: Field, shape: Shape, t: float, continued: Sequence[float], cost: int
+    ) -> Grid:
+        if (inner := self.in_domain(shape)) is None:
+            rows = torch.arange(math.prod(shape), device=self._run.box.low.device)
+            return self._holding(self._at(field, shape, rows, cost).view(shape), t)
+        near = inner
+        for axis in range(self._run.box.dimension):
+            shifts = range(-GHOST_LAYERS, GHOST_LAYERS + 1)
+            near = torch.stack([near.roll(shift, axis) for shift in shifts]).any(dim=0)
+        rows, ghosts = rows_of(inner.flatten()), rows_of((near & ~inner).flatten())
+        values = self._at(field, shape, rows, cost)
+        u = values.new_full((inner.numel(),), float(values.mean()) if len(rows) else 0.0)
+        u[rows] = values
+        u[ghosts] = self._at(partial(self._beyond_wall, field, continued), shape, ghosts, 3 * cost)
+        return self._holding(u.view(shape), t)
+
+    def _beyond_wall(self, field: Field, continued: Sequence[float], points: Tensor) -> Tensor:
+        walls, total = self._transport.walls, torch.zeros_like(points[:, 0])
+        on_wall = walls.confined(points)
+        for depth, weight in enumerate(continued):
+            if weight:
+                total += weight * field(walls.confined(on_wall + depth * (on_wall - points)))
+        return total
+
+    def _at(self, field: Field, shape: Shape, rows: Tensor, cost: int) -> Tensor:
+        """Evaluate a field at some nodes, a block at a time."""
+        lines = lines_of(self._run.problem.domain, shape)
+        size = min(BLOCK, max(BLOCK_VALUES // cost, 16))
+        values = torch.empty_like(rows, dtype=torch.float64)
+        for first in range(0, len(rows), size):
+            self._watch()
+            points = node_points(lines, rows[first : first + size])
+            values[first : first + size] = chunked(field, points, BLOCK // 4)
+        return values
+
+    def _holding(self, u: Tensor, t: float) -> Grid:
+        grid = Grid.holding(self._run.box, u, self._run.dtype, self._run.bounds)
+        if not math.isfinite(grid.scale):
+            raise SolveError(
+                f"At t = {t:.6g} some values on the grid are not finite. Check that the formulas "
+                "are finite everywhere, and that u does not overflow before 'time.end'."
+            )
+        return grid

@@ -1,0 +1,121 @@
+"""One whole solve on one grid, with the solves that show its error."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from solver.methods.grids.gauge import Gauge, Witnesses
+from solver.methods.grids.marching import Marching
+from solver.methods.grids.timetable import Timetable
+from solver.methods.run import Run
+from solver.networks.grid import STENCIL, Grid, Shape, lines_of
+
+# Each grid that is compared has cells this much wider than the one before. With 2 it would too
+# often have lost the solution.
+COARSENING = 1.5
+# A step is taken again at this many of a sample's points, each of which costs as much as a node.
+TARGET_POINTS = 2048
+# Where roughness is looked for: so many of the steps, and about so many nodes of each.
+ROUGHNESS_STEPS, ROUGHNESS_NODES = 8, 1 << 20
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A resolution: the shape of the grids, and the level of the timetable."""
+
+    shape: Shape
+    level: int
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The grid at each time of a plan, and the snapshots of the saved ones."""
+
+    plan: Plan
+    grids: dict[float, Grid]
+    snapshots: dict[float, dict[str, Any]]
+
+    def errors(self, start: bool) -> tuple[float, float, float]:
+        """Return the worst relative error, and its parts from the spacing and from the steps.
+
+        The initial time counts only with `start`.
+        """
+        figures = [s["estimated_error"] for t, s in self.snapshots.items() if t or start]
+        worst = in_space = in_time = 0.0
+        for figure in figures:
+            error = max(figure["relative"], figure["narrow_features"] or 0)
+            share = min(figure["from_time_steps"] / (figure["rms"] or 1), 1)
+            worst, in_time = max(worst, error), max(in_time, share * error)
+            in_space = max(in_space, math.sqrt(1 - share**2) * error)
+        return worst, in_space, in_time
+
+
+class Trials:
+    """Solves a problem at any resolution."""
+
+    def __init__(self, run: Run, marching: Marching, timetable: Timetable, gauge: Gauge) -> None:
+        self._run, self._marching, self._timetable, self._gauge = run, marching, timetable, gauge
+
+    def of(self, plan: Plan, known: Sequence[Grid]) -> Trial:
+        """Solve, given the grids of the plan's first times. The initial one must be among them."""
+        run, gauge, times = self._run, self._gauge, self._timetable.times(plan.level)
+        later = self._marching.after(known[-1], plan.shape, times[len(known) - 1 :])
+        grids = dict(zip(times, [*known, *later], strict=True))
+        served = {t: grids[t](sample.points) for t, sample in gauge.samples.items()}
+        witnesses = self._witnesses(plan, grids) if self._marching.diffuses else {}
+        run.deviation = gauge.deviation(served)
+        snapshots = {t: gauge.snapshot(t, grids[t], served[t], witnesses.get(t)) for t in served}
+        return Trial(plan, grids, snapshots)
+
+    def roughness(self, trial: Trial) -> list[float]:
+        """Return the size of each column's fourth differences, which its error follows."""
+        shape, inner = trial.plan.shape, self._marching.in_domain(trial.plan.shape)
+        grids = [grid for grid in trial.grids.values() if grid.shape == shape][::-1]
+        count = min(max(ROUGHNESS_NODES // math.prod(shape), 2), ROUGHNESS_STEPS)
+        sizes = [0.0] * len(shape)
+        for grid in [*grids[: -1 : math.ceil(len(grids) / count)], grids[-1]]:
+            values = grid.values if inner is None else grid.values.masked_fill(~inner, torch.nan)
+            for column in (column for column, nodes in enumerate(shape) if nodes > STENCIL):
+                squares = values.diff(n=STENCIL, dim=column).square_().nan_to_num_(0.0)
+                sizes[column] = max(sizes[column], grid.scale * float(squares.mean().sqrt()))
+        return sizes
+
+    def _witnesses(self, plan: Plan, grids: dict[float, Grid]) -> dict[float, Witnesses]:
+        marching, times = self._marching, list(grids)
+        shape, coarser, ratios = plan.shape, [], []
+        for _ in range(2):
+            shape, ratio = self._coarsened(shape)
+            coarser.append(self._values(marching.first(shape), shape, times))
+            ratios.append(ratio)
+        rival, stretch = {}, 1.0
+        if not self._timetable.exact:
+            others = self._timetable.rival(plan.level)
+            rival = self._values(grids[0], plan.shape, others)
+            stretch = (len(times) - 1) / (len(others) - 1)
+        found = {}
+        for t in self._run.problem.saved_times[1:]:
+            target, before = None, times[times.index(t) - 1]
+            if not marching.sweeps:
+                points = self._gauge.samples[t].points[:TARGET_POINTS]
+                target = marching.target(grids[before], before, t)(points)
+            found[t] = Witnesses([c[t] for c in coarser], ratios, rival.get(t), stretch, target)
+        return found
+
+    def _values(self, first: Grid, shape: Shape, times: Sequence[float]) -> dict[float, Tensor]:
+        """Solve, and keep only the values at the samples."""
+        samples = self._gauge.samples
+        grids = zip(times[1:], self._marching.after(first, shape, times), strict=True)
+        return {t: grid(samples[t].points) for t, grid in grids if t in samples}
+
+    def _coarsened(self, shape: Shape) -> tuple[Shape, float]:
+        """Return a coarser shape, and the mean ratio of its spacings to these."""
+        counts, logarithms = [], []
+        for line in lines_of(self._run.problem.domain, shape):
+            cells = max(round(line.cells / COARSENING), STENCIL - 1)
+            counts.append(cells + (not line.periodic) if line.count > 1 else 1)
+            logarithms += [math.log(line.cells / cells)] if line.count > 1 else []
+        return tuple(counts), math.exp(sum(logarithms) / len(logarithms)) if logarithms else 2.0
