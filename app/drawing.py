@@ -96,6 +96,18 @@ def error_chart(problem: Problem, snapshots: Sequence[Mapping[str, Any]]) -> byt
         return _png(figure)
 
 
+def energy_chart(problem: Problem, energies: Mapping[float, float]) -> bytes:
+    """A PNG of the electric energy at each time, on a logarithmic axis."""
+    with _drawing:
+        figure, axes = _sheet(problem, (7, 4.2), "t", "electric energy")
+        _rule(axes)
+        axes.plot(list(energies), list(energies.values()), color=ACCENT, linewidth=1.6)
+        axes.set_xlim(0, problem.end)
+        if any(energies.values()):
+            axes.set_yscale("log", nonpositive="mask")
+        return _png(figure)
+
+
 def _stage(problem: Problem, slices: Sequence[Slice]) -> tuple[Figure, Show]:
     """A figure scaled for all these slices, and the function that puts one of them in it."""
     build = _line if len(slices[0].axes) == 1 else _map
@@ -110,7 +122,7 @@ def _stage(problem: Problem, slices: Sequence[Slice]) -> tuple[Figure, Show]:
 
 def _line(problem: Problem, first: Slice, values: Range) -> tuple[Figure, Axes, Show]:
     [(name, coordinates)] = first.axes.items()
-    figure, axes = _sheet(problem, (7, 4.2), name, "u")
+    figure, axes = _sheet(problem, (7, 4.2), name, first.quantity)
     _rule(axes)
     low, high = values
     axes.set_xlim(coordinates[0], coordinates[-1])
@@ -125,7 +137,8 @@ def _map(problem: Problem, first: Slice, values: Range) -> tuple[Figure, Axes, S
     (across, x), (up, y) = first.axes.items()
     shape = (y[-1] - y[0]) / (x[-1] - x[0])
     space = problem.domain.names[: problem.domain.dimension]
-    if not ({across, up} <= set(space) and 1 / MAX_STRETCH <= shape <= MAX_STRETCH):
+    alike = {across, up} <= set(space) and not problem.kinetic
+    if not (alike and 1 / MAX_STRETCH <= shape <= MAX_STRETCH):
         shape = 0.85
     width = min(5.6, 4.4 / shape)
     figure, axes = _sheet(problem, (max(width + 1.9, 5.6), width * shape + 1.35), across, up)
@@ -148,7 +161,7 @@ def _map(problem: Problem, first: Slice, values: Range) -> tuple[Figure, Axes, S
         blurred = sliding_window_view(np.pad(outside, 2, "edge"), (5, 5)).mean(axis=(2, 3))
         axes.contour(x, y, blurred.T, [0.5], colors=QUIET, linewidths=2)
     bar = figure.colorbar(image, axes.inset_axes((1.04, 0, 0.035, 1)))
-    bar.ax.set_title("u", color=INK, fontsize=12, fontstyle="italic")
+    bar.ax.set_title(first.quantity, color=INK, fontsize=12, fontstyle="italic", parse_math=False)
     bar.ax.tick_params(colors=QUIET)
     bar.ax.spines[:].set_visible(False)
     if signed:  # each sign has half of the bar, however small its range

@@ -14,6 +14,7 @@ from app.queries import stored_solution
 from app.schemas import EvaluationChoice
 from app.solutions import stored_problem
 from solver.solution.evaluation import Array
+from solver.solution.quantities import seen_by
 
 MEDIA_TYPES = {"json": "application/json", "csv": "text/csv", "npy": "application/x-npy"}
 
@@ -24,7 +25,7 @@ def evaluate_job(
     """The answer and its media type. Its format is the request's unless another is asked for."""
     problem = stored_problem(bench.database, job_id)
     request = read_request(body, wanted, problem, bench.settings)
-    solution_at = partial(stored_solution, bench.database, job_id)
+    solution_at = partial(stored_solution, bench.database, job_id, quantity=request.quantity)
     values = np.empty(len(request.points))
     gradients = np.empty(request.points.shape) if request.gradient else None
     time = None
@@ -39,7 +40,8 @@ def evaluate_job(
     if kind == "npy":
         content = as_npy(values if gradients is None else np.column_stack([values, gradients]))
     elif kind == "csv":
-        content = _as_table(problem.domain.names, request, time, values, gradients)
+        names = seen_by(problem, request.quantity).domain.names
+        content = _as_table(names, request, time, values, gradients)
     else:
         slopes = {} if gradients is None else {"gradients": gradients.tolist()}
         content = as_json({"time": time, "values": values.tolist(), **slopes})
@@ -64,7 +66,7 @@ def _as_table(
     values: Array,
     gradients: Array | None,
 ) -> bytes:
-    u = value_name(names)
+    u = value_name(names, request.quantity)
     times = np.full(len(values), time) if request.times is None else request.times
     columns = {**dict(zip(names, request.points.T, strict=True)), "t": times, u: values}
     if gradients is not None:

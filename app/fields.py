@@ -8,10 +8,12 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from app.formats.writing import SLICE_FORMATS
 from app.offload import Bench
-from app.queries import fixed_columns, stored_solution, time_faults, unknown
+from app.queries import fixed_columns, known_quantity, stored_solution, time_faults, unknown
+from app.schemas import Quantity
 from app.solutions import stored_problem
 from solver.errors import Fault, InvalidInputError
 from solver.problem import Domain
+from solver.solution.quantities import seen_by
 from solver.solution.slices import Slice, sliced
 
 # Points along each axis of a line, a plane and a volume. Odd, so that the centre is one of them.
@@ -23,7 +25,8 @@ class SliceChoice(BaseModel):
 
     axes: str | None = Field(
         default=None,
-        description="One to three axes or parameters, as in `x,y`. Default: the first two axes.",
+        description="One to three axes or parameters, as in `x,y`. Default: the first two axes, "
+        "or the first position and its velocity.",
     )
     time: float | None = Field(default=None, description="From 0 to the end, the default.")
     resolution: str | None = Field(
@@ -34,6 +37,7 @@ class SliceChoice(BaseModel):
         max_length=100,
         description="`NAME:VALUE` for another column. The rest pass through the solution's peak.",
     )
+    quantity: Quantity = None
 
 
 class FieldChoice(SliceChoice):
@@ -64,8 +68,11 @@ def field_file(bench: Bench, _: bytes, *, job_id: str, wanted: FieldChoice) -> b
 def job_slice(bench: Bench, job_id: str, wanted: SliceChoice) -> Slice:
     """Raises with every fault of the query at once."""
     problem = stored_problem(bench.database, job_id)
-    domain = problem.domain
+    quantity = known_quantity(problem, wanted.quantity, "/query/quantity")
+    domain = seen_by(problem, quantity).domain
     axes = list(domain.names[: min(2, domain.dimension)])
+    if problem.kinetic and quantity == "u":
+        axes[1] = domain.names[domain.dimension // 2]
     if wanted.axes is not None:
         axes = [name.strip() for name in wanted.axes.split(",")]
     faults = [*time_faults(problem, wanted.time, "/query/time"), *_axis_faults(axes, domain)]
@@ -74,7 +81,7 @@ def job_slice(bench: Bench, job_id: str, wanted: SliceChoice) -> Slice:
     faults += (Fault("/query/at", f"{n} is in `axes` too. Keep one.") for n in at if n in axes)
     if faults:
         raise InvalidInputError(faults)
-    solution = stored_solution(bench.database, job_id, wanted.time)
+    solution = stored_solution(bench.database, job_id, wanted.time, quantity)
     return sliced(solution, dict(zip(axes, counts, strict=True)), at)
 
 

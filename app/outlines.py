@@ -4,6 +4,7 @@ from pydantic import BaseModel, Field
 
 from app.offload import Bench
 from app.solutions import stored_problem
+from solver.solution.quantities import quantities, seen_by
 
 
 class Column(BaseModel):
@@ -19,6 +20,7 @@ class Outline(BaseModel):
     end: float
     saved_times: list[float]
     level_set: bool
+    quantities: dict[str, list[str]] = Field(description="What can be asked for, with its columns.")
 
 
 def job_outline(bench: Bench, _: bytes, *, job_id: str) -> Outline:
@@ -39,4 +41,5 @@ def job_outline(bench: Bench, _: bytes, *, job_id: str) -> Outline:
         end=problem.end,
         saved_times=list(problem.saved_times),
         level_set=problem.level_set,
+        quantities={q: list(seen_by(problem, q).domain.names) for q in quantities(problem)},
     )

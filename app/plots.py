@@ -9,9 +9,10 @@ from pydantic import Field
 from app.documents import refusal
 from app.fields import SliceChoice, job_slice
 from app.offload import Bench
-from app.queries import stored_solution
+from app.queries import known_quantity, stored_solution
 from app.solutions import stored_problem
 from solver.errors import Fault, InvalidInputError
+from solver.solution.quantities import seen_by
 from solver.solution.slices import Slice, sliced
 from worker.store import results
 from worker.store.jobs import NoSuchJobError
@@ -24,10 +25,12 @@ FRAMES, MAX_FRAMES = 41, 200
 class PlotChoice(SliceChoice):
     axes: str | None = Field(
         default=None,
-        description="One or two axes or parameters, as in `x,y`. Default: the first two axes.",
+        description="One or two axes or parameters, as in `x,y`. The default is as in `field`.",
     )
-    view: Literal["solution", "error"] = Field(
-        default="solution", description="`error` is the relative error at each saved time."
+    view: Literal["solution", "error", "energy"] = Field(
+        default="solution",
+        description="`error` is the relative error at each saved time, and `energy` the electric "
+        "energy of Vlasov-Poisson at each step.",
     )
     format: Literal["png", "gif"] = Field(default="png", description="A GIF runs from 0 to `time`.")
     frames: int | None = Field(
@@ -46,6 +49,13 @@ def plot_file(bench: Bench, _: bytes, *, job_id: str, wanted: PlotChoice) -> byt
         if not snapshots:
             raise NoSuchJobError(job_id)
         return drawing.error_chart(problem, snapshots)
+    if wanted.view == "energy":
+        if not problem.kinetic:
+            raise refusal("/query/view", "Only the form 'vlasov-poisson' has an electric energy.")
+        if not (steps := results.outline(bench.database, job_id)):
+            raise NoSuchJobError(job_id)
+        return drawing.energy_chart(problem, {s.time: s.metrics["electric_energy"] for s in steps})
+    problem = seen_by(problem, known_quantity(problem, wanted.quantity, "/query/quantity"))
     slices = _slices(bench, job_id, wanted, problem.domain.dimension)
     if wanted.format == "gif":
         return drawing.animation(problem, slices)
@@ -53,9 +63,10 @@ def plot_file(bench: Bench, _: bytes, *, job_id: str, wanted: PlotChoice) -> byt
 
 
 def _faults(wanted: PlotChoice) -> Iterator[Fault]:
-    if wanted.view == "error":
+    if wanted.view != "solution":
+        detail = f"The {wanted.view} is a PNG of the whole solve. Remove this."
         for name in wanted.model_dump(exclude_defaults=True, exclude={"view"}):
-            yield Fault(f"/query/{name}", "The error is a PNG of the whole solve. Remove this.")
+            yield Fault(f"/query/{name}", detail)
         return
     if wanted.axes is not None and wanted.axes.count(",") > 1:
         yield Fault("/query/axes", "A picture has one or two axes. Fix the others with `at`.")
@@ -77,7 +88,7 @@ def _slices(bench: Bench, job_id: str, wanted: PlotChoice, dimension: int) -> li
         raise refusal("/query/resolution", detail)
     resolution = {name: len(line) for name, line in last.axes.items()}
     earlier = [
-        sliced(stored_solution(bench.database, job_id, time), resolution, last.at)
+        sliced(stored_solution(bench.database, job_id, time, last.quantity), resolution, last.at)
         for time in np.linspace(0, last.time, frames)[:-1].tolist()
     ]
     return [*earlier, last]

@@ -14,12 +14,13 @@ from app.formats.delimited import read_delimited
 from app.formats.npy import MAGIC, read_npy
 from app.formats.rows import read_rows
 from app.formats.table import Columns, Table
-from app.queries import fixed_columns, parameter_faults, sound_fields, time_faults
+from app.queries import fixed_columns, known_quantity, parameter_faults, sound_fields, time_faults
 from app.schemas import Evaluation, EvaluationChoice, PointsFormat
 from app.settings import Settings
 from solver.errors import Fault, InvalidInputError
 from solver.problem import Problem
 from solver.solution.evaluation import Array, outside
+from solver.solution.quantities import seen_by
 
 # Each time takes a step of its own, which costs as much as thousands of points.
 MAX_TIMES = 1000
@@ -28,19 +29,25 @@ _JSON_START = re.compile(rb"\s*+(?:[{\[]|$)")
 
 @dataclass(frozen=True, eq=False)
 class PointsRequest:
-    """`points` has every column of the problem. `times`, if given, has an entry a point."""
+    """`points` has every column of the quantity. `times`, if given, has an entry a point."""
 
     format: PointsFormat
     points: Array
     time: float | None
     times: Array | None
     gradient: bool
+    quantity: str
 
 
 def read_request(
     body: bytes, wanted: EvaluationChoice, problem: Problem, settings: Settings
 ) -> PointsRequest:
     """The format is told from the bytes, since curl calls every file a form."""
+    text = b"" if (is_npy := body.startswith(MAGIC)) else _text(body)
+    is_json = not is_npy and _JSON_START.match(text)
+    document = parse_json(straightened(text), settings.max_json_depth) if is_json else None
+    quantity = _quantity(document, wanted, problem)
+    problem = seen_by(problem, quantity)
     domain = problem.domain
     faults = list(time_faults(problem, wanted.time, "/query/time"))
     fixed = fixed_columns(wanted.at, domain, faults)
@@ -49,10 +56,9 @@ def read_request(
         raise InvalidInputError(faults or [Fault("/query/at", "Leave a column for the points.")])
     columns = Columns(required, domain.names, settings.max_points)
     kind: PointsFormat
-    if body.startswith(MAGIC):
+    if is_npy:
         kind, table = "npy", read_npy(body, columns)
-    elif _JSON_START.match(text := _text(body)):
-        document = parse_json(straightened(text), settings.max_json_depth)
+    elif is_json:
         kind, (table, wanted, fixed) = "json", _from_json(document, wanted, fixed, problem)
     else:
         kind, table = "csv", read_delimited(text.decode(), columns, wanted.decimal)
@@ -68,7 +74,17 @@ def read_request(
         points = np.column_stack([given[name] for name in domain.names])
     if faults := list(islice(_row_faults(table, points, problem), MAX_FAULTS)):
         raise InvalidInputError(faults)
-    return PointsRequest(kind, points, wanted.time, given.get("t"), wanted.gradient)
+    return PointsRequest(kind, points, wanted.time, given.get("t"), wanted.gradient, quantity)
+
+
+def _quantity(document: Any, wanted: EvaluationChoice, problem: Problem) -> str:
+    """It is read before the rest of a body, as it decides the columns."""
+    name = document.get("quantity") if isinstance(document, dict) else None
+    if not isinstance(name, str):
+        return known_quantity(problem, wanted.quantity, "/query/quantity")
+    if wanted.quantity is not None:
+        raise refusal("/query/quantity", "The body has `quantity` too. Keep one.")
+    return known_quantity(problem, name, "/quantity")
 
 
 def _text(body: bytes) -> bytes:

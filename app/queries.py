@@ -8,11 +8,12 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
-from app.documents import MAX_FAULTS, pointer_to
+from app.documents import MAX_FAULTS, pointer_to, refusal
 from app.solutions import snap, stored_problem
 from solver.errors import Fault, NslError
 from solver.problem import Domain, Problem
 from solver.solution import Solution
+from solver.solution.quantities import quantities
 from worker.store import results
 from worker.store.database import Database
 
@@ -23,7 +24,9 @@ class NotReachedError(NslError):
     """The solve has stored nothing as late as the time that was asked for."""
 
 
-def stored_solution(database: Database, job_id: str, time: float | None) -> Solution:
+def stored_solution(
+    database: Database, job_id: str, time: float | None, quantity: str = "u"
+) -> Solution:
     """The solution at a time from 0 to the end, which is the default."""
     problem = stored_problem(database, job_id)
     anchors = results.anchors(database, job_id)
@@ -32,7 +35,20 @@ def stored_solution(database: Database, job_id: str, time: float | None) -> Solu
         raise NotReachedError(f"Times up to {reached!r} can be queried already.")
     index = max(index for stored, index in anchors.items() if stored <= time)
     [(network_time, network)] = results.networks(database, job_id, [index])
-    return Solution.of(problem, network, network_time, time)
+    return Solution.of(problem, network, network_time, time, quantity)
+
+
+def known_quantity(problem: Problem, name: str | None, pointer: str) -> str:
+    """The quantity that a query names. `E` will do where the field has one component."""
+    known = quantities(problem)
+    components = [each for each in known if each.startswith("E_")]
+    if name == "E" and len(components) == 1:
+        return components[0]
+    if name is None or name in known:
+        return name or "u"
+    if len(known) == 1:
+        raise refusal(pointer, "Only the form 'vlasov-poisson' gives more than u. Remove this.")
+    raise refusal(pointer, f"There is no such quantity. Use {', '.join(known)}.")
 
 
 def time_faults(problem: Problem, time: float | None, pointer: str) -> Iterator[Fault]:

@@ -9,6 +9,14 @@ from worker.store.models import Status
 
 _ID = "3f2b8c1e9a7d4e56b0c4d1a2e3f40516"
 
+Quantity = Annotated[
+    str | None,
+    Field(
+        description="`u`, the default. Vlasov-Poisson also has `density`, and `E_x` for the "
+        "electric field along a position x. Their columns are the positions and the parameters."
+    ),
+]
+
 
 class JobProgress(BaseModel):
     fraction: float = Field(description="From 0 to 1.", examples=[0.4])
@@ -82,7 +90,7 @@ class Snapshot(BaseModel):
 
 
 class StepMetrics(BaseModel):
-    """One time step and its fit. Index 0 is the initial condition."""
+    """One time step and its fit, or its plasma's integrals. Index 0 is the initial condition."""
 
     model_config = ConfigDict(extra="allow")
 
@@ -112,6 +120,7 @@ class Evaluation(BaseModel):
         default=None, description="A value for every parameter. Rows then list the axes alone."
     )
     gradient: bool = False
+    quantity: Quantity = None
 
 
 PointsFormat = Literal["json", "csv", "npy"]
@@ -127,6 +136,7 @@ class EvaluationChoice(BaseModel):
         default=[], max_length=100, description="`NAME:VALUE` for a column that the points lack."
     )
     gradient: bool = False
+    quantity: Quantity = None
     format: PointsFormat | None = Field(
         default=None, description="Of the answer. Default: that in `Accept`, or else the body's."
     )

@@ -114,20 +114,34 @@ class Job:
         return dict(self._connection.json("GET", f"{self._path}/problem"))
 
     def evaluate(
-        self, points: Points, time: float | None = None, parameters: Values | None = None
+        self,
+        points: Points,
+        time: float | None = None,
+        parameters: Values | None = None,
+        *,
+        quantity: str | None = None,
     ) -> Array:
         """u at points (..., columns), or at columns by name, which broadcast and may include t."""
         table, shape = as_npy(points)
-        answer = self.evaluate_file(table, "npy", time=time, parameters=parameters)
+        answer = self.evaluate_file(
+            table, "npy", time=time, parameters=parameters, quantity=quantity
+        )
         values: Array = np.load(BytesIO(answer))
         return values.reshape(shape)
 
     def gradient(
-        self, points: Points, time: float | None = None, parameters: Values | None = None
+        self,
+        points: Points,
+        time: float | None = None,
+        parameters: Values | None = None,
+        *,
+        quantity: str | None = None,
     ) -> Array:
         """As `evaluate`, with a last dimension for the derivative along each column."""
         table, shape = as_npy(points)
-        answer = self.evaluate_file(table, "npy", time=time, parameters=parameters, gradient=True)
+        answer = self.evaluate_file(
+            table, "npy", time=time, parameters=parameters, quantity=quantity, gradient=True
+        )
         rows: Array = np.load(BytesIO(answer))
         return rows[:, 1:].reshape(*shape, rows.shape[1] - 1)
 
@@ -140,10 +154,11 @@ class Job:
         parameters: Values | None = None,
         gradient: bool = False,
         decimal: str | None = None,
+        quantity: str | None = None,
     ) -> bytes:
         """Send a file of points as it is. The `answer` is `csv`, `npy` or `json`."""
         query = {"format": answer, "time": time, "at": _pairs(parameters), "gradient": gradient}
-        query["decimal"] = decimal
+        query |= {"decimal": decimal, "quantity": quantity}
         return self._connection.content("POST", f"{self._path}/evaluate", query, content)
 
     def integrate(self, **options: Any) -> Json:
@@ -161,9 +176,10 @@ class Job:
         time: float | None = None,
         at: Values | None = None,
         resolution: int | Sequence[int] | None = None,
+        quantity: str | None = None,
     ) -> Field:
         """u on a grid along `axes`. Columns that `at` leaves out pass through the peak."""
-        query = _slice_query(axes, time, at, resolution)
+        query = _slice_query(axes, time, at, resolution, quantity)
         answer = self._connection.json("GET", f"{self._path}/field", query)
         lines = {axis["name"]: np.array(axis["coordinates"]) for axis in answer["axes"]}
         return Field(answer["time"], lines, answer["at"], np.array(answer["values"], dtype=float))
@@ -176,11 +192,15 @@ class Job:
         time: float | None = None,
         at: Values | None = None,
         resolution: int | Sequence[int] | None = None,
+        quantity: str | None = None,
         frames: int | None = None,
         view: str | None = None,
     ) -> Path:
-        """Write a `.png` of a slice or of `view="error"`, or a `.gif` from 0 to `time`."""
-        query = _slice_query(axes, time, at, resolution) | {"frames": frames, "view": view}
+        """Write a `.png` of a slice or a `view` (error, energy), or a `.gif` from 0 to `time`."""
+        query = _slice_query(axes, time, at, resolution, quantity) | {
+            "frames": frames,
+            "view": view,
+        }
         return self._save(path, PICTURES, query)
 
     def download(
@@ -191,9 +211,10 @@ class Job:
         time: float | None = None,
         at: Values | None = None,
         resolution: int | Sequence[int] | None = None,
+        quantity: str | None = None,
     ) -> Path:
         """Write the network or a slice, in the format that the path's extension names."""
-        return self._save(path, DOWNLOADS, _slice_query(axes, time, at, resolution))
+        return self._save(path, DOWNLOADS, _slice_query(axes, time, at, resolution, quantity))
 
     def _save(self, path: str | Path, kinds: Mapping[str, tuple[str, str]], query: Json) -> Path:
         path = Path(path)
@@ -210,11 +231,13 @@ def _slice_query(
     time: float | None,
     at: Values | None,
     resolution: int | Sequence[int] | None,
+    quantity: str | None,
 ) -> Json:
     def joined(given: Any) -> str | None:
         return None if given is None else ",".join(map(str, np.atleast_1d(given)))
 
-    return {"axes": joined(axes), "time": time, "resolution": joined(resolution), "at": _pairs(at)}
+    query = {"axes": joined(axes), "time": time, "resolution": joined(resolution), "at": _pairs(at)}
+    return query | {"quantity": quantity}
 
 
 def _pairs(values: Values | None) -> list[str]:

@@ -33,6 +33,9 @@ Time = Annotated[float | None, typer.Option(help="The time.", show_default="the 
 Axes = Annotated[
     str | None, typer.Option(help="The slice's columns, as in x,y.", show_default="the first two")
 ]
+Quantity = Annotated[
+    str | None, typer.Option(help="Of Vlasov-Poisson: density, or E_x.", show_default="u")
+]
 At = Annotated[
     list[str] | None,
     typer.Option(metavar="NAME=VALUE", help="Fix another column.", show_default="at the peak"),

@@ -13,6 +13,7 @@ from app.commands.options import (
     DataDir,
     JobName,
     Output,
+    Quantity,
     Resolution,
     Time,
     Url,
@@ -44,6 +45,7 @@ def evaluate(
         Literal["point", "comma"] | None,
         typer.Option(help="The decimal mark of a CSV file that leaves it in doubt."),
     ] = None,
+    quantity: Quantity = None,
     output: Output = None,
     url: Url = None,
     data_dir: DataDir = None,
@@ -58,7 +60,13 @@ def evaluate(
         points = read_bytes(file)
     with service(url, data_dir, as_json) as client:
         answer = find_job(client, name).evaluate_file(
-            points, kind, time=time, parameters=parameters, gradient=gradient, decimal=decimal
+            points,
+            kind,
+            time=time,
+            parameters=parameters,
+            gradient=gradient,
+            decimal=decimal,
+            quantity=quantity,
         )
         if output is None:
             sys.stdout.buffer.write(answer if answer.endswith(b"\n") else answer + b"\n")
@@ -77,6 +85,7 @@ def download(
     axes: Axes = None,
     at: At = None,
     resolution: Resolution = None,
+    quantity: Quantity = None,
     url: Url = None,
     data_dir: DataDir = None,
     as_json: AsJson = False,
@@ -86,7 +95,10 @@ def download(
     with service(url, data_dir, as_json) as client:
         job = find_job(client, name)
         path = output or f"{job.id}.safetensors"
-        _written(job.download(path, axes, time=time, at=fixed, resolution=resolution), as_json)
+        path = job.download(
+            path, axes, time=time, at=fixed, resolution=resolution, quantity=quantity
+        )
+        _written(path, as_json)
 
 
 @cli.command()
@@ -99,17 +111,30 @@ def plot(
     resolution: Resolution = None,
     frames: Annotated[int | None, typer.Option(help="The frames of a GIF.")] = None,
     error: Annotated[bool, typer.Option("--error", help="Draw the error over time.")] = False,
+    energy: Annotated[
+        bool, typer.Option("--energy", help="Draw the electric energy over time.")
+    ] = False,
+    quantity: Quantity = None,
     url: Url = None,
     data_dir: DataDir = None,
     as_json: AsJson = False,
 ) -> None:
     """Draw a line or a heat map as a .png, or animate it from t = 0 as a .gif."""
-    fixed, view = assignments(at), "error" if error else None
+    if error and energy:
+        raise typer.BadParameter("Give one of --error and --energy.")
+    fixed, view = assignments(at), "error" if error else "energy" if energy else None
     with service(url, data_dir, as_json) as client:
         job = find_job(client, name)
         path = output or f"{job.id}.png"
         path = job.plot(
-            path, axes, time=time, at=fixed, resolution=resolution, frames=frames, view=view
+            path,
+            axes,
+            time=time,
+            at=fixed,
+            resolution=resolution,
+            frames=frames,
+            view=view,
+            quantity=quantity,
         )
         _written(path, as_json)
 

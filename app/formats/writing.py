@@ -22,9 +22,8 @@ def as_json(document: Any) -> bytes:
     return pydantic_core.to_json(document, inf_nan_mode="null")
 
 
-def value_name(columns: Collection[str]) -> str:
-    """`u`, unless the problem has a column of that name."""
-    name = "u"
+def value_name(columns: Collection[str], name: str = "u") -> str:
+    """A quantity's name, unless the problem has a column of that name."""
     while name in columns:
         name += "_"
     return name
@@ -55,7 +54,9 @@ def _slice_csv(cut: Slice) -> bytes:
     fixed = {**cut.at, "t": cut.time}
     constants = [np.broadcast_to(value, cut.values.size) for value in fixed.values()]
     names = [*cut.axes, *fixed]
-    return as_csv([*names, value_name(names)], [*grids, *constants, cut.values.ravel()])
+    return as_csv(
+        [*names, value_name(names, cut.quantity)], [*grids, *constants, cut.values.ravel()]
+    )
 
 
 def _slice_netcdf(cut: Slice) -> bytes:
@@ -70,7 +71,7 @@ def _slice_netcdf(cut: Slice) -> bytes:
             file.createVariable(name, "f8", (name,))[:] = line
         for name, value in fixed.items():
             file.createVariable(name, "f8")[...] = value
-        name = value_name([*cut.axes, *fixed])
+        name = value_name([*cut.axes, *fixed], cut.quantity)
         values = file.createVariable(name, "f8", tuple(cut.axes), fill_value=np.nan)
         values.setncattr("coordinates", " ".join(fixed))
         values[:] = cut.values
@@ -85,17 +86,17 @@ def _slice_vtk(cut: Slice) -> bytes:
     origin = [float(line[0]) for line in lines] + [0.0] * missing
     spacing = [float(line[-1] - line[0]) / (len(line) - 1) for line in lines] + [1.0] * missing
     fixed = ", ".join(f"{name}={value:.9g}" for name, value in {"t": cut.time, **cut.at}.items())
-    title = f"u({', '.join(cut.axes)}) at {fixed}".encode()[:255].decode(errors="ignore")
+    title = f"{cut.quantity}({', '.join(cut.axes)}) at {fixed}"
     header = [
         "# vtk DataFile Version 3.0",
-        title,
+        title.encode()[:255].decode(errors="ignore"),
         "BINARY",
         "DATASET STRUCTURED_POINTS",
         "DIMENSIONS {} {} {}".format(*sizes),
         "ORIGIN {} {} {}".format(*origin),
         "SPACING {} {} {}".format(*spacing),
         f"POINT_DATA {cut.values.size}",
-        "SCALARS u double 1",
+        f"SCALARS {cut.quantity} double 1",
         "LOOKUP_TABLE default\n",
     ]
     return "\n".join(header).encode() + cut.values.astype(">f8").tobytes(order="F") + b"\n"

@@ -16,6 +16,8 @@ const [PLAY_MS, FRAME_MS] = [6000, 40];
 const pause = (ms) => new Promise((resume) => setTimeout(resume, ms));
 const equations = (pairs) => pairs.map(([name, value]) => `${name} = ${figure(value)}`).join(",  ");
 
+const isPhaseSpace = (outline, quantity) => quantity === "u" && "density" in outline.quantities;
+
 function rangeOf(numbers) {
   const known = numbers.filter((number) => number !== null);
   if (!known.length) return [0, 1];
@@ -25,17 +27,17 @@ function rangeOf(numbers) {
 }
 
 class Explorer {
-  constructor(job, outline, snapshots, signal) {
-    Object.assign(this, { job, outline, signal });
-    this.extremes = snapshots.flatMap(({ min, max }) => [min, max]);
+  constructor(job, outline, quantity, snapshots, signal) {
+    Object.assign(this, { job, outline, quantity, signal });
+    this.extremes = quantity === "u" ? snapshots.flatMap(({ min, max }) => [min, max]) : [];
     this.changed = guarded(() => this.update());
     this.time = new Slider({ name: "t", min: 0, max: outline.end }, () => {
       this.setPlaying(false);
       this.changed();
     });
-    this.time.set(outline.end);
     // A slider without a value is left to the service, which puts it at the peak.
-    this.sliders = outline.columns.map((column) => new Slider(column, this.changed));
+    this.columns = outline.columns.filter(({ name }) => outline.quantities[quantity].includes(name));
+    this.sliders = this.columns.map((column) => new Slider(column, this.changed));
     this.version = 0;
   }
 
@@ -46,6 +48,7 @@ class Explorer {
   query() {
     const { axes } = this;
     const query = new URLSearchParams({ axes, time: this.time.value });
+    if (this.quantity !== "u") query.set("quantity", this.quantity);
     for (const { name, value } of this.sliders) {
       if (value !== undefined && !axes.includes(name)) query.append("at", `${name}:${value}`);
     }
@@ -93,25 +96,28 @@ class Explorer {
 
   draw() {
     if (!this.slice || this.signal.aborted) return;
-    const { slice, outline } = this;
+    const { slice, outline, quantity } = this;
     const [view, caption] = [byId("view"), byId("caption")];
     const names = slice.axes.map((axis) => axis.name);
     const values = slice.values.flat();
     const probe = drawSlice(view, slice, {
       range: rangeOf(byId("rescale").checked ? values : values.concat(this.extremes)),
       levelSet: outline.level_set,
-      spatial: !outline.columns.some(({ name, parameter }) => parameter && names.includes(name)),
+      spatial:
+        !isPhaseSpace(outline, quantity) &&
+        !this.columns.some(({ name, parameter }) => parameter && names.includes(name)),
+      quantity,
     });
     const empty = values.every((u) => u === null) ? ". This slice misses the domain." : "";
     const where = equations([["t", slice.time], ...Object.entries(slice.at)]);
-    const title = `u(${names.join(", ")}) at ${where}${empty}`;
+    const title = `${quantity}(${names.join(", ")}) at ${where}${empty}`;
     caption.textContent = view.ariaLabel = title;
     view.onpointerleave = () => (caption.textContent = title);
     view.onpointermove = ({ clientX, clientY }) => {
       const corner = view.getBoundingClientRect();
       const { place, u } = probe(clientX - corner.x, clientY - corner.y);
       const point = names.map((name, i) => [name, place[i]]);
-      caption.textContent = u == null ? title : equations([...point, ["u", u]]);
+      caption.textContent = u == null ? title : equations([...point, [quantity, u]]);
     };
   }
 
@@ -149,13 +155,32 @@ class Explorer {
   }
 }
 
+/** Each quantity has its own columns, so choosing one starts a new explorer at the same time. */
 export function explore(job, outline, snapshots, signal) {
-  const explorer = new Explorer(job, outline, snapshots, signal);
-  const options = () => outline.columns.map(({ name }) => html("option", { value: name }, name));
-  const second = outline.columns[1];
+  const [choice, names] = [byId("quantity"), Object.keys(outline.quantities)];
+  choice.replaceChildren(...names.map((name) => html("option", { value: name }, name)));
+  byId("show").hidden = names.length === 1;
+  let explorer, shown;
+  choice.onchange = () => {
+    const time = explorer?.time.value ?? outline.end;
+    shown?.abort();
+    shown = new AbortController();
+    const both = AbortSignal.any([shown.signal, signal]);
+    explorer = new Explorer(job, outline, choice.value, snapshots, both);
+    explorer.time.set(time);
+    handControlsTo(explorer);
+  };
+  choice.onchange();
+}
+
+function handControlsTo(explorer) {
+  const { job, outline, quantity, columns, signal } = explorer;
+  const options = () => columns.map(({ name }) => html("option", { value: name }, name));
+  const axes = columns.filter(({ parameter }) => !parameter);
+  const second = axes[isPhaseSpace(outline, quantity) ? axes.length / 2 : 1];
   byId("across").replaceChildren(...options());
-  byId("up").replaceChildren(html("option", { value: "" }, "u (a line)"), ...options());
-  byId("up").value = second && !second.parameter ? second.name : "";
+  byId("up").replaceChildren(html("option", { value: "" }, `${quantity} (a line)`), ...options());
+  byId("up").value = second?.name ?? "";
   byId("sliders").replaceChildren(...[explorer.time, ...explorer.sliders].map((s) => s.element));
   byId("view").replaceChildren();
   byId("caption").replaceChildren();

@@ -4,6 +4,7 @@ import { showAccuracy } from "./accuracy.js";
 import { follow, json, request } from "./api.js";
 import { byId, duration, figure, html } from "./dom.js";
 import { explore } from "./explorer.js";
+import { showPlasma } from "./plasma.js";
 import { guarded } from "./trouble.js";
 
 const RECENT = 6;
@@ -70,11 +71,12 @@ async function showResults(job, signal) {
   const size = weights ? `, ${weights.toLocaleString("en")} weights` : "";
   byId("stage").textContent = `Solved in ${duration(metrics.solve_seconds)}${size}`;
   showAccuracy(metrics, signal);
+  showPlasma(metrics.steps, signal);
   explore(job, outline, metrics.snapshots, signal);
 }
 
 export function closeJob() {
-  for (const part of ["job", "explorer", "accuracy"]) byId(part).hidden = true;
+  for (const part of ["job", "explorer", "plasma", "accuracy"]) byId(part).hidden = true;
   byId("welcome").hidden = false;
 }
 

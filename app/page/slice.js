@@ -30,7 +30,7 @@ function raster(x, y, columns, rows, colourAt) {
   return canvas;
 }
 
-function colourBar(left, pixels, range, colour) {
+function colourBar(left, pixels, range, colour, quantity) {
   const u = linear(range, pixels, 55);
   const [right, rows] = [left + BAR_WIDTH, u.from - u.to];
   const canvas = raster({ from: left, to: right }, u, 2, rows, (_, j) => colour(u.value(u.from - j)));
@@ -38,7 +38,7 @@ function colourBar(left, pixels, range, colour) {
     path("frame", `M${right} ${u.pixel(value)}h3`),
     label(right + 6, u.pixel(value), "start", words),
   ]);
-  marks.push(label(left + BAR_WIDTH / 2, u.to - 12, "middle", "u", { class: "title" }));
+  marks.push(label(left + BAR_WIDTH / 2, u.to - 12, "middle", quantity, { class: "title" }));
   return { canvas, marks };
 }
 
@@ -47,7 +47,7 @@ function nearest(coordinates, value) {
   return Math.round(((value - first) / (last - first)) * (coordinates.length - 1));
 }
 
-function drawLine(element, { axes: [axis], values }, { range: [low, high], levelSet }) {
+function drawLine(element, { axes: [axis], values }, { range: [low, high], levelSet, quantity }) {
   const width = element.clientWidth;
   const height = Math.min(MAX_HEIGHT, Math.round(0.7 * width));
   const margin = 0.05 * (high - low);
@@ -58,7 +58,7 @@ function drawLine(element, { axes: [axis], values }, { range: [low, high], level
     svg(
       "svg",
       { height: TOP + height + BOTTOM },
-      ...frame(x, y, [axis.name, "u"], { grid: true }),
+      ...frame(x, y, [axis.name, quantity], { grid: true }),
       ...(zero ? [path("limit", `M${x.from} ${y.pixel(0)}H${x.to}`)] : []),
       curve("curve", x, y, axis.coordinates.map((place, i) => [place, values[i]])),
     ),
@@ -69,7 +69,7 @@ function drawLine(element, { axes: [axis], values }, { range: [low, high], level
   };
 }
 
-function drawMap(element, { axes, values }, { range, levelSet, spatial }) {
+function drawMap(element, { axes, values }, { range, levelSet, spatial, quantity }) {
   const [xs, ys] = axes.map((axis) => axis.coordinates);
   const natural = (xs.at(-1) - xs[0]) / (ys.at(-1) - ys[0]);
   const aspect = spatial && Math.max(natural, 1 / natural) <= MAX_STRETCH ? natural : 1.15;
@@ -80,7 +80,7 @@ function drawMap(element, { axes, values }, { range, levelSet, spatial }) {
   const x = linear(ends(xs), [left, left + width]);
   const y = linear(ends(ys), [TOP + height, TOP]);
   const colour = colouring(range, levelSet);
-  const bar = colourBar(x.to + 14, [y.from, y.to], range, colour);
+  const bar = colourBar(x.to + 14, [y.from, y.to], range, colour, quantity);
   const pixels = ([a, b]) => `${x.pixel(a)} ${y.pixel(b)}`;
   const strokes = (segments) => segments.map(([a, b]) => `M${pixels(a)}L${pixels(b)}`).join("");
   element.replaceChildren(

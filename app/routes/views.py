@@ -32,10 +32,10 @@ async def get_outline(job: OwnJob, resources: ResourcesDep) -> Outline:
 async def get_plot(
     job: QueriedJob, resources: ResourcesDep, wanted: Annotated[PlotChoice, Query()]
 ) -> Response:
-    """A line or a heat map of the solution, still or animated, or its error over time."""
+    """A line or a heat map of the solution, still or animated, or a chart over time."""
     work = partial(plot_file, job_id=job.id, wanted=wanted)
     picture = await answered(resources, job, work, heavy=True)
-    stem = f"{job.id}-error" if wanted.view == "error" else file_stem(job, wanted.time)
+    stem = file_stem(job, wanted.time) if wanted.view == "solution" else f"{job.id}-{wanted.view}"
     response = sent(picture, f"image/{wanted.format}")
     response.headers["Content-Disposition"] = f'inline; filename="{stem}.{wanted.format}"'
     return response

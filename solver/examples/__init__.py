@@ -14,6 +14,9 @@ _SUMMARIES = {
     "groundwater-plume": "A spill in an aquifer, in metres and days, with three unknown rates.",
     "fokker-planck": "The probability density of a damped pendulum that is shaken at random.",
     "tabulated-wind": "A puff of smoke sheared by an invented wind record, given as a table.",
+    "landau-damping": "A weak wave in a Maxwellian plasma, which dies away at Landau's rate.",
+    "two-stream": "Two beams of electrons whose instability grows from a trace into a vortex.",
+    "bump-on-tail": "A fast beam that drives a wave in a plasma, until the wave traps it.",
 }
 
 

@@ -6,6 +6,7 @@ from solver.cores import one_thread
 from solver.methods.grid import grid_semi_lagrangian
 from solver.methods.nsl import neural_semi_lagrangian
 from solver.methods.run import Run
+from solver.methods.vlasov import VlasovPoisson
 from solver.problem import Problem, compile_problem
 from solver.steps import Progress, Step
 
@@ -29,7 +30,10 @@ def solve(
     if resume and resume[-1].time >= problem.end:
         return
     with one_thread():
-        steps = METHODS[problem.settings.method](Run(problem, device, resume, on_progress))
+        if problem.kinetic:
+            steps = VlasovPoisson(problem, device, resume, on_progress).steps()
+        else:
+            steps = METHODS[problem.settings.method](Run(problem, device, resume, on_progress))
     while True:
         with one_thread():
             step = next(steps, None)

@@ -58,14 +58,14 @@ class Stages:
         self._leave = torch.ones_like(run.transport.walls.dirichlet)
         self._time = 0.0
         self._head: Mlp | None = None
+        self._learned = run.transport.motion
 
     def extended(
         self, network: Network, start: float, stop: float, goal: float, deadline: float
     ) -> tuple[Network, Fit]:
         """Return the network at `start` with one more stage, which takes it to `stop`."""
         run = self._run
-        if self._time != start or self._head is not network.head:
-            self._catch_up(network, start)
+        self._catch_up(network, start)
         tracers, carried = self._carried(start, stop)
         data = Data.joined([carried, self._fresh(network, start, stop)])
         importance = data.importance()
@@ -86,7 +86,7 @@ class Stages:
         training = Training(
             lambda *_: pools.pop() if pools else None, held, run.rules, run.rng, run.watch
         )
-        fit = training.run([self._start(network, held)], goal, deadline)
+        fit = training.run(self._starts(network, held), goal, deadline)
 
         stage = fit.mlp.times(size)
         self._tracers = replace(tracers, slopes=self._pulled(stage, tracers))
@@ -95,6 +95,8 @@ class Stages:
 
     def _catch_up(self, network: Network, t: float) -> None:
         """Bring the tracers to time t, and give them the gradients of this network."""
+        if self._time == t and self._head is network.head:
+            return
         old = self._tracers
         trace = self._run.transport.motion.trace(
             old.points, self._time, t, self._leave, coarse=True
@@ -103,11 +105,11 @@ class Stages:
         self._tracers = _Tracers(
             points, self._slopes(network, points)[1], old.weights[trace.side < 0]
         )
-        self._head = network.head
+        self._time, self._head = t, network.head
 
     def _carried(self, start: float, stop: float) -> tuple[_Tracers, Data]:
         """Move the tracers. Returns those that stay in the domain, and the way back as data."""
-        motion, old = self._run.transport.motion, self._tracers
+        motion, old = self._learned, self._tracers
         trace = motion.trace(old.points, start, stop, self._leave, coarse=True)
         matters = self._steep(old) & (trace.side < 0)
         motion.refine(trace, rows_of(trace.rough & matters), old.points, start, stop, self._leave)
@@ -121,7 +123,7 @@ class Stages:
         """Draw uniform points, and trace them back."""
         run, weights = self._run, self._tracers.weights
         sample = run.sampler.uniform(math.ceil(FRESH * self._count) + 64, run.rng)
-        trace = run.transport.motion.trace(sample.points, stop, start, ~self._leave, coarse=True)
+        trace = self._learned.trace(sample.points, stop, start, ~self._leave, coarse=True)
         values, slopes = self._slopes(network, trace.points)
         # One that falls in a level set's band must not outweigh the tracers there.
         most = weights.square().sum() / weights.sum() / FRESH if weights.sum() > TINY else math.inf
@@ -131,7 +133,7 @@ class Stages:
             (self._yardstick.density(values) * sample.weights).clamp_max(most),
         )
         rows = rows_of(trace.rough & self._steep(fresh))
-        run.transport.motion.refine(trace, rows, sample.points, stop, start, ~self._leave)
+        self._learned.refine(trace, rows, sample.points, stop, start, ~self._leave)
         return self._data(fresh, trace.points - sample.points, trace.rough)
 
     def _typical(self) -> float:
@@ -172,14 +174,14 @@ class Stages:
             (change,) = torch.autograd.grad(stage(unit, self._run.dtype), unit, tracers.slopes)
         return tracers.slopes + change[:, : tracers.slopes.shape[1]]
 
-    def _start(self, network: Network, data: Data) -> Mlp:
+    def _starts(self, network: Network, data: Data) -> list[Mlp]:
         """Return the stage before, scaled to this step, or a new one."""
         if network.stages and (last := network.stages[0]).layers:
             outputs, weights = last(data.inputs, self._run.dtype), data.importance()
             overlap = weights @ (outputs * data.targets).sum(dim=1)
             factor = overlap / (weights @ outputs.square().sum(dim=1)).clamp_min(TINY)
-            return last.times(float(factor))
+            return [last.times(float(factor))]
         axes, activation = data.targets.shape[1], self._run.settings.network.activation
         hidden = (activation,) * 2 if activation else ("sin", "gaussian")
         design = Design((max(WIDTH, 3 * axes + 4),) * 2, (*hidden, "identity"), steepness=3)
-        return built(design, data.inputs, axes, None, self._run.rng)
+        return [built(design, data.inputs, axes, None, self._run.rng)]

@@ -48,7 +48,8 @@ class _Builder:
     def problem(self, spec: ProblemSpec) -> Problem:
         document = self._document
         domain = self._domain()
-        velocity = self._vector(("equation", "velocity"))
+        kinetic = document.get("equation", "form") == "vlasov-poisson"
+        velocity = self._streaming() if kinetic else self._velocity()
         diffusion, shape = self._diffusion()
         decay, source = (self._formula(("equation", term)) for term in ("decay", "source"))
         has_foot = document.get("equation", "foot") is not None
@@ -75,6 +76,7 @@ class _Builder:
             saved_times=times,
             level_set=bool(document.get("level_set")),
             settings=self._settings(),
+            kinetic=kinetic,
         )
 
     def _formula(self, path: Path) -> Formula:
@@ -138,6 +140,19 @@ class _Builder:
         formulas = FormulaList(map(self._formula, self._document.children(*path)))
         self._check_length(path, "component")
         return formulas
+
+    def _velocity(self) -> FormulaList:
+        document, path = self._document, ("equation", "velocity")
+        if document.get(*path) is None and document.readable(*path):
+            if document.sound("equation", "form"):
+                document.report(path, "Add the required field 'velocity': a formula for each axis.")
+            document.spoil(path)
+        return self._vector(path)
+
+    def _streaming(self) -> FormulaList:
+        count = len(self._axes)
+        speeds = [Formula(graph.column(axis)) for axis in range(count - count // 2, count)]
+        return FormulaList([*speeds, *[Formula.of(0.0)] * (count - len(speeds))])
 
     def _diffusion(self) -> tuple[FormulaList, DiffusionShape]:
         path = ("equation", "diffusion")

@@ -49,3 +49,5 @@ class Problem:
     """Sorted and distinct, with 0 and `end`."""
     level_set: bool
     settings: SolverSettings
+    kinetic: bool = False
+    """Whether it is Vlasov-Poisson. `velocity` is then (v, 0), and the solve adds the field."""

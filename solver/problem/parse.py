@@ -4,6 +4,7 @@ from itertools import pairwise
 
 from solver.problem.build import build
 from solver.problem.checks.foot import check_foot
+from solver.problem.checks.kinetic import check_distribution, check_form
 from solver.problem.checks.probes import Probes
 from solver.problem.checks.values import check_domain, check_values
 from solver.problem.document import Document
@@ -19,6 +20,7 @@ def parse_problem(document: object, limits: Limits = DEFAULT_LIMITS) -> Problem:
     checked = Document(document)
     problem = build(checked, limits)
     _check_settings(checked, problem, limits)
+    check_form(checked, problem)
     probes = _check_samples(checked, problem)
     checked.faults.extend(unsupported(problem, probes.interior.points if probes else None))
     checked.raise_faults()
@@ -60,6 +62,8 @@ def _check_samples(document: Document, problem: Problem) -> Probes | None:
     timed = document.sound("time", "end")
     probes = Probes(problem.domain, problem.end if timed else 0.0)
     check_values(document, problem, probes)
-    if timed and document.sound("equation", "velocity") and document.sound("equation", "foot"):
+    if problem.kinetic:
+        check_distribution(document, problem, probes)
+    elif timed and document.sound("equation", "velocity") and document.sound("equation", "foot"):
         check_foot(document, problem, probes.interior)
     return probes

@@ -102,10 +102,15 @@ class TableSpec(_Section):
 class EquationSpec(_Section):
     """du/dt + a.grad(u) = div(D grad(u)) - k u + s."""
 
-    form: Literal["advective", "conservative"] = Field(
-        default="advective", description="`conservative` has div(a u) in place of a.grad(u)."
+    form: Literal["advective", "conservative", "vlasov-poisson"] = Field(
+        default="advective",
+        description="`conservative` has div(a u) in place of a.grad(u). In `vlasov-poisson` the "
+        "axes are positions and then velocities, and a is (v, E) with the field E of u itself.",
     )
-    velocity: Expressions = Field(description="a: one formula for each axis.")
+    velocity: Expressions | None = Field(
+        default=None,
+        description="a: one formula for each axis. Every form but `vlasov-poisson` needs it.",
+    )
     diffusion: Diffusion = Field(
         default=0, description="D: one formula, a list (the diagonal) or a symmetric matrix."
     )
@@ -197,6 +202,9 @@ class SolverSettings(_Section):
     )
     boundary_enforcement: Literal["strong", "weak"] | None = Field(
         default=None, description="Whether boundary values are built into the network or fitted."
+    )
+    poisson: Literal["fourier", "pinn"] | None = Field(
+        default=None, description="How `vlasov-poisson` finds the potential of the density."
     )
     seed: Annotated[int, Field(ge=0, lt=2**32), BeforeValidator(_whole)] = Field(
         default=0, description="The seed of every random choice."

@@ -15,9 +15,7 @@ from solver.problem.wording import quote, suggestion
 MAX_DEPTH = 16
 _UNSTORABLE = re.compile("[\0\ud800-\udfff]")
 _UNSTORABLE_DETAIL = "Remove the NUL character or lone surrogate from this text."
-_FORM = ("equation", "form")
 _UNSUPPORTED: dict[Path, tuple[str, ...]] = {
-    _FORM: ("vlasov-poisson",),
     ("solver", "method"): ("pinn", "discrete-pinn", "neural-galerkin"),
 }
 _MENDS = {
@@ -87,11 +85,8 @@ def _record(document: Document, error: ErrorDetails) -> None:
     if error["type"] == "extra_forbidden":
         document.report(path, _unknown_field(path))
     elif error["type"] == "missing":
-        if path == ("equation", "velocity") and error["input"].get("form") in _UNSUPPORTED[_FORM]:
-            document.spoil(path)  # That form has no velocity, and is refused by itself.
-        else:
-            description = _model_at(path[:-1]).model_fields[str(path[-1])].description
-            document.reject(path, f"Add the required field '{path[-1]}'. {description}")
+        description = _model_at(path[:-1]).model_fields[str(path[-1])].description
+        document.reject(path, f"Add the required field '{path[-1]}'. {description}")
     elif error["type"] == "literal_error":
         document.reject(path, _unknown_choice(path, error["input"], error["ctx"]["expected"]))
     else:
@@ -100,8 +95,6 @@ def _record(document: Document, error: ErrorDetails) -> None:
 
 
 def _unknown_field(path: Path) -> str:
-    if path == ("solver", "poisson"):
-        return "'poisson' is not supported, as the form 'vlasov-poisson' is not. Remove it."
     name, fields = str(path[-1]), _model_at(path[:-1]).model_fields
     homes = [s for s in ("domain", "equation", "time", "solver") if name in _fields_of(s)]
     if homes and len(path) <= 2:

@@ -10,8 +10,11 @@ from torch import Tensor
 
 from solver.errors import Fault, InvalidInputError
 from solver.networks.network import Network
+from solver.plasma.flow import KineticTransport
 from solver.problem import Domain, Problem
+from solver.solution.attachments import AHEAD, Attachments
 from solver.solution.files import loaded
+from solver.solution.quantities import seen_by, series
 from solver.solution.strong import enforced
 from solver.tensors import Field, chunked, rows_of, with_gradient
 from solver.transport.step import Transport
@@ -39,12 +42,24 @@ class Solution:
     network_time: float
     time: float
     field: Field
+    quantity: str = "u"
 
     @staticmethod
-    def of(problem: Problem, network: bytes, network_time: float, time: float) -> "Solution":
-        """At a later time than the network's, the values come from one step out of it."""
-        transport = Transport(problem)
+    def of(
+        problem: Problem, network: bytes, network_time: float, time: float, quantity: str = "u"
+    ) -> "Solution":
+        """At a later time than the network's, the values come from one step out of it.
+
+        Another of the problem's `quantities` is a function of the columns that it is `seen_by`.
+        """
+        transport = KineticTransport(problem) if problem.kinetic else Transport(problem)
         ((_, fitted),) = loaded(network, transport.box)
+        if isinstance(transport, KineticTransport):
+            transport.flow.history = Attachments(network, transport.box).evolution(AHEAD).history
+            if quantity != "u":
+                field = series(transport.flow.history, quantity, time)
+                narrower = Transport(seen_by(problem, quantity))
+                return Solution(narrower, fitted, network_time, time, field, quantity)
         fitted, network_time = advanced(transport, fitted, network_time, time)
         field = enforced(transport, _stepped(transport, fitted, network_time, time), time)
         return Solution(transport, fitted, network_time, time, field)

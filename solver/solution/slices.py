@@ -20,6 +20,7 @@ class Slice:
     at: dict[str, float]
     """The value of every other column."""
     values: Array
+    quantity: str = "u"
 
 
 def sliced(
@@ -42,7 +43,8 @@ def sliced(
     ]
     values = _on_grid(solution, [at.get(name, 0.0) for name in domain.names], columns, lines)
     axes = dict(zip(resolution, lines, strict=True))
-    return Slice(solution.time, axes, {name: at[name] for name in others}, values)
+    fixed = {name: at[name] for name in others}
+    return Slice(solution.time, axes, fixed, values, solution.quantity)
 
 
 def _on_grid(

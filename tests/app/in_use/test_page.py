@@ -10,6 +10,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from app.settings import Settings
+from tests.support import plasmas
 from tests.support.answers import refused
 from tests.support.problems import endless_wave, wave
 from tests.support.waiting import PATIENCE_SECONDS
@@ -150,3 +151,14 @@ def test_a_key_is_asked_for_and_then_sent_with_everything(page, service):
 def test_only_the_page_s_own_files_are_served(client):
     assert "default-src 'self'" in client.get("/").headers["content-security-policy"]
     refused(client.get("/page/api.py"), 404)
+
+
+def test_a_plasma_shows_phase_space_its_field_and_its_energy(page, url):
+    page.goto(url)
+    post(page, json.dumps(plasmas.wave(0.1, 1, solver={"tolerance": 0.1})))
+    settled(page, "u(x, v) at t = 1")
+    expect(page.locator("#energy")).to_contain_text("1e−1")
+    assert page.locator("#energy .curve").get_attribute("d").count("L") > 2
+    page.locator("#quantity").select_option("E_x")
+    settled(page, "E_x(x) at t = 1")
+    assert crest(page) == pytest.approx(0.25, abs=0.03)

@@ -80,7 +80,6 @@ BAD_FIELDS = [
     ({"name": "a\0"}, "/name", "NUL"),
     ({"definitions": {"\udc00": 1}}, "/definitions/\\udc00", "surrogate"),
     ({"level_set": 1}, "/level_set", "true or false"),
-    ({"equation": {"form": "vlasov-poisson"}}, "/equation/form", "not supported"),
     ({"equation__form": "conservativ"}, "/equation/form", "Did you mean 'conservative'?"),
     ({"equation__velocity": [1]}, "/equation/velocity", "1 component, but the domain has 2 axes"),
     ({"equation__velocity": 1}, "/equation/velocity", "a list"),

@@ -1,0 +1,135 @@
+"""The field of the whole run, from traced values of u, with what is known of its error."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from solver.errors import SolveError
+from solver.methods.run import Run
+from solver.methods.schedule import even_times
+from solver.plasma.evolution import Evolution, Witnesses
+from solver.plasma.ladder import STEP, Goals, Ladder, Levels, Plan
+from solver.plasma.markers import Marking
+from solver.plasma.poisson import PotentialNetwork
+from solver.plasma.survey import Survey
+from solver.solution.attachments import Attachments
+
+# The field's errors may take these shares of the tolerance: in u, where the fits need the rest,
+# and in E itself.
+U_GOAL, FIELD_GOAL = 0.6, 0.8
+# Once a plasma is chaotic its field converges slowly, and is the better use of time. With
+# `previous` targets it is only a yardstick.
+TIME_SHARE, YARDSTICK_TIME_SHARE = 0.6, 0.25
+# A potential network may take this share of the time, and miss by this share of the tolerance.
+POTENTIAL_TIME_SHARE, POTENTIAL_GOAL = 0.3, 0.05
+# The coarsest step, in radians of the quickest oscillation.
+RADIANS = 0.4
+# A density that varies by this share of itself does so by rounding alone.
+ROUNDING = 1e-9
+# Saved times at which u is compared under different fields. The others take the next one's figure.
+COMPARED_TIMES = 8
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """`reference` is the best field that was found. The errors are its own."""
+
+    reference: Evolution
+    planned: Evolution | None
+    """The field that the solve follows, if that is another one and known in advance."""
+    step_errors: Tensor  # (steps + 1, 2): the RMS error of E, and of the density
+    u_errors: Tensor  # (saved times, 2, 2): from the steps and from the resolution; RMS and largest
+    facts: dict[str, Any]
+
+    @property
+    def followed(self) -> Evolution:
+        """The field of a solve with `traced` targets."""
+        return self.planned or self.reference
+
+    @staticmethod
+    def of(run: Run, survey: Survey, witnesses: Witnesses) -> "Forecast":
+        """Refine the field for as long as the tolerance asks and the budget allows."""
+        problem, settings, box = run.problem, run.settings, run.box
+        traced = settings.targets != "previous"
+        steps = settings.steps or math.ceil(problem.end * survey.frequency / RADIANS)
+        plan = Plan(
+            box,
+            run.transport.initial,
+            Marking(problem.initial, settings.tolerance, survey.peak),
+            sorted(column for column in problem.initial.columns if column >= box.dimension),
+            survey,
+            [0.0, *even_times(problem.saved_times, steps)],
+            settings.steps is not None,
+        )
+        least = ROUNDING * survey.density * float(box.half[: box.dimension // 2].max())
+        goals = Goals(
+            U_GOAL * settings.tolerance * witnesses.deviation,
+            FIELD_GOAL * settings.tolerance,
+            least,
+        )
+        pinn = traced and settings.poisson == "pinn"
+        ladder = Ladder(plan, witnesses, run.watch)
+        share = TIME_SHARE if traced and not pinn else YARDSTICK_TIME_SHARE
+        levels, hurried = ladder.climbed(goals, run.deadline(share))
+        reference = ladder.solved(levels)
+        if not reference.history.density.isfinite().all():
+            raise SolveError("The field is not finite. Check 'initial' for a singularity.")
+        facts = {
+            "lattice": ladder.counts(levels),
+            "hurried": hurried,
+            "field_size": max(float(reference.history.field_sizes().max()), least),
+        }
+        planned = _with_networks(run, ladder, levels) if pinn else None
+        return Forecast(reference, planned, *_errors(run, ladder, levels, witnesses), facts)
+
+    def attach(self, file: Attachments) -> None:
+        """Put it into the first step's file, from which a new attempt takes it."""
+        file.put("forecast", self.facts, step_errors=self.step_errors, u_errors=self.u_errors)
+        file.put_evolution("reference", self.reference)
+        if self.planned is not None:
+            file.put_evolution("planned", self.planned)
+
+    @staticmethod
+    def attached(file: Attachments) -> "Forecast":
+        """Read it back."""
+        return Forecast(
+            file.evolution("reference"),
+            file.evolution("planned") if "planned" in file else None,
+            file.tensor("forecast", "step_errors"),
+            file.tensor("forecast", "u_errors"),
+            file.facts("forecast"),
+        )
+
+
+def _with_networks(run: Run, ladder: Ladder, levels: Levels) -> Evolution:
+    """Solve again, with a network for the potential at each node of the parameters."""
+    nodes, records = len(ladder.polynomials(levels)), []
+    for node in range(nodes):
+        deadline = run.deadline(POTENTIAL_TIME_SHARE / nodes)
+        goal = POTENTIAL_GOAL * run.settings.tolerance
+        network = PotentialNetwork(ladder.modes(levels), goal, deadline, run.rng)
+        records.append(ladder.marched(levels, node, network))
+    return ladder.joined(levels, records)
+
+
+def _errors(
+    run: Run, ladder: Ladder, levels: Levels, witnesses: Witnesses
+) -> tuple[Tensor, Tensor]:
+    history, saved = ladder.solved(levels).history, run.problem.saved_times
+    rivals = {knob: ladder.rival(levels, knob) for knob in ladder.knobs}
+    squares = run.box.low.new_zeros(len(history.times), 2)
+    for rival, factor in rivals.values():
+        change = history.minus(rival, history.times)
+        squares += (factor * torch.stack([change.field_sizes(), change.density_sizes()], 1)) ** 2
+    u_squares, first = squares.new_zeros(len(saved), 2, 2), 1
+    for last in sorted({*np.linspace(1, len(saved) - 1, COMPARED_TIMES).round().astype(int)}):
+        for knob, (rival, factor) in rivals.items():
+            sizes = squares.new_tensor(witnesses.difference(history, rival, saved[last]))
+            u_squares[first : last + 1, int(knob != STEP)] += (factor * sizes) ** 2
+        first = last + 1
+        run.watch()
+    return squares.sqrt(), u_squares.sqrt()

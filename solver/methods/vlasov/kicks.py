@@ -1,0 +1,54 @@
+"""Stages for Vlasov-Poisson. Streaming is an exact stage, so only the field's kick is learned."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from solver.fitting.data import Data
+from solver.fitting.training import Fit
+from solver.methods.run import Run
+from solver.methods.stages import Stages
+from solver.networks.mlp import Mlp
+from solver.networks.network import Network
+from solver.plasma.flow import KineticFlow, streamed
+
+
+class _Kick(KineticFlow):
+    """The flow, seen from where streaming alone would have taken each point by the later time."""
+
+    def _moved(self, points: Tensor, start: float, stop: float) -> Tensor:
+        d = self.box.dimension // 2
+        if start < stop:
+            return super()._moved(streamed(points, d, start - stop), start, stop)
+        return streamed(super()._moved(points, start, stop), d, start - stop)
+
+
+class Kicks(Stages):
+    """Puts two stages in front of the network at each step: the kick, and then the streaming."""
+
+    def __init__(self, run: Run, flow: KineticFlow) -> None:
+        super().__init__(run)
+        self._flow = flow
+        self._learned = self._kick = _Kick(flow.walls, run.problem)
+
+    def extended(
+        self, network: Network, start: float, stop: float, goal: float, deadline: float
+    ) -> tuple[Network, Fit]:
+        """Return the network at `start` with the stages that take it to `stop`."""
+        self._catch_up(network, start)
+        box, d, old = self._run.box, self._run.box.dimension // 2, self._tracers
+        self._kick.history = self._flow.history.between(start, stop)
+        weight = box.low.new_zeros(2 * d, len(box.low) + 1)
+        rates = (start - stop) / box.half[:d]
+        weight[:d, d : 2 * d] = torch.diag(rates * box.half[d : 2 * d])
+        weight[:d, -1] = rates * box.centre[d : 2 * d]
+        streaming = Mlp((weight,), ("identity",))
+        points = streamed(old.points, d, stop - start)
+        self._tracers = replace(old, points=points, slopes=self._pulled(streaming, old))
+        network = replace(network, stages=(streaming, *network.stages))
+        return super().extended(network, start, stop, goal, deadline)
+
+    def _starts(self, network: Network, data: Data) -> list[Mlp]:
+        """Start from the kick before, which lies behind the new streaming."""
+        return super()._starts(replace(network, stages=network.stages[1:]), data)

@@ -1,0 +1,102 @@
+"""The networks of a Vlasov-Poisson solve. One fit spans several steps of the field."""
+
+import math
+from bisect import bisect_left
+from itertools import pairwise
+
+import numpy as np
+import torch
+
+from solver.fitting.training import Fit
+from solver.methods.affine import warm_starts
+from solver.methods.heads import HeadFit, Task
+from solver.methods.run import Run
+from solver.methods.steppers.common import GOAL, Outcome, first_fit, joined
+from solver.methods.vlasov.forecast import Forecast
+from solver.methods.vlasov.kicks import Kicks
+from solver.plasma.flow import KineticFlow
+from solver.plasma.survey import Survey
+
+# The first head and all stages together have these shares of the tolerance. The head is cheap,
+# and what it misses at high speeds counts much in the energy.
+HEAD_GOAL, STAGES_GOAL = 0.15, 0.5
+# A stage spans one radian of the plasma's oscillation where its kick must be known to this share.
+# A weaker field lets it span more, up to the longest.
+USUAL_ACCURACY, LONGEST_RADIANS = 3e-3, 3.0
+# More stages than this make networks slow to evaluate and large to store.
+MAX_STAGES, SECONDS_PER_STAGE = 80, 1.5
+# A fit need not be better than this share of the error that the field has already.
+BESIDE_FIELD = 0.25
+# With `previous` targets the field is a small difference of the network's values, so fits are
+# tightened to this many times the density's variation, down to the least tolerance.
+FIELD_MARGIN, LEAST_TOLERANCE = 2.0, 1e-5
+
+
+class Kinetic:
+    """Puts stages in front of the previous network, or refits a plain one if that is asked for."""
+
+    def __init__(self, run: Run, flow: KineticFlow, forecast: Forecast, survey: Survey) -> None:
+        self._run, self._forecast, settings = run, forecast, run.settings
+        self._traced, self._tolerance = settings.targets != "previous", settings.tolerance
+        history = forecast.reference.history
+        variation = history.density_sizes() / survey.density
+        if not self._traced:
+            tighter = settings.tolerance * FIELD_MARGIN * float(variation.max())
+            self._tolerance = min(settings.tolerance, max(tighter, LEAST_TOLERANCE))
+        self.times = _fitted_times(
+            run, history.times, variation / self._tolerance, survey.frequency
+        )
+        """The times that get a network, from 0 on."""
+        plain = settings.network.layers is not None or settings.network.residual is False
+        self._kicks = None if plain else Kicks(run, flow)
+
+    def first(self) -> Outcome:
+        """Fit the initial condition."""
+        share = self._tolerance / self._run.settings.tolerance
+        if self._kicks is None:
+            return first_fit(self._run, share * self._plain_goal(), 0.15, periodic_features=True)
+        return first_fit(self._run, share * HEAD_GOAL, 0.25)
+
+    def next(self) -> Outcome:
+        """Fit the network at the next of `times`."""
+        run, start, network = self._run, self._run.time, self._run.networks[-1]
+        ahead = [t for t in self.times if t > start]
+        stop = ahead[0]
+        run.move_on(stop)
+        # Late fits are the hard ones, and get what the early ones leave.
+        deadline = run.deadline(1 / (len(ahead) + 0.3))
+        tolerance = max(self._tolerance, self._field_error(stop) * BESIDE_FIELD / STAGES_GOAL)
+        if self._kicks is None:
+            goal = tolerance * self._plain_goal()
+            task = Task(stop, run.target(stop), goal, deadline, periodic_features=True)
+            starts = warm_starts(run, network, start, stop)
+            return Outcome(stop, *HeadFit(run, task, starts).fitted())
+        goal = STAGES_GOAL * tolerance / math.sqrt(len(self.times) - 1)
+        network, fit = self._kicks.extended(network, start, stop, goal, deadline)
+        return Outcome(stop, network, joined([Fit(network.head, 0.0), fit]))
+
+    def _plain_goal(self) -> float:
+        return GOAL if self._traced else GOAL / math.sqrt(len(self.times))
+
+    def _field_error(self, t: float) -> float:
+        """Return the relative error that the field gives u at the next saved time."""
+        errors = self._forecast.u_errors[bisect_left(self._run.problem.saved_times, t), :, 0]
+        return float(errors.norm()) / self._run.deviation if self._run.deviation else 0.0
+
+
+def _fitted_times(
+    run: Run, times: list[float], demand: torch.Tensor, frequency: float
+) -> list[float]:
+    """Cut the steps into stages of equal effort. `demand` is the kicks' size in tolerances."""
+    # The largest within half an oscillation, as a field that passes through zero is still there.
+    reach = min(math.ceil(len(times) / (times[-1] * frequency) * math.pi / 2), len(times))
+    demand = torch.nn.functional.max_pool1d(demand[None], 2 * reach + 1, 1, reach)[0]
+    radians = (demand * USUAL_ACCURACY).pow(-0.25).clamp(1, LONGEST_RADIANS).cpu().numpy()
+    efforts = np.concatenate([[0], np.cumsum(np.diff(times) * frequency / radians[1:])])
+    most = min(MAX_STAGES, max(4.0, run.settings.max_seconds / SECONDS_PER_STAGE))
+    each, chosen = max(1.0, efforts[-1] / most), {0}
+    for first, last in pairwise(bisect_left(times, t) for t in run.problem.saved_times):
+        count = math.ceil((efforts[last] - efforts[first]) / each)
+        marks = np.linspace(efforts[first], efforts[last], count + 1)[1:-1]
+        chosen |= {*np.searchsorted(efforts, marks).tolist(), last}
+    return [times[index] for index in sorted(chosen)]

@@ -1,0 +1,1 @@
+"""The electric field of the Vlasov-Poisson system, and the characteristics that it bends."""

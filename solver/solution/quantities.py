@@ -1,0 +1,62 @@
+"""What a Vlasov-Poisson solve gives besides u: the density and the electric field."""
+
+from dataclasses import replace
+from functools import partial
+
+from torch import Tensor
+
+from solver.plasma.history import History
+from solver.problem import Domain, Formula, FormulaList, Problem
+from solver.tensors import Field, chunked
+
+# Complex numbers in the waves of one chunk of points.
+CHUNK_NUMBERS = 1 << 19
+
+
+def quantities(problem: Problem) -> list[str]:
+    """Name what can be asked of a problem. E has a component for each position."""
+    if not problem.kinetic:
+        return ["u"]
+    positions = problem.domain.names[: problem.domain.dimension // 2]
+    return ["u", "density", *(f"E_{name}" for name in positions)]
+
+
+def seen_by(problem: Problem, quantity: str) -> Problem:
+    """Return the problem on the columns that a quantity has. Only u has the velocities."""
+    if quantity == "u":
+        return problem
+    domain, d = problem.domain, problem.domain.dimension // 2
+    names, low, high, periodic = domain.names, domain.low, domain.high, domain.periodic
+    return replace(
+        problem,
+        domain=Domain(
+            names[:d] + names[2 * d :],
+            d,
+            low[:d] + low[2 * d :],
+            high[:d] + high[2 * d :],
+            periodic[:d] + periodic[2 * d :],
+        ),
+        velocity=FormulaList([Formula.of(0.0)] * d),
+        initial=Formula.of(0.0),
+        exact=None,
+        faces={},
+        kinetic=False,
+    )
+
+
+def series(history: History, quantity: str, t: float) -> Field:
+    """Return the density or a component of E, as a function of the positions and parameters."""
+    coefficients, modes = history.at(t), history.modes
+    if quantity != "density":
+        axis = modes.box.domain.names.index(quantity.removeprefix("E_"))
+        coefficients = coefficients * modes.to_field[axis]
+    rows = max(CHUNK_NUMBERS // max(coefficients.shape), 1)
+    return partial(chunked, partial(_summed, history, coefficients), rows=rows)
+
+
+def _summed(history: History, coefficients: Tensor, points: Tensor) -> Tensor:
+    d = history.modes.dimension
+    # The polynomials take whole points, but never look at the velocities.
+    whole = points[:, [*range(d), *range(points.shape[1])]]
+    each = (coefficients @ history.modes.at(points[:, :d]).T).real
+    return (each * history.polynomials.at(whole)).sum(dim=0)
