@@ -4,11 +4,12 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache, partial, reduce
 from itertools import pairwise
 
 import numpy as np
 
+from solver.errors import SolveError
 from solver.networks.box import Box
 from solver.plasma.evolution import Evolution, Witnesses
 from solver.plasma.history import History
@@ -16,7 +17,7 @@ from solver.plasma.markers import Marking, Poisson, Record
 from solver.plasma.modes import Modes
 from solver.plasma.poisson import fourier
 from solver.plasma.polynomials import Polynomials
-from solver.plasma.survey import Survey
+from solver.plasma.survey import FEWEST_NODES, Survey
 from solver.tensors import Field
 
 Levels = tuple[int, ...]
@@ -28,6 +29,9 @@ GROWTH = 1.5
 MAX_MARKERS, MAX_HISTORY, MAX_STEPS, MAX_NODES, MAX_DEGREE = 4_000_000, 2_000_000, 8000, 300, 24
 # The fixed cost of a step, counted in markers.
 OVERHEAD = 12_000
+# What a marker's step takes for each position, until that has been measured.
+USUAL_SECONDS_PER_WORK = 3e-8
+MAX_CUTS = 12
 # A knob whose error is below this share of the largest one is not worth the time.
 MINOR = 0.3
 # It would be a half if a shift turned the sign of every part of the error.
@@ -133,8 +137,7 @@ class Ladder:
     def climbed(self, goals: Goals, deadline: float) -> tuple[Levels, bool]:
         """Refine the worst knob in turn. Also tells whether the deadline cut that short."""
         plan = self._plan
-        quadratic = math.comb(len(plan.columns) + 2, 2) <= MAX_NODES // 4
-        levels = (*[0] * len(plan.survey.counts), 0, int(quadratic), int(not plan.fixed_steps))
+        levels = self._first(deadline - time.monotonic())
         free = [knob for knob in self.knobs if not (knob == STEP and plan.fixed_steps)]
         gaps = {knob: self._gap(levels, knob, goals) for knob in free}
         # On the way up, the other knobs' errors are assumed to stay. At the top that is checked.
@@ -151,9 +154,39 @@ class Ladder:
                 due = [MODES]  # Its error may have been the noise of a coarser lattice.
             else:
                 levels, stale = _turned(levels, knob, 1), free
+                self._forget_all_but(levels)
                 due = [k for k in free if k == knob or (knob == MODES and k >= 0)]
             gaps |= {k: self._gap(levels, k, goals) for k in due}
             stale = [k for k in stale if k not in due]
+
+    def _first(self, seconds: float) -> Levels:
+        """Start at the survey's guess, or below it where memory or time are short."""
+        plan, d = self._plan, self._plan.box.dimension // 2
+        levels = (*[0] * 2 * d, 0, 1, int(not plan.fixed_steps))
+        positions = [knob for knob in self.knobs if 0 <= knob < d or knob == MODES]
+        cuts = [[DEGREE], *[list(range(d, 2 * d))] * MAX_CUTS, positions]
+        for knobs in cuts:
+            work = (1 + len(self.knobs)) * self._nodes(levels) * self._work(levels)
+            if self._fits(levels) and work * d * USUAL_SECONDS_PER_WORK < seconds:
+                return levels
+            lower = reduce(partial(_turned, by=-1), knobs, levels)
+            levels = lower if min(self.counts(lower)[d:]) >= FEWEST_NODES else levels
+        if math.prod(self.counts(levels)) > MAX_MARKERS or self._numbers(levels) > 4 * MAX_HISTORY:
+            raise SolveError(
+                "The field would not fit in memory, as 'initial' has such short waves along the "
+                "positions. Smooth it, shorten the positions' ranges, or use fewer parameters."
+            )
+        return levels
+
+    def _forget_all_but(self, levels: Levels) -> None:
+        """Keep only what the rivals of these levels can use."""
+
+        def near(other: Levels) -> bool:
+            apart = [abs(a - b) for a, b in zip(levels, other, strict=True)]
+            return sum(apart) - apart[DEGREE] <= 1
+
+        self._records = {key: value for key, value in self._records.items() if near(key[0])}
+        self._solved = {}
 
     def _options(self, levels: Levels, gaps: dict[int, float]) -> list[int]:
         """List the knobs that are worth refining and can be, the worst first."""
@@ -182,19 +215,24 @@ class Ladder:
 
     def _seconds(self, levels: Levels) -> float:
         """Predict the time to solve at these levels, and then to measure each knob's error."""
-        solves = len(self.polynomials(levels)) * (2 + len(self.knobs) / GROWTH)
+        solves = self._nodes(levels) * (2 + len(self.knobs) / GROWTH)
         comparisons = 4 * len(self.knobs) * self._steps(levels) * self._comparison_seconds
         return solves * self._work(levels) * self._seconds_per_work + comparisons
 
+    def _nodes(self, levels: Levels) -> int:
+        columns = len(self._plan.columns)
+        return math.comb(columns + _rung(levels[DEGREE]), columns)
+
+    def _numbers(self, levels: Levels) -> int:
+        return self._steps(levels) * self._nodes(levels) * len(self.modes(levels))
+
     def _fits(self, levels: Levels) -> bool:
-        degree, columns, steps = _rung(levels[DEGREE]), len(self._plan.columns), self._steps(levels)
-        nodes = math.comb(columns + degree, degree)
         return (
             math.prod(self.counts(levels)) <= MAX_MARKERS
-            and steps <= max(MAX_STEPS, len(self._plan.times))
-            and degree <= MAX_DEGREE
-            and nodes <= MAX_NODES
-            and steps * nodes * len(self.modes(levels)) <= MAX_HISTORY
+            and (self._steps(levels) <= MAX_STEPS or levels[STEP] <= 1)
+            and _rung(levels[DEGREE]) <= MAX_DEGREE
+            and self._nodes(levels) <= MAX_NODES
+            and self._numbers(levels) <= MAX_HISTORY
         )
 
 

@@ -45,7 +45,9 @@ class Lattice:
         d = len(counts) // 2
         sizes = 2 * box.half[: 2 * d] / box.half.new_tensor(counts)
         lines = [
-            box.low[axis] + sizes[axis] * (torch.arange(count).to(sizes) + 0.5 * (axis != shifted))
+            box.low[axis]
+            + sizes[axis]
+            * (torch.arange(count, device=sizes.device).double() + 0.5 * (axis != shifted))
             for axis, count in enumerate(counts)
         ]
         places, speeds = (
@@ -72,7 +74,7 @@ class Lattice:
         Its columns are the velocities alone, and its values are masses of cells.
         """
         d, mean = self.places.shape[1], self.values.mean(dim=1)
-        tried = self.places[torch.linspace(0, len(self.places) - 1, CANDIDATES).long()]
+        tried = self.places[[i * len(self.places) // CANDIDATES for i in range(CANDIDATES)]]
         profiles = _tabulated(lambda z: initial(0.0, z), self.through, tried, self.speeds)
         factors = mean @ profiles / (profiles.square().sum(dim=0) + TINY)
         best = int((factors * profiles - mean[:, None]).square().sum(dim=0).argmin())

@@ -32,14 +32,14 @@ class PotentialNetwork:
         """After `deadline`, only the last layer is fitted."""
         self._modes, self._goal, self._deadline = modes, goal, deadline
         d, self._shape = modes.dimension, [4 * top + 4 for top in modes.tops]
-        turns = [torch.arange(count).to(modes.low) / count for count in self._shape]
+        turns = [torch.arange(count, device=rng.device).double() / count for count in self._shape]
         turns_of = torch.cartesian_prod(*turns).view(-1, d)
         self._series = modes.at(modes.low + modes.lengths * turns_of)
         angles, waves = 2 * math.pi * turns_of, (2 * math.pi / modes.lengths).repeat(2)
         self._unit = float(waves.square().max())
         waves = waves / waves.max()
         self._features = torch.cat([angles.cos(), angles.sin()], dim=1)
-        along = torch.eye(d).to(waves).repeat(1, 2)[:, None]
+        along = torch.diag(waves.new_ones(d)).repeat(1, 2)[:, None]
         self._slopes = along * waves * torch.cat([-angles.sin(), angles.cos()], dim=1)
         self._bends = -waves.square() * self._features
         units = min(max(2 * len(modes), UNITS[0]), UNITS[1])

@@ -7,7 +7,6 @@ from itertools import combinations_with_replacement
 
 import torch
 from torch import Tensor
-from torch.quasirandom import SobolEngine
 
 from solver.networks.box import Box
 
@@ -53,10 +52,9 @@ class Polynomials:
         box = self.box
         if len(self) == 1:
             return box.centre[None]
-        engine = SobolEngine(len(self.columns), scramble=True, seed=0)  # type: ignore[no-untyped-call]
-        unit = box.low.new_zeros(CANDIDATES, len(box.low))
-        draws = engine.draw(CANDIDATES - 1, dtype=torch.float64).to(unit)
-        unit[1:, self.columns] = torch.cos(math.pi * draws)
+        draws = box.to_unit(box.domain.sample(CANDIDATES, 0, box.low.device))
+        unit = torch.sin(math.pi / 2 * draws)
+        unit[0] = 0
         candidates = box.from_unit(unit)
         rest, chosen = self.at(candidates), [0]
         for row in range(1, len(self)):

@@ -45,7 +45,7 @@ def surveyed(box: Box, u: Field, sample: Sample, end: float, rng: Random) -> Sur
     for axis in range(d):
         waves = _spectrum(box, u, sample.points[rows], axis)
         # The field of a wave falls with its wave number.
-        fields = waves[1:] / torch.arange(1, len(waves)).to(waves)
+        fields = waves[1:] / torch.arange(1, len(waves), device=waves.device)
         varies = fields.max() > ROUNDING * waves[0]
         tops.append(HARMONICS * _highest(fields) if varies else 0)
         wave = 2 * math.pi * (1 + int(fields.argmax())) / lengths[axis] if varies else 0.0
@@ -67,7 +67,7 @@ def surveyed(box: Box, u: Field, sample: Sample, end: float, rng: Random) -> Sur
 def _spectrum(box: Box, u: Field, through: Tensor, axis: int) -> Tensor:
     """Return the size of each wave of u along an axis, on lines through some points."""
     points = through.repeat_interleave(CELLS, dim=0)
-    along = (2 * torch.arange(CELLS).to(points) + 1) / CELLS - 1
+    along = (2 * torch.arange(CELLS, dtype=points.dtype, device=points.device) + 1) / CELLS - 1
     points[:, axis] = box.centre[axis] + box.half[axis] * along.repeat(len(through))
     sizes: Tensor = torch.fft.rfft(u(points).nan_to_num(0.0).view(-1, CELLS)).abs().amax(dim=0)
     return sizes

@@ -17,6 +17,8 @@ from solver.solution.files import packed, unpacked
 
 AHEAD = "field"
 """The name of the field from a network's time to the next network's."""
+FEATURES = "features"
+"""The name of particles on narrow features, which a query could not trace from the start."""
 
 
 class Attachments:

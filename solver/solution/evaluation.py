@@ -12,7 +12,7 @@ from solver.errors import Fault, InvalidInputError
 from solver.networks.network import Network
 from solver.plasma.flow import KineticTransport
 from solver.problem import Domain, Problem
-from solver.solution.attachments import AHEAD, Attachments
+from solver.solution.attachments import AHEAD, FEATURES, Attachments
 from solver.solution.files import loaded
 from solver.solution.quantities import seen_by, series
 from solver.solution.strong import enforced
@@ -43,6 +43,8 @@ class Solution:
     time: float
     field: Field
     quantity: str = "u"
+    features: Tensor | None = None
+    """Particles on narrow features at the network's time, if they were stored."""
 
     @staticmethod
     def of(
@@ -54,15 +56,18 @@ class Solution:
         """
         transport = KineticTransport(problem) if problem.kinetic else Transport(problem)
         ((_, fitted),) = loaded(network, transport.box)
+        features = None
         if isinstance(transport, KineticTransport):
-            transport.flow.history = Attachments(network, transport.box).evolution(AHEAD).history
+            file = Attachments(network, transport.box)
+            transport.flow.history = file.evolution(AHEAD).history
+            features = file.tensor(FEATURES, "points") if FEATURES in file else None
             if quantity != "u":
                 field = series(transport.flow.history, quantity, time)
                 narrower = Transport(seen_by(problem, quantity))
                 return Solution(narrower, fitted, network_time, time, field, quantity)
         fitted, network_time = advanced(transport, fitted, network_time, time)
         field = enforced(transport, _stepped(transport, fitted, network_time, time), time)
-        return Solution(transport, fitted, network_time, time, field)
+        return Solution(transport, fitted, network_time, time, field, features=features)
 
     @property
     def problem(self) -> Problem:

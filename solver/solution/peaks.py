@@ -32,9 +32,14 @@ def feature_sampler(solution: Solution, rng: Random) -> Sampler:
         if (features := narrow_features(formula, t, transport.box, rng)) is not None:
             sampler.mark(features, rng)
 
-    initial = problem.initial
-    mark(Formula(graph.apply("lt", initial.node, graph.ZERO)) if problem.level_set else initial, 0)
-    times = np.linspace(0, solution.time, CARRIES + 1).tolist() if solution.time else []
+    initial, since = problem.initial, solution.network_time if problem.kinetic else 0.0
+    if problem.level_set:
+        initial = Formula(graph.apply("lt", initial.node, graph.ZERO))
+    if solution.features is not None:
+        sampler.mark(solution.features, rng)
+    elif not problem.kinetic:
+        mark(initial, 0)
+    times = np.linspace(since, solution.time, CARRIES + 1).tolist() if solution.time > since else []
     for start, stop in pairwise(times):
         sampler.move(partial(transport.carried, start=start, stop=stop, rng=rng))
         if problem.source is not None:

@@ -9,6 +9,7 @@ from typing import Any
 from solver.methods.loop import measured
 from solver.methods.report import reported
 from solver.methods.run import Run
+from solver.methods.snapshots import check_useful
 from solver.methods.vlasov.fields import Fields, Previous, Traced
 from solver.methods.vlasov.forecast import Forecast
 from solver.methods.vlasov.stepper import Kinetic
@@ -18,7 +19,7 @@ from solver.plasma.flow import KineticTransport
 from solver.plasma.history import History
 from solver.plasma.survey import surveyed
 from solver.problem import Problem
-from solver.solution.attachments import AHEAD, Attachments
+from solver.solution.attachments import AHEAD, FEATURES, Attachments
 from solver.steps import Progress, Step
 
 WITNESSES = 4096
@@ -79,6 +80,7 @@ class VlasovPoisson:
         table = self._verdict.metrics(ahead)
         if measures is not None:
             measures = self._verdict.completed(measures, self._flow.history, table[0])
+            check_useful(run, measures)
         if self._previous:
             self._flow.history = self._flow.history.then(ahead.history)
         snapshots = filter(None, [*(step.snapshot for step in run.steps), measures])
@@ -86,6 +88,8 @@ class VlasovPoisson:
         step = reported(run, replace(outcome, cause=cause, settings=settings), measures)
         file = Attachments(step.network, run.box)
         file.put_evolution(AHEAD, ahead)
+        if run.sampler.features is not None:
+            file.put(FEATURES, {}, points=run.sampler.features)
         if not t:
             self._forecast.attach(file)
         warnings, well = self._verdict.warnings()
