@@ -17,7 +17,8 @@ from solver.methods.run import Run
 from solver.networks.building import Design, built
 from solver.networks.mlp import Mlp
 from solver.networks.network import Network
-from solver.tensors import TINY, rows_of, with_gradient
+from solver.sampling.sampler import Sample
+from solver.tensors import TINY, Field, rows_of, with_gradient
 
 # Tracers for each axis and parameter. From a loose tolerance on, half as many do.
 TRACERS, MAX_TRACERS, LOOSE = 5000, 40_000, 3e-3
@@ -30,6 +31,8 @@ ACROSS = 1e-3
 # Where u is flat, an error counts this share of what it would at a typical slope.
 FLAT = 1e-6
 WIDTH = 20
+# No tracer would meet a jump, so its slope is taken over this many half-widths to each side.
+BLUR = 0.03
 
 
 @dataclass(frozen=True)
@@ -58,6 +61,7 @@ class Stages:
         self._leave = torch.ones_like(run.transport.walls.dirichlet)
         self._time = 0.0
         self._head: Mlp | None = None
+        self._jumps = run.transport.starts_with_jump and self._jumps_matter(sample)
         self._learned = run.transport.motion
 
     def extended(
@@ -86,6 +90,9 @@ class Stages:
         training = Training(
             lambda *_: pools.pop() if pools else None, held, run.rules, run.rng, run.watch
         )
+        if self._jumps:
+            # The RMS error of a misplaced jump is the root of what its blurred slope gives.
+            goal *= run.settings.tolerance
         fit = training.run(self._starts(network, held), goal, deadline)
 
         stage = fit.mlp.times(size)
@@ -164,8 +171,27 @@ class Stages:
     def _slopes(self, network: Network, points: Tensor) -> tuple[Tensor, Tensor]:
         box = self._run.box
         unbounded = replace(network, bounds=(-math.inf, math.inf))
+        if self._jumps:
+            field = network.in_precision(self._run.dtype)
+            return field(points), self._blurred_slopes(field, points)
         values, slopes = with_gradient(unbounded.in_precision(self._run.dtype), points)
         return values, (slopes * box.half)[:, : box.dimension]
+
+    def _blurred_slopes(self, field: Field, points: Tensor) -> Tensor:
+        box, confined = self._run.box, self._run.transport.walls.confined
+        moves = torch.diag(BLUR * box.half)[: box.dimension]
+        changes = [field(confined(points + m)) - field(confined(points - m)) for m in moves]
+        return torch.stack(changes, dim=1) / (2 * BLUR)
+
+    def _jumps_matter(self, sample: Sample) -> bool:
+        """Blurring flattens a smooth slope, however steep. Only jumps make it larger."""
+        box, initial = self._run.box, self._run.transport.initial
+        slopes = (with_gradient(initial, sample.points)[1] * box.half)[:, : box.dimension]
+        plain, blurred = (
+            sample.weights @ each.square().sum(dim=1)
+            for each in (slopes, self._blurred_slopes(initial, sample.points))
+        )
+        return bool(blurred > 2 * plain) and not self._run.problem.level_set
 
     def _pulled(self, stage: Mlp, tracers: _Tracers) -> Tensor:
         """Turn gradients at the feet into gradients at the points, by the chain rule."""

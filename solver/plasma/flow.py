@@ -29,16 +29,16 @@ def carried(history: History, points: Tensor, start: float, stop: float) -> Tens
     times = [first, *inner, last][:: 1 if start < stop else -1]
     x = ((points[:, :d] - history.modes.low).T / mesh.cell).contiguous()
     v = points[:, d : 2 * d].T.clone(memory_format=torch.contiguous_format)
-    basis = history.polynomials.at(points)[:, None]
+    basis = history.polynomials.at(points)
     width = max(READ_NUMBERS // (len(basis) * d << d), 256)
-    parts = list(zip(*(each.split(width, dim=-1) for each in (x, v, basis)), strict=True))
+    parts = list(zip(*(torch.split(each, width, dim=1) for each in (x, v, basis)), strict=True))
     per_cell = 1 / mesh.cell
     for before, now, after in zip([start, *times], times, [*times[1:], stop], strict=False):
-        table = mesh.tabulate(history.at(now))
+        table = mesh.tabulate(history.at(now)).flatten(0, 1)
         for positions, velocities, weights in parts:
             field = mesh.read(table, mesh.locate(positions))
             if len(weights) > 1:
-                field = (field.view(len(weights), d, -1) * weights).sum(dim=0)
+                field = (field.view(d, *weights.shape) * weights).sum(dim=1)
             velocities.add_(field, alpha=(after - before) / 2)
             positions.addcmul_(velocities, per_cell, value=after - now)
     return torch.cat([(x * mesh.cell).T + history.modes.low, v.T, points[:, 2 * d :]], dim=1)

@@ -38,7 +38,7 @@ class History:
         near = self.times[first : first + 2 * NEIGHBOURS]
         weights = [math.prod((t - b) / (a - b) for b in near if b != a) for a in near]
         rows = self.density[first : first + len(near)]
-        return torch.tensordot(rows.new_tensor(weights), rows, 1)
+        return (rows.new_tensor(weights)[:, None, None] * rows).sum(dim=0)
 
     def between(self, start: float, stop: float) -> "History":
         """Return the part from one of its times to another."""

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, partial, reduce
 from itertools import pairwise
@@ -44,7 +44,7 @@ class Plan:
 
     box: Box
     initial: Field
-    marking: Marking
+    marking: Callable[[Modes, Sequence[int], int | None], Marking]
     columns: list[int]  # the parameters that the initial condition depends on
     survey: Survey
     times: list[float]  # every level has these, and splits the intervals between them evenly
@@ -65,7 +65,7 @@ class Ladder:
 
     def __init__(self, plan: Plan, witnesses: Witnesses, watch: Callable[[], None]) -> None:
         self._plan, self._witnesses, self._watch = plan, witnesses, watch
-        self._records: dict[tuple[Levels, int | None, int], Record] = {}
+        self._records: dict[tuple[Levels, int | None], list[Record]] = {}
         self._solved: dict[tuple[Levels, int | None], Evolution] = {}
         self._polynomials = cache(partial(Polynomials, plan.box, plan.columns))
         self._seconds_per_work = self._comparison_seconds = 0.0
@@ -90,25 +90,23 @@ class Ladder:
     def solved(self, levels: Levels, shifted: int | None = None) -> Evolution:
         """Return the field by Fourier transform. No node is solved twice."""
         if (levels, shifted) not in self._solved:
-            any_degree, records = _turned(levels, DEGREE, -levels[DEGREE]), []
-            for node in range(len(self.polynomials(levels))):
-                if (key := (any_degree, shifted, node)) not in self._records:
-                    started = time.monotonic()
-                    self._records[key] = self.marched(levels, node, fourier, shifted)
-                    self._seconds_per_work = (time.monotonic() - started) / self._work(levels)
-                records.append(self._records[key])
-            self._solved[levels, shifted] = self.joined(levels, records)
+            records = self._records.setdefault(
+                (_turned(levels, DEGREE, -levels[DEGREE]), shifted), []
+            )
+            if (missing := self._nodes(levels) - len(records)) > 0:
+                started = time.monotonic()
+                records += self.marched(levels, [fourier] * missing, shifted)
+                self._seconds_per_work = (time.monotonic() - started) / self._work(levels, missing)
+            self._solved[levels, shifted] = self.joined(levels, records[: self._nodes(levels)])
         return self._solved[levels, shifted]
 
     def marched(
-        self, levels: Levels, node: int, poisson: Poisson, shifted: int | None = None
-    ) -> Record:
-        """Solve at one node of the polynomials."""
-        plan, through = self._plan, self.polynomials(levels).nodes[node]
-        markers = plan.marking.markers(
-            self.modes(levels), self.counts(levels), plan.initial, through, shifted
-        )
-        return markers.march(self.times(levels), poisson, self._watch)
+        self, levels: Levels, solvers: list[Poisson], shifted: int | None = None
+    ) -> list[Record]:
+        """Solve at the last nodes of the polynomials, with a Poisson solver for each."""
+        marking = self._plan.marking(self.modes(levels), self.counts(levels), shifted)
+        nodes = self.polynomials(levels).nodes[-len(solvers) :]
+        return marking.records(self._plan.initial, nodes, self.times(levels), solvers)
 
     def modes(self, levels: Levels) -> Modes:
         """Return the modes of the field. Those that the lattice cannot integrate are only noise."""
@@ -166,7 +164,7 @@ class Ladder:
         positions = [knob for knob in self.knobs if 0 <= knob < d or knob == MODES]
         cuts = [[DEGREE], *[list(range(d, 2 * d))] * MAX_CUTS, positions]
         for knobs in cuts:
-            work = (1 + len(self.knobs)) * self._nodes(levels) * self._work(levels)
+            work = (1 + len(self.knobs)) * self._work(levels, self._nodes(levels))
             if self._fits(levels) and work * d * USUAL_SECONDS_PER_WORK < seconds:
                 return levels
             lower = reduce(partial(_turned, by=-1), knobs, levels)
@@ -210,14 +208,14 @@ class Ladder:
     def _steps(self, levels: Levels) -> int:
         return (len(self._plan.times) - 1) * _rung(levels[STEP])
 
-    def _work(self, levels: Levels) -> float:
-        return self._steps(levels) * (math.prod(self.counts(levels)) + OVERHEAD)
+    def _work(self, levels: Levels, nodes: int) -> float:
+        return self._steps(levels) * (nodes * math.prod(self.counts(levels)) + OVERHEAD)
 
     def _seconds(self, levels: Levels) -> float:
         """Predict the time to solve at these levels, and then to measure each knob's error."""
-        solves = self._nodes(levels) * (2 + len(self.knobs) / GROWTH)
+        work = self._work(levels, self._nodes(levels)) * (2 + len(self.knobs) / GROWTH)
         comparisons = 4 * len(self.knobs) * self._steps(levels) * self._comparison_seconds
-        return solves * self._work(levels) * self._seconds_per_work + comparisons
+        return work * self._seconds_per_work + comparisons
 
     def _nodes(self, levels: Levels) -> int:
         columns = len(self._plan.columns)

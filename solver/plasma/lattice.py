@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -22,10 +23,10 @@ class Lattice:
     """The midpoints of equal cells: every one of `places` with every one of `speeds`."""
 
     counts: tuple[int, ...]
-    through: Tensor  # (columns,): gives the parameters
+    through: Tensor  # (B, columns): each row gives the parameters of a copy of the lattice
     places: Tensor  # (P, d)
     speeds: Tensor  # (S, d)
-    values: Tensor  # (S, P)
+    values: Tensor  # (B, S, P)
     volume: float  # of a cell
     outermost: int  # how many speeds, the first ones, border on those that are left out
 
@@ -44,17 +45,13 @@ class Lattice:
         """
         d = len(counts) // 2
         sizes = 2 * box.half[: 2 * d] / box.half.new_tensor(counts)
-        lines = [
-            box.low[axis]
-            + sizes[axis]
-            * (torch.arange(count, device=sizes.device).double() + 0.5 * (axis != shifted))
-            for axis, count in enumerate(counts)
-        ]
+        cells = [torch.arange(count, dtype=sizes.dtype, device=sizes.device) for count in counts]
+        lines = [box.low[i] + sizes[i] * (n + 0.5 * (i != shifted)) for i, n in enumerate(cells)]
         places, speeds = (
             torch.cartesian_prod(*part).view(-1, d) for part in (lines[:d], lines[d:])
         )
         values = _tabulated(u, through, places, speeds)
-        tops = values.amax(dim=1)
+        tops = values.amax(dim=(0, 2))
         kept = (tops > negligible) | (tops == tops.max())
         padded = torch.nn.functional.pad(kept.view(*counts[d:]), (1, 1) * d)
         inner = padded.clone()
@@ -65,30 +62,36 @@ class Lattice:
         rows = torch.cat([outer, inner.nonzero()[:, 0]])
         volume = float(sizes.prod())
         return Lattice(
-            tuple(counts), through, places, speeds[rows], values[rows], volume, len(outer)
+            tuple(counts), through, places, speeds[rows], values[:, rows], volume, len(outer)
         )
 
-    def background(self, initial: Formula) -> Formula:
-        """Return the multiple of an initial profile that is nearest to the mean of u over places.
-
-        Its columns are the velocities alone, and its values are masses of cells.
-        """
-        d, mean = self.places.shape[1], self.values.mean(dim=1)
+    def background(self, initial: Formula) -> "Background":
+        """Return the multiple of an initial profile that is nearest to u's mean over the places."""
+        d, mean = self.places.shape[1], self.values.mean(dim=2, keepdim=True)
         tried = self.places[[i * len(self.places) // CANDIDATES for i in range(CANDIDATES)]]
-        profiles = _tabulated(lambda z: initial(0.0, z), self.through, tried, self.speeds)
-        factors = mean @ profiles / (profiles.square().sum(dim=0) + TINY)
-        best = int((factors * profiles - mean[:, None]).square().sum(dim=0).argmin())
-        fixed = [*tried[best].tolist(), *self.through[d:].tolist()]
-        changes = {graph.column(i): graph.constant(value) for i, value in enumerate(fixed)}
-        changes |= {graph.column(d + axis): graph.column(axis) for axis in range(d)}
-        factor = graph.constant(self.volume * float(factors[best]))
-        return Formula(graph.apply("mul", factor, graph.substitute(initial.node, changes)))
+        profiles = _tabulated(partial(initial, 0.0), self.through, tried, self.speeds)
+        factors = mean.mT @ profiles / (profiles.square().sum(dim=1, keepdim=True) + TINY)
+        best = int((factors * profiles - mean).square().sum(dim=(0, 1)).argmin())
+        nodes = [graph.constant(position) for position in tried[best].tolist()]
+        nodes += [graph.column(i) for i in range(self.through.shape[1] - d)]
+        if len(self.through) == 1:
+            nodes[2 * d :] = map(graph.constant, self.through[0, 2 * d :].tolist())
+        profile = graph.substitute(initial.node, {graph.column(i): n for i, n in enumerate(nodes)})
+        return Background(Formula(profile), self.volume * factors[:, :, best])
+
+
+@dataclass(frozen=True)
+class Background:
+    """The mass of a cell is about `factors` (B, 1) times a formula of velocities and parameters."""
+
+    profile: Formula
+    factors: Tensor
 
 
 def _tabulated(u: Field, through: Tensor, places: Tensor, speeds: Tensor) -> Tensor:
     d, rows = places.shape[1], []
-    for some in speeds.split(max(CHUNK // len(places), 1)):
-        points = through.repeat(len(some), len(places), 1)
-        points[:, :, :d], points[:, :, d : 2 * d] = places, some[:, None]
-        rows.append(u(points.flatten(0, 1)).nan_to_num(0.0).view(len(some), -1))
-    return torch.cat(rows)
+    for some in torch.split(speeds, max(CHUNK // (len(through) * len(places)), 1)):
+        points = through[:, None, None].repeat(1, len(some), len(places), 1)
+        points[..., :d], points[..., d : 2 * d] = places, some[:, None]
+        rows.append(u(points.flatten(0, 2)).nan_to_num(0.0).view(points.shape[:3]))
+    return torch.cat(rows, dim=1)

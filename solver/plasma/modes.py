@@ -95,43 +95,46 @@ class Mesh:
         corners = [0, 1] if d == 1 else [0, 1, self._padded[1], self._padded[1] + 1]
         self._corners = modes.numbers.new_tensor(corners)[:, None]
 
-    def locate(self, positions: Tensor) -> Cells:
-        """Find the cells of positions (d, N)."""
+    def locate(self, positions: Tensor, copies: int = 1) -> Cells:
+        """Find the cells of positions (d, N). Equal shares of them lie on copies of the mesh."""
         whole = positions.floor()
         within = positions - whole
         whole.addcmul_((whole / self._counts).floor_(), self._counts, value=-1)
         first = whole[0] if len(whole) == 1 else whole[1].add_(whole[0], alpha=self._padded[1])
+        if copies > 1:
+            starts = math.prod(self._padded) * torch.arange(copies, device=first.device)
+            first.view(copies, -1).add_(starts[:, None])
         return Cells(first.long(), within)
 
     def spread(self, cells: Cells, weights: Tensor) -> Tensor:
-        """Share weights (N,) among the corners of their cells. Results can be added up."""
-        shares = weights.new_empty(len(self._corners), len(weights))
-        shares[0], filled = weights, 1
+        """Share weights (B, N / B) among the corners of their cells. Results can be added up."""
+        shares = weights.new_empty(len(self._corners), weights.numel())
+        shares[0], filled = weights.flatten(), 1
         for axis in reversed(range(self._dimension)):
             lower = shares[:filled]
             lower.sub_(torch.mul(lower, cells.within[axis], out=shares[filled : 2 * filled]))
             filled *= 2
-        total = weights.new_zeros(math.prod(self._padded))
+        total = weights.new_zeros(len(weights) * math.prod(self._padded))
         return total.scatter_add_(0, (cells.first + self._corners).view(-1), shares.view(-1))
 
     def density(self, spread: Tensor) -> Tensor:
-        """Return the modes (M,) of spread masses, per unit of volume. It overwrites them."""
-        grid = spread.view(self._padded)
-        for axis, count in enumerate(self._shape):
+        """Return the modes (B, M) of spread masses, per unit of volume. It overwrites them."""
+        grid = spread.view(-1, *self._padded)
+        for axis, count in enumerate(self._shape, start=1):
             grid.select(axis, 0).add_(grid.select(axis, count))
             grid = grid.narrow(axis, 0, count)
-        spectrum: Tensor = torch.fft.rfftn(grid).reshape(-1)[self._places]
+        spectrum: Tensor = torch.fft.rfftn(grid, self._shape).flatten(1)[:, self._places]
         return spectrum * (self._sharpen / self._modes.lengths.prod())
 
     def tabulate(self, density: Tensor) -> Tensor:
-        """Return E on the mesh (B * d, corners of cells), for densities (B, M)."""
+        """Return E on the mesh (d, B, corners of cells), for densities (B, M)."""
         d, half = self._dimension, [*self._shape[:-1], self._shape[-1] // 2 + 1]
-        spectrum = density.new_zeros(len(density) * d, math.prod(half))
-        spectrum[:, self._places] = (density[:, None] * self._to_field).flatten(0, 1)
-        table: Tensor = torch.fft.irfftn(spectrum.view(-1, *half), self._shape, norm="forward")
-        for axis in range(1, d + 1):
+        spectrum = density.new_zeros(d, len(density), math.prod(half))
+        spectrum[..., self._places] = self._to_field[:, None] * density
+        table: Tensor = torch.fft.irfftn(spectrum.view(d, -1, *half), self._shape, norm="forward")
+        for axis in range(2, d + 2):
             table = torch.cat([table, table.narrow(axis, 0, 1)], dim=axis)
-        return table.flatten(1)
+        return table.flatten(2)
 
     def read(self, table: Tensor, cells: Cells) -> Tensor:
         """Interpolate each row of a table: (rows, N)."""

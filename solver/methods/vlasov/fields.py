@@ -60,7 +60,6 @@ class Previous:
 
     def __init__(self, run: Run, forecast: Forecast, survey: Survey, networks: int) -> None:
         self._run, self._reference = run, forecast.reference.history
-        self._marking = Marking(run.problem.initial, run.settings.tolerance, survey.peak)
         nodes, counts = len(self._reference.polynomials), forecast.facts["lattice"]
         each = nodes * (networks**2 / 2 + STEP_COST * len(self._reference.times))
         affordable = STAGE_VALUES_PER_SECOND * run.settings.max_seconds / each
@@ -69,6 +68,14 @@ class Previous:
         self.lattice = [max(round(count * shrink), min(count, least)) for count, least in pairs]
         pairs = zip(self._reference.modes.tops, survey.tops, strict=True)
         self._modes = Modes(run.box, [max(round(top * shrink), least) for top, least in pairs])
+        self._marking = Marking(
+            run.problem.initial,
+            run.settings.tolerance,
+            survey.peak,
+            run.watch,
+            self._modes,
+            self.lattice,
+        )
         self._solvers = [self._poisson() for _ in range(nodes)]
 
     def ahead(self, network: Network, start: float, stop: float) -> Evolution:
@@ -76,12 +83,7 @@ class Previous:
         run, polynomials = self._run, self._reference.polynomials
         u = network.in_precision(run.dtype) if start else run.transport.initial
         times = self._reference.between(start, stop).times
-        records = [
-            self._marking.markers(self._modes, self.lattice, u, node).march(
-                times, solver, run.watch
-            )
-            for node, solver in zip(polynomials.nodes, self._solvers, strict=True)
-        ]
+        records = self._marking.records(u, polynomials.nodes, times, self._solvers)
         return Evolution.of(times, records, self._modes, polynomials)
 
     def _poisson(self) -> Poisson:

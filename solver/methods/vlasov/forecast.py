@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from solver.methods.run import Run
 from solver.methods.schedule import even_times
 from solver.plasma.evolution import Evolution, Witnesses
 from solver.plasma.ladder import STEP, Goals, Ladder, Levels, Plan
-from solver.plasma.markers import Marking
+from solver.plasma.markers import Marking, Poisson
 from solver.plasma.poisson import PotentialNetwork
 from solver.plasma.survey import Survey
 from solver.solution.attachments import Attachments
@@ -59,7 +60,7 @@ class Forecast:
         plan = Plan(
             box,
             run.transport.initial,
-            Marking(problem.initial, settings.tolerance, survey.peak),
+            partial(Marking, problem.initial, settings.tolerance, survey.peak, run.watch),
             sorted(column for column in problem.initial.columns if column >= box.dimension),
             survey,
             [0.0, *even_times(problem.saved_times, steps)],
@@ -107,13 +108,12 @@ class Forecast:
 
 def _with_networks(run: Run, ladder: Ladder, levels: Levels) -> Evolution:
     """Solve again, with a network for the potential at each node of the parameters."""
-    nodes, records = len(ladder.polynomials(levels)), []
-    for node in range(nodes):
-        deadline = run.deadline(POTENTIAL_TIME_SHARE / nodes)
-        goal = POTENTIAL_GOAL * run.settings.tolerance
-        network = PotentialNetwork(ladder.modes(levels), goal, deadline, run.rng)
-        records.append(ladder.marched(levels, node, network))
-    return ladder.joined(levels, records)
+    deadline, goal = run.deadline(POTENTIAL_TIME_SHARE), POTENTIAL_GOAL * run.settings.tolerance
+    solvers: list[Poisson] = [
+        PotentialNetwork(ladder.modes(levels), goal, deadline, run.rng)
+        for _ in range(len(ladder.polynomials(levels)))
+    ]
+    return ladder.joined(levels, ladder.marched(levels, solvers))
 
 
 def _errors(

@@ -56,6 +56,11 @@ def test_a_cold_plasma_oscillates_at_the_root_of_its_density():
     assert abs(energies(solved.steps) - expected).max() < 0.04 * expected.max()
 
 
+def test_the_jump_of_a_water_bag_is_carried():
+    solved = Solved(plasma("(abs(v) < 1) * (0.5 + 0.05*cos(x/2))", 3, speed=2), tolerance=0.06)
+    assert solved.last.converged
+
+
 def test_a_short_wave_is_not_missed():
     solved = Solved(plasma(f"{MAXWELLIAN} * (1 + 0.01*cos(9*x))", 0.1), tolerance=0.05)
     assert energies(solved.steps)[0] == pytest.approx(np.pi * (0.01 / 9) ** 2, rel=1e-3)
