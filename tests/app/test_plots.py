@@ -55,6 +55,7 @@ def test_the_outline_has_the_ranges_as_numbers(client, solved):
         "end": 0.5,
         "saved_times": [0, 0.25, 0.5],
         "level_set": False,
+        "quantities": {"u": ["x", "c"]},
     }
 
 

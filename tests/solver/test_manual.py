@@ -1,4 +1,4 @@
-"""The examples on the equation's page, and the shipped ones, are solved."""
+"""The examples on the equations' pages, and the shipped ones, are solved."""
 
 import json
 import re
@@ -9,13 +9,21 @@ import pytest
 from solver import examples
 from tests.support.solving import Solved
 
-PAGE = (Path(__file__).parents[2] / "docs" / "equation.md").read_text()
-BASE = json.loads(re.search(r"```json\n(.*?)```", PAGE, re.DOTALL)[1])
+DOCS = Path(__file__).parents[2] / "docs"
+PAGE = (DOCS / "equation.md").read_text()
+
+
+def first_problem(page):
+    return json.loads(re.search(r"```json\n(.*?)```", page, re.DOTALL)[1])
 
 
 @pytest.mark.parametrize("change", re.findall(r"`(\{\".*\})`", PAGE))
 def test_an_example_of_the_equations_page(change):
-    assert Solved(BASE | json.loads(change)).last.converged
+    assert Solved(first_problem(PAGE) | json.loads(change)).last.converged
+
+
+def test_the_example_of_the_plasmas_page():
+    assert Solved(first_problem((DOCS / "vlasov-poisson.md").read_text())).last.converged
 
 
 @pytest.mark.parametrize("name", ["groundwater-plume", "fokker-planck", "tabulated-wind"])

@@ -64,6 +64,13 @@ def test_a_solution_that_stays_constant_in_space_converges():
     assert last.snapshot["mass"] == pytest.approx(math.sin(3) / 3, rel=1e-4)
 
 
+def test_a_jump_that_no_tracer_meets_is_still_carried():
+    equation = {"velocity": [0, "0.2*sin(2*pi*x)"]}
+    document = {"domain": axes(True, x=(0, 1), y=(0, 1)), "equation": equation}
+    document |= {"initial": "0.3 < y < 0.7", "time": {"end": 1}}
+    assert Solved(document, tolerance=0.06, targets="previous").last.converged
+
+
 def test_everything_may_leave_the_domain():
     last = solved(LINE, {"velocity": ["1 + 0.5*sin(3*x)"]}, "sin(3*x + 1)", end=4).last
     assert last.snapshot["mass"] == pytest.approx(math.sin(1), rel=0.02)

@@ -147,7 +147,7 @@ BAD_FIELDS = [
     ({"solver__points": 1e12}, "/solver/points", "allows up to"),
     ({"solver__diffusion_order": 3}, "/solver/diffusion_order", "at most 2"),
     ({"solver__method": "pinn"}, "/solver/method", "not supported"),
-    ({"solver__poisson": "fourier"}, "/solver/poisson", "not supported"),
+    ({"solver__poisson": "fourier"}, "/solver/poisson", "Only the form"),
     ({"solver__network": {"layers": [0]}}, "/solver/network/layers/0", "at least 1"),
     ({"solver__network": {"layers": [999, 999]}}, "/solver/network/layers", "weights"),
     ({"solver__targets": "traced", "equation__diffusion": 1}, "/solver/targets", "diffusion"),
