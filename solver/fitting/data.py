@@ -13,6 +13,10 @@ class Data:
 
     `norms` (N, n) holds other weights on `|r|^2`, by which a fit is judged: its error is the
     largest of these n norms. Without them it is the root of the loss.
+
+    With `jets`, a residual is not of the output h, but of a linear differential operator on it:
+    `factors` times h, plus its slope along the first jet, plus its second derivative along each
+    of the others.
     """
 
     inputs: Tensor  # (N, k)
@@ -20,6 +24,8 @@ class Data:
     weights: Tensor  # (N,)
     along: Tensor | None = None  # (N, m)
     norms: Tensor | None = None
+    jets: Tensor | None = None  # (N, 1 + directions, k)
+    factors: Tensor | None = None  # (N,)
 
     def __len__(self) -> int:
         return len(self.inputs)
@@ -48,12 +54,18 @@ class Data:
             self.weights[rows] * factor,
             None if self.along is None else self.along[rows] * column**0.5,
             None if self.norms is None else self.norms[rows] * column,
+            None if self.jets is None else self.jets[rows],
+            None if self.factors is None else self.factors[rows],
         )
 
     @staticmethod
     def joined(parts: Sequence["Data"]) -> "Data":
         """Join samples of one problem, each counting as much as it has points."""
         total = sum(map(len, parts))
-        scaled = [part.part(slice(None), len(part) / total) for part in parts]
-        columns = {f.name: [getattr(part, f.name) for part in scaled] for f in fields(Data)}
+        return Data.stacked([part.part(slice(None), len(part) / total) for part in parts])
+
+    @staticmethod
+    def stacked(parts: Sequence["Data"]) -> "Data":
+        """Join the terms of one loss."""
+        columns = {f.name: [getattr(part, f.name) for part in parts] for f in fields(Data)}
         return Data(**{name: torch.cat(c) for name, c in columns.items() if c[0] is not None})

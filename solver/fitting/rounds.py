@@ -11,8 +11,8 @@ from torch import Tensor
 from solver.cores import all_threads
 from solver.fitting.data import Data
 from solver.fitting.gram import Preconditioner, gram
+from solver.fitting.jets import operated, sweep_for
 from solver.fitting.optimisers import LEARNING_RATE, adam, lbfgs
-from solver.fitting.sweep import Sweep
 from solver.networks.building import input_spread
 from solver.networks.mlp import Mlp
 from solver.tensors import TINY, Random, chunked
@@ -50,6 +50,8 @@ class Round:
 
 def residuals(mlp: Mlp, data: Data, dtype: torch.dtype) -> Tensor:
     """Return outputs minus targets: (N, m)."""
+    if data.jets is not None:
+        return operated(mlp, data, dtype) - data.targets
     return chunked(partial(mlp, dtype=dtype), data.inputs) - data.targets
 
 
@@ -61,15 +63,16 @@ def natural_round(
     rows, chance = rng.thin(
         torch.ones_like(batch.weights), max(MIN_BATCH // 2, GRAM_PER_WEIGHT * mlp.size)
     )
-    few = Sweep(centred, _even_width(len(rows), GRAM_WIDTH), dtype)
-    chunks = few.chunks(batch.part(rows, 1 / chance))
+    part = batch.part(rows, 1 / chance)
+    few = sweep_for(centred, part, GRAM_WIDTH, dtype)
+    chunks = few.chunks(part)
     loss = float(losses.sum() / pool.importance().sum())
     with all_threads(mlp.size > THREADED_GRAM):
         matrix = gram(few, centred.flat(), chunks, rng)
         preconditioner = Preconditioner(
             matrix, DAMPING * loss / (1 + (centred.flat() / LARGE) ** 2)
         )
-    sweep = Sweep(centred, _even_width(len(batch), SWEEP_WIDTH), dtype)
+    sweep = sweep_for(centred, batch, SWEEP_WIDTH, dtype)
     objective = partial(sweep.loss_and_gradient, chunks=sweep.chunks(batch))
     with all_threads(mlp.size > THREADED_SWEEP):
         flat, done = lbfgs(objective, centred.flat(), ITERATIONS, preconditioner, deadline)
@@ -84,10 +87,10 @@ def plain_round(
     flat, steps = centred.flat(), 0
     roughness = math.sqrt(float(losses.sum() / pool.importance().sum()))
     if roughness > 10 * LEARNING_RATE:
-        few = Sweep(centred, _even_width(len(batch), GRAM_WIDTH // 2), dtype)
+        few = sweep_for(centred, batch, GRAM_WIDTH // 2, dtype)
         parts = [partial(few.loss_and_gradient, chunks=[chunk]) for chunk in few.chunks(batch)]
         flat, steps = adam(islice(cycle(parts), ADAM_ITERATIONS), flat), ADAM_ITERATIONS
-    sweep = Sweep(centred, _even_width(len(batch), SWEEP_WIDTH), dtype)
+    sweep = sweep_for(centred, batch, SWEEP_WIDTH, dtype)
     objective = partial(sweep.loss_and_gradient, chunks=sweep.chunks(batch))
     flat, done = lbfgs(objective, flat, PLAIN_ITERATIONS, None, deadline)
     return Round(centred.with_flat(flat).after(back), steps + done, done < ITERATIONS // 2)
@@ -108,9 +111,9 @@ def _batch(mlp: Mlp, pool: Data, losses: Tensor, rng: Random) -> tuple[Data, Mlp
     centre, spread = some.median(dim=0).values, input_spread(some)
     there = torch.cat([torch.diag(spread), centre[:, None]], dim=1)
     back = torch.cat([torch.diag(1 / spread), (-centre / spread)[:, None]], dim=1)
-    return replace(batch, inputs=(batch.inputs - centre) / spread), mlp.after(there), back
-
-
-def _even_width(count: int, most: int) -> int:
-    """Split `count` points into equal chunks, each a whole number of vector registers."""
-    return 32 * math.ceil(count / math.ceil(count / most) / 32)
+    jets = None if batch.jets is None else batch.jets / spread
+    return (
+        replace(batch, inputs=(batch.inputs - centre) / spread, jets=jets),
+        mlp.after(there),
+        back,
+    )

@@ -178,13 +178,14 @@ class Training:
         seen = runner.losses.sum() / pool.importance().sum()
         parted = unseen.sum() / held.importance().sum() > PARTED**2 * seen
         count = max(len(held), 2 * len(pool) // 3)
+        numbers = pool.inputs.shape[1] + 8 + (0 if pool.jets is None else pool.jets[0].numel())
         if (
             not (
                 parted
                 or len(held) < len(pool) / 3
                 or len(pool) < 0.7 * POOL_PER_WEIGHT * runner.mlp.size
             )
-            or (len(pool) + count) * (pool.inputs.shape[1] + 8) > MAX_POOL_NUMBERS
+            or (len(pool) + count) * numbers > MAX_POOL_NUMBERS
             or 3 * count * self._seconds_per_point > deadline - time.monotonic()
         ):
             return

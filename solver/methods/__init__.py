@@ -3,8 +3,11 @@
 from collections.abc import Callable, Iterator, Sequence
 
 from solver.cores import one_thread
+from solver.methods.discrete_pinn import discrete_pinn
 from solver.methods.grid import grid_semi_lagrangian
+from solver.methods.neural_galerkin import neural_galerkin
 from solver.methods.nsl import neural_semi_lagrangian
+from solver.methods.pinn import pinn
 from solver.methods.run import Run
 from solver.methods.vlasov import VlasovPoisson
 from solver.problem import Problem, compile_problem
@@ -15,6 +18,9 @@ __all__ = ["solve", "warm_up"]
 Method = Callable[[Run], Iterator[Step]]
 METHODS: dict[str, Method] = {
     "nsl": neural_semi_lagrangian,
+    "pinn": pinn,
+    "discrete-pinn": discrete_pinn,
+    "neural-galerkin": neural_galerkin,
     "grid": grid_semi_lagrangian,
 }
 

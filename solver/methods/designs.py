@@ -1,5 +1,7 @@
 """The architectures that a new network tries. Short trial fits choose among them."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -12,7 +14,7 @@ from solver.tensors import TINY, Field
 
 # Some 650 weights in few dimensions: small networks fitted well beat large ones.
 WIDTH = 16
-ONE_INPUT_WIDTH, PEAK_WIDTH = 10, 12
+ONE_INPUT_WIDTH, PEAK_WIDTH, SPACE_TIME_WIDTH = 10, 12, 12
 # Structure on less of the domain than this is a peak or a front, which sines fit badly.
 LOCALISED = 0.3
 SLOPE_POINTS = 256
@@ -24,7 +26,7 @@ MAX_WAVES = 48
 
 def first_heads(run: Run, data: Data, points: Tensor, target: Field, fourier: bool) -> list[Mlp]:
     """Return untrained heads for data at these points. `target` gives the data's targets."""
-    localised = run.sampler.concentration < LOCALISED and run.sampling != "zero-set"
+    localised = _localised(run)
     slopes = waves = data.inputs.new_empty(0, data.inputs.shape[1] + 1)
     if not fourier:
         slopes = _slope_rows(run, data, points, target)
@@ -57,6 +59,31 @@ def _designs(inputs: int, localised: bool, waves: int) -> list[Design]:
         front,
     ]
     return [Design((waves + 2,), ("sin",)), *designs] if 0 < waves < MAX_WAVES else designs
+
+
+def evolving_designs(run: Run) -> list[Design]:
+    """List architectures for a head whose weights move with u, and so must span its changes.
+
+    Sines often fit the start best, and then follow the equation worst.
+    """
+    designs = _designs(len(run.box.low), _localised(run), 0)
+    return list(dict.fromkeys(_obeying(run, d) for d in designs[0 if _localised(run) else -1 :]))
+
+
+def space_time_design(run: Run) -> Design:
+    """Return the architecture of a head that takes time as one more input."""
+    columns, network = len(run.box.low), run.settings.network
+    width = SPACE_TIME_WIDTH if columns == 1 else min(max(WIDTH, 2 * columns + 6), 2 * WIDTH)
+    if not _localised(run) or network.layers or network.activation:
+        return _obeying(run, Design((width,) * 3, ("tanh",) * 3, steepness=2))
+    # A layer of sines before those of a peak lets its centre move along a curve.
+    hidden = ("sin", "square", "silu", "softplus")
+    design = _obeying(run, Design((width,) * 4, hidden, steepness=2, peaked=True))
+    return replace(design, activations=(*hidden, design.activations[-1]))
+
+
+def _localised(run: Run) -> bool:
+    return run.sampler.concentration < LOCALISED and run.sampling != "zero-set"
 
 
 def suits_fourier(run: Run, target: Field, size: float) -> bool:

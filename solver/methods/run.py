@@ -62,7 +62,7 @@ class Run:
         fine = self.settings.tolerance < FLOAT32_TOLERANCE
         self.dtype: torch.dtype = self.rules.dtype or (torch.float64 if fine else torch.float32)
         self.sampling = self.settings.sampling or ("zero-set" if problem.level_set else "gradient")
-        self.sampler = Sampler(self.box)
+        self.sampler, self._sampler_time = Sampler(self.box), 0.0
         self._mark_features()
         self.bounds = solution_bounds(self.transport, self.sampler.features, self.rng)
         self.line = LineEstimator(self.transport) if len(self.box.low) == 1 else None
@@ -136,10 +136,13 @@ class Run:
     def move_on(self, stop: float) -> None:
         """Start a step: give it random numbers of its own, and move the sampler to its end."""
         self.rng = Random(self.settings.seed, len(self.steps) + 1, device=self.rng.device)
-        if stop > self.time:
-            self.sampler.move(
-                partial(self.transport.carried, start=self.time, stop=stop, rng=self.rng)
-            )
+        self.follow(stop)
+
+    def follow(self, stop: float) -> None:
+        """Move the sampler with the flow, up to a time."""
+        if stop > (start := self._sampler_time):
+            self.sampler.move(partial(self.transport.carried, start=start, stop=stop, rng=self.rng))
+            self._sampler_time = stop
             if (source := self.problem.source) is not None:
                 self._mark(source, stop)
 

@@ -172,9 +172,10 @@ class SolverSettings(_Section):
         "For a level set: the misplaced volume over the enclosed volume.",
     )
     max_seconds: float = Field(default=300.0, gt=0, description="The time budget of the solve.")
-    method: Literal["nsl", "grid"] = Field(
+    method: Literal["nsl", "pinn", "discrete-pinn", "neural-galerkin", "grid"] = Field(
         default="nsl",
-        description="`nsl` is neural semi-Lagrangian. `grid` is the classical scheme.",
+        description="`nsl` is neural semi-Lagrangian, and `grid` the classical scheme. "
+        "The others are neural methods on the equation's residual.",
     )
     steps: Count | None = Field(default=None, description="The number of time steps.")
     targets: Literal["previous", "traced"] | None = Field(

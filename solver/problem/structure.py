@@ -15,9 +15,6 @@ from solver.problem.wording import quote, suggestion
 MAX_DEPTH = 16
 _UNSTORABLE = re.compile("[\0\ud800-\udfff]")
 _UNSTORABLE_DETAIL = "Remove the NUL character or lone surrogate from this text."
-_UNSUPPORTED: dict[Path, tuple[str, ...]] = {
-    ("solver", "method"): ("pinn", "discrete-pinn", "neural-galerkin"),
-}
 _MENDS = {
     "model_type": "Give a JSON object here.",
     "dict_type": "Give a JSON object here.",
@@ -110,8 +107,6 @@ def _fields_of(section: str) -> list[str]:
 def _unknown_choice(path: Path, value: object, expected: str) -> str:
     if not isinstance(value, str):
         return f"Give {expected}."
-    if value in _UNSUPPORTED.get(path, ()):
-        return f"{quote(value)} is not supported. Give {expected}."
     if path[0] == "boundary" and value == "periodic":
         return 'Remove this condition, and set "periodic": true on the axis.'
     hint = suggestion(value, re.findall("'([^']+)'", expected))

@@ -10,6 +10,7 @@ from solver.problem.formulas.formula import FormulaList
 from solver.problem.grid_support import grid_faults
 from solver.problem.jumps import jump_along
 from solver.problem.model import Problem
+from solver.problem.residual_support import residual_faults
 
 # Relative to the largest value: 1 + sin(x) may fall below zero by rounding alone.
 NEGATIVE_ROUNDING = 1e-12
@@ -22,6 +23,7 @@ def unsupported(problem: Problem, points: Tensor | None) -> Iterator[Fault]:
     """List the reasons to refuse a problem. `points` (N, columns) sample its domain, if known."""
     if not problem.kinetic:
         yield from grid_faults(problem, points)
+        yield from residual_faults(problem)
     if points is not None:
         yield from _jumps(problem, points)
         yield from _flat_wall(problem)

@@ -146,7 +146,7 @@ BAD_FIELDS = [
     ({"solver__steps": 10**400}, "/solver/steps", "allows up to"),
     ({"solver__points": 1e12}, "/solver/points", "allows up to"),
     ({"solver__diffusion_order": 3}, "/solver/diffusion_order", "at most 2"),
-    ({"solver__method": "pinn"}, "/solver/method", "not supported"),
+    ({"solver__method": "pin"}, "/solver/method", "'pinn'"),
     ({"solver__poisson": "fourier"}, "/solver/poisson", "Only the form"),
     ({"solver__network": {"layers": [0]}}, "/solver/network/layers/0", "at least 1"),
     ({"solver__network": {"layers": [999, 999]}}, "/solver/network/layers", "weights"),

@@ -1,0 +1,49 @@
+"""The times at which a network is stored, and the settings that no residual method has."""
+
+import math
+import time
+from itertools import pairwise
+
+import numpy as np
+
+from solver.methods.run import Run
+from solver.methods.schedule import Strain, stops_of
+from solver.methods.step_control import FIRST_STRAIN
+from solver.networks.network import Network
+from solver.tensors import CHUNK
+
+# `evaluate` goes on from a stored network by a semi-Lagrangian step, and the error estimate with
+# diffusion compares with such steps. With this many networks they are short, and still few.
+FEWEST, MOST = 20, 200
+# An error estimate takes about as long as this many values of a network: traced, and along paths.
+PLAIN_VALUES, PATH_VALUES = 300_000, 1_500_000
+
+UNUSED_SETTINGS = dict.fromkeys(("targets", "diffusion_order", "direction"))
+
+
+def anchor_times(run: Run) -> list[float]:
+    """Return the times after 0 that get a network: the saved ones, the data's, and more between."""
+    transport, end, times = run.transport, run.problem.end, []
+    gap = end / FEWEST
+    if transport.diffusion is not None:
+        straining = FIRST_STRAIN * end / Strain(run).between(0, end)
+        limits = (
+            transport.timing.longest_stride,
+            transport.longest_step(),
+            transport.gentle_step(),
+        )
+        gap = max(min(gap, straining, *limits), end / MOST)
+    for start, stop in pairwise(stops_of(run)):
+        count = max(1, math.ceil((stop - start) / gap - 1e-6))
+        times += [*np.linspace(start, stop, count + 1)[1:-1].tolist(), stop]
+    return times
+
+
+def reserve_estimates(run: Run, network: Network) -> None:
+    """Keep time for the error estimates to come. With diffusion, they far outlast the first."""
+    points = run.box.centre.expand(CHUNK, -1)
+    started = time.monotonic()
+    network(points, run.dtype)
+    values = PLAIN_VALUES if run.transport.diffusion is None else PATH_VALUES
+    seconds = (time.monotonic() - started) * values / CHUNK
+    run.budget.snapshot_seconds = max(run.budget.snapshot_seconds, seconds)

@@ -1,0 +1,113 @@
+"""Choosing the length and the damping of explicit steps, from the errors of those before."""
+
+import math
+from dataclasses import dataclass
+
+from solver.errors import SolveError
+from solver.methods.run import Run
+
+FIRST_STEP, FIRST_DAMPING = 0.01, 1e-8
+# Where the network misses more than the tolerance allows, a step's own error is this share of that.
+BESIDE_DEFECT = 0.2
+# The damping's part of the loss is this share of the rest. With much more, each feeds the other.
+DAMPING_SHARE, MAX_DAMPING = 0.1, 1e-3
+# A step with this many times the usual error is tried again, so many times if it cannot be
+# shortened at will, and so many if it can.
+SETBACK, FORCED_TRIES, TRIES = 5.0, 3, 12
+# A step with this relative error has lost the solution.
+UNSTABLE = 0.15
+# Steps are planned this much longer than the budget asks, for those that are tried again.
+SPARE = 1.15
+# The last steps may use this share of the budget beyond the plan, rather than turn unstable.
+OVERDRAFT = 0.02
+
+
+@dataclass(frozen=True)
+class Errors:
+    """The relative errors of one step."""
+
+    time: float
+    """What a shorter step would remove."""
+    defect: float
+    """What the network could not follow."""
+    loss: float
+    """The defect's part of the loss, over the squared move of the weights."""
+
+
+class Pace:
+    """Balances a step's errors against each other, the tolerance and the budget.
+
+    A mode that is too fast for the step grows until it shows in the step's error, which then
+    shortens the step. Where the step is forced, more damping slows that mode instead.
+    """
+
+    def __init__(self, run: Run) -> None:
+        self._run = run
+        last = run.steps[-1].metrics
+        self.wanted: float = last.get("next_step", FIRST_STEP * run.problem.end)
+        self.damping: float = last.get("damping", FIRST_DAMPING)
+        self.tries, self.forced = 0, False
+        self.seconds = 0.0
+        """What a step takes."""
+        self._usual: float | None = None  # error over time
+
+    def left(self) -> float:
+        """Return the seconds that remain for steps."""
+        run = self._run
+        left = run.budget.left(sum(t > run.time for t in run.problem.saved_times))
+        return max(left, min(OVERDRAFT * run.budget.seconds, run.budget.seconds - run.budget.spent))
+
+    def shortest(self, t: float) -> float:
+        """Return the shortest step with which the budget lasts from a time to the end."""
+        return SPARE * (self._run.problem.end - t) * self.seconds / max(self.left(), 1e-9)
+
+    def length(self, t: float, stop: float) -> float:
+        """Return the length of the next step, of which a whole number reach `stop`."""
+        if self._run.settings.steps is not None:
+            self.forced = True
+            return stop - t
+        shortest = self.shortest(t)
+        self.forced = self.wanted <= shortest
+        length = max(self.wanted, shortest / 2 ** min(self.tries, FORCED_TRIES))
+        return (stop - t) / max(math.ceil((stop - t) / length - 1e-9), 1)
+
+    def allowed(self, dt: float) -> float:
+        """Return a step's share of the tolerance. Errors add up, but some of each cancels."""
+        return self._run.settings.tolerance * dt / self._run.problem.end
+
+    def note_seconds(self, seconds: float) -> None:
+        """Note how long a step took."""
+        self.seconds = 0.7 * self.seconds + 0.3 * seconds if self.seconds else seconds
+
+    def accepts(self, t: float, dt: float, errors: Errors) -> bool:
+        """Judge the step from t, and set up the next. Raises `SolveError` if none is stable."""
+        allowed, total = self.allowed(dt), errors.time + errors.defect
+        usual = errors.defect if self._usual is None else self._usual * dt
+        ratio = errors.time / max(allowed, BESIDE_DEFECT * min(errors.defect, usual))
+        # The error for each unit of time goes with about the cube of the step.
+        growth = 0.9 * (ratio + 1e-9) ** (-1 / 3) if total < UNSTABLE else 0.0
+        self.wanted = dt * min(max(growth, 0.3), 2.0)
+        sound = total < SETBACK * max(allowed, usual)
+        if self.tries >= FORCED_TRIES:
+            sound |= self.forced or errors.time < SETBACK * errors.defect or self.tries >= TRIES
+        if not (sound and total < UNSTABLE):
+            if self.tries >= (FORCED_TRIES if self.forced else TRIES):
+                raise SolveError(self._unstable(t, dt))
+            self.tries += 1
+            self.damping *= 4 if self.forced else 1
+            return False
+        self.tries, self._usual = 0, total / dt
+        balanced = max(DAMPING_SHARE * errors.loss, self.damping / (1.3 if self.forced else 3))
+        hasty = self.forced and errors.time > max(errors.defect, allowed)
+        self.damping = min(math.inf if hasty else balanced, 2 * self.damping, MAX_DAMPING)
+        return True
+
+    def _unstable(self, t: float, dt: float) -> str:
+        steps = self._run.settings.steps
+        if steps is not None:
+            mend = f"Raise 'solver.steps' above {steps}, or leave it out."
+        elif self.forced:
+            mend = "The time budget allows no shorter one. Raise 'solver.max_seconds'."
+        else:
+            mend = "Shorter ones do not help. Smooth the data, or give the method 'nsl'."
+        return f"The run is unstable at t = {t:.6g}, with a time step of {dt:.3g}. {mend}"
