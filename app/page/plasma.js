@@ -13,7 +13,7 @@ function drawChart(element, steps) {
   const range = known.length ? [Math.min, Math.max].map((f) => known.reduce((a, b) => f(a, b))) : [1, 1];
   const x = linear([0, steps.at(-1).time], [60, element.clientWidth - 14]);
   const y = logarithmic(range, [HEIGHT - 42, 10]);
-  const parts = [...frame(x, y, ["t", "½∫|E|²"], { grid: true }), curve("curve", x, y, pairs)];
+  const parts = [...frame(x, y, ["t", "energy"], { grid: true }), curve("curve", x, y, pairs)];
   element.replaceChildren(svg("svg", { height: HEIGHT }, ...parts));
 }
 

@@ -10,7 +10,7 @@ import torch
 from solver.methods.run import Run
 from solver.methods.schedule import Strain, stops_of
 from solver.sampling.sampler import Sample
-from solver.solution.estimates import control_points, step_error
+from solver.solution.estimates import Moment, control_points, step_error
 from solver.solution.yardstick import CONSTANT
 from solver.tensors import weighted_std
 
@@ -173,8 +173,8 @@ class StepControl:
 
     def _error(self, sample: Sample, stop: float) -> float:
         """Return a step's relative error, with most points moved to where the flow takes them."""
-        run, moment = self._run, self._run.history()[-1]
-        transport = run.transport
+        run, transport = self._run, self._run.transport
+        moment = Moment(run.time, run.networks[-1].in_precision(run.dtype))
         moved = transport.motion.trace(sample.points, moment.time, stop, None, coarse=True).points
         follows = ~transport.walls.outside(moved)
         follows[::4] = False
