@@ -38,14 +38,20 @@ class Lattice:
         through: Tensor,
         negligible: float,
         shifted: int | None,
+        widened: bool,
     ) -> "Lattice":
         """Leave out the velocities at which u is nowhere above `negligible`.
 
-        Along the axis `shifted`, the nodes lie on the cells' lower sides.
+        Along the axis `shifted`, the nodes lie on the cells' lower sides. A `widened` lattice goes
+        on beyond the velocity box.
         """
         d = len(counts) // 2
         sizes = 2 * box.half[: 2 * d] / box.half.new_tensor(counts)
-        cells = [torch.arange(count, dtype=sizes.dtype, device=sizes.device) for count in counts]
+        extra = [count // 6 if widened and i >= d else 0 for i, count in enumerate(counts)]
+        cells = [
+            torch.arange(-more, count + more, dtype=sizes.dtype, device=sizes.device)
+            for count, more in zip(counts, extra, strict=True)
+        ]
         lines = [box.low[i] + sizes[i] * (n + 0.5 * (i != shifted)) for i, n in enumerate(cells)]
         places, speeds = (
             torch.cartesian_prod(*part).view(-1, d) for part in (lines[:d], lines[d:])
@@ -53,7 +59,7 @@ class Lattice:
         values = _tabulated(u, through, places, speeds)
         tops = values.amax(dim=(0, 2))
         kept = (tops > negligible) | (tops == tops.max())
-        padded = torch.nn.functional.pad(kept.view(*counts[d:]), (1, 1) * d)
+        padded = torch.nn.functional.pad(kept.view(*map(len, lines[d:])), (1, 1) * d)
         inner = padded.clone()
         for axis in range(d):
             inner &= padded.roll(1, axis) & padded.roll(-1, axis)

@@ -182,18 +182,32 @@ class Marking:
     modes: Modes
     counts: Sequence[int]
     shifted: int | None = None
+    beyond: float = 0.0
+    """If positive, the initial formula goes on beyond the velocity box, up to this value."""
 
     def records(
         self, u: Field, through: Tensor, times: Sequence[float], solvers: Sequence[Poisson]
     ) -> list[Record]:
         """Step u at the parameters of each point (B, columns). Small lattices go together."""
         negligible, records = NEGLIGIBLE * self.tolerance * self.peak, []
+        u = self._continued if self.beyond else u
         together = max(CHUNK // math.prod(self.counts), 1)
         for first in range(0, len(through), together):
             rows = slice(first, first + together)
             lattice = Lattice.of(
-                self.modes.box, self.counts, u, through[rows], negligible, self.shifted
+                self.modes.box,
+                self.counts,
+                u,
+                through[rows],
+                negligible,
+                self.shifted,
+                self.beyond > 0,
             )
             markers = Markers(self.modes, lattice, self.initial, LEAK * self.tolerance)
             records += markers.march(times, solvers[rows], self.watch)
         return records
+
+    def _continued(self, points: Tensor) -> Tensor:
+        box, values = self.modes.box, self.initial(0.0, points)
+        outside = ((points - box.centre).abs() > box.half)[:, : box.dimension].any(dim=1)
+        return torch.where(outside, values.clamp(0, self.beyond), values)

@@ -1,6 +1,9 @@
-"""Vlasov-Poisson problems, and a grid solver for them that shares no code with the product."""
+"""Vlasov-Poisson problems, and a grid solver for them that is independent of the product."""
 
 import numpy as np
+import torch
+
+from solver.solution import Solution
 
 MAXWELLIAN = "exp(-v^2/2) / sqrt(2*pi)"
 
@@ -40,6 +43,13 @@ def wave_on_a_grid(amplitude, end, steps=400):
     inside = abs(v) <= 7
     nodes = np.stack(np.meshgrid(x, v[inside], indexing="ij"), axis=-1).reshape(-1, 2)
     return nodes, u[:, inside].ravel(), (x, 0.1 * u.sum(axis=1), field(u))
+
+
+def quantity(solved, name, points, time=None):
+    time = solved.problem.end if time is None else time
+    step = [s for s in solved.steps if s.anchor and s.time <= time][-1]
+    solution = Solution.of(solved.problem, step.network, step.time, time, name)
+    return solution(torch.tensor(points).view(len(points), -1)).numpy()
 
 
 def rms(values):

@@ -13,8 +13,9 @@ from solver.errors import SolveError
 from solver.methods.run import Run
 from solver.methods.schedule import even_times
 from solver.plasma.evolution import Evolution, Witnesses
-from solver.plasma.ladder import STEP, Goals, Ladder, Levels, Plan
-from solver.plasma.markers import Marking, Poisson
+from solver.plasma.ladder import Goals, Ladder
+from solver.plasma.levels import STEP, Levels, Resolutions
+from solver.plasma.markers import Marking
 from solver.plasma.poisson import PotentialNetwork
 from solver.plasma.survey import Survey
 from solver.solution.attachments import Attachments
@@ -33,6 +34,8 @@ RADIANS = 0.4
 ROUNDING = 1e-9
 # Saved times at which u is compared under different fields. The others take the next one's figure.
 COMPARED_TIMES = 8
+# Landau's rate is at most this many plasma frequencies, times u at the wave's speed over its peak.
+TAIL_DAMPING = 300
 
 
 @dataclass(frozen=True)
@@ -57,15 +60,14 @@ class Forecast:
         problem, settings, box = run.problem, run.settings, run.box
         traced = settings.targets != "previous"
         steps = settings.steps or math.ceil(problem.end * survey.frequency / RADIANS)
-        plan = Plan(
+        resolutions = Resolutions(
             box,
-            run.transport.initial,
-            partial(Marking, problem.initial, settings.tolerance, survey.peak, run.watch),
-            sorted(column for column in problem.initial.columns if column >= box.dimension),
             survey,
+            sorted(column for column in problem.initial.columns if column >= box.dimension),
             [0.0, *even_times(problem.saved_times, steps)],
             settings.steps is not None,
         )
+        marking = partial(Marking, problem.initial, settings.tolerance, survey.peak, run.watch)
         least = ROUNDING * survey.density * float(box.half[: box.dimension // 2].max())
         goals = Goals(
             U_GOAL * settings.tolerance * witnesses.deviation,
@@ -73,19 +75,23 @@ class Forecast:
             least,
         )
         pinn = traced and settings.poisson == "pinn"
-        ladder = Ladder(plan, witnesses, run.watch)
+        ladder = Ladder(resolutions, run.transport.initial, marking, witnesses)
         share = TIME_SHARE if traced and not pinn else YARDSTICK_TIME_SHARE
         levels, hurried = ladder.climbed(goals, run.deadline(share))
         reference = ladder.solved(levels)
         if not reference.history.density.isfinite().all():
             raise SolveError("The field is not finite. Check 'initial' for a singularity.")
+        step_errors, u_errors = _errors(run, ladder, levels, witnesses)
+        from_steps, from_resolution = step_errors[:, :, 0].amax(dim=0).tolist()
         facts = {
-            "lattice": ladder.counts(levels),
+            "lattice": resolutions.counts(levels),
             "hurried": hurried,
+            "steps_matter_most": from_steps > from_resolution,
             "field_size": max(float(reference.history.field_sizes().max()), least),
+            "from_beyond": _from_beyond(run, ladder, levels),
         }
         planned = _with_networks(run, ladder, levels) if pinn else None
-        return Forecast(reference, planned, *_errors(run, ladder, levels, witnesses), facts)
+        return Forecast(reference, planned, step_errors.norm(dim=1), u_errors, facts)
 
     def attach(self, file: Attachments) -> None:
         """Put it into the first step's file, from which a new attempt takes it."""
@@ -109,22 +115,36 @@ class Forecast:
 def _with_networks(run: Run, ladder: Ladder, levels: Levels) -> Evolution:
     """Solve again, with a network for the potential at each node of the parameters."""
     deadline, goal = run.deadline(POTENTIAL_TIME_SHARE), POTENTIAL_GOAL * run.settings.tolerance
-    solvers: list[Poisson] = [
-        PotentialNetwork(ladder.modes(levels), goal, deadline, run.rng)
-        for _ in range(len(ladder.polynomials(levels)))
-    ]
-    return ladder.joined(levels, ladder.marched(levels, solvers))
+    modes, nodes = ladder.resolutions.modes(levels), ladder.resolutions.nodes(levels)
+    return ladder.solved_otherwise(
+        levels, [PotentialNetwork(modes, goal, deadline, run.rng) for _ in range(nodes)]
+    )
+
+
+def _from_beyond(run: Run, ladder: Ladder, levels: Levels) -> float:
+    """Return how much E changes if u goes on beyond the velocity box, as its formula does.
+
+    A faint tail still damps a wave that travels at its speed.
+    """
+    survey, history = ladder.resolutions.survey, ladder.solved(levels).history
+    damping = TAIL_DAMPING * survey.frequency * survey.edge / survey.peak
+    if damping * run.problem.end < run.settings.tolerance:
+        return 0.0
+    wider = ladder.solved_otherwise(levels, beyond=survey.edge).history
+    return float(history.minus(wider, history.times).field_sizes().max())
 
 
 def _errors(
     run: Run, ladder: Ladder, levels: Levels, witnesses: Witnesses
 ) -> tuple[Tensor, Tensor]:
+    """Return the errors at each step and at each saved time, from the steps and from the rest."""
     history, saved = ladder.solved(levels).history, run.problem.saved_times
-    rivals = {knob: ladder.rival(levels, knob) for knob in ladder.knobs}
-    squares = run.box.low.new_zeros(len(history.times), 2)
-    for rival, factor in rivals.values():
+    rivals = {knob: ladder.rival(levels, knob) for knob in ladder.resolutions.knobs}
+    squares = run.box.low.new_zeros(len(history.times), 2, 2)
+    for knob, (rival, factor) in rivals.items():
         change = history.minus(rival, history.times)
-        squares += (factor * torch.stack([change.field_sizes(), change.density_sizes()], 1)) ** 2
+        sizes = torch.stack([change.field_sizes(), change.density_sizes()], dim=1)
+        squares[:, int(knob != STEP)] += (factor * sizes) ** 2
     u_squares, first = squares.new_zeros(len(saved), 2, 2), 1
     for last in sorted({*np.linspace(1, len(saved) - 1, COMPARED_TIMES).round().astype(int)}):
         for knob, (rival, factor) in rivals.items():

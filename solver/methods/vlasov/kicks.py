@@ -49,6 +49,16 @@ class Kicks(Stages):
         network = replace(network, stages=(streaming, *network.stages))
         return super().extended(network, start, stop, goal, deadline)
 
+    def branched(
+        self, network: Network, start: float, stop: float, goal: float, deadline: float
+    ) -> tuple[Network, Fit]:
+        """As `extended`, for a network that no later one will build on."""
+        self._catch_up(network, start)
+        tracers = self._tracers
+        result = self.extended(network, start, stop, goal, deadline)
+        self._tracers, self._time = tracers, start
+        return result
+
     def _starts(self, network: Network, data: Data) -> list[Mlp]:
         """Start from the kick before, which lies behind the new streaming."""
         return super()._starts(replace(network, stages=network.stages[1:]), data)

@@ -46,7 +46,9 @@ class VlasovPoisson:
         self._flow, self._stored = transport.flow, len(resume)
         files = [Attachments(step.network, run.box) for step in fitted]
         sample = run.sampler.draw(WITNESSES, run.guide(transport.initial), run.rng)
-        survey = surveyed(run.box, transport.initial, sample, problem.end, run.rng)
+        survey = surveyed(
+            run.box, transport.initial, problem.initial.columns, sample, problem.end, run.rng
+        )
         witnesses = Witnesses(sample, transport.initial)
         forecast = Forecast.attached(files[0]) if files else Forecast.of(run, survey, witnesses)
         self._forecast, self._past = forecast, [file.evolution(AHEAD) for file in files]

@@ -95,9 +95,9 @@ class Verdict:
     def warnings(self) -> tuple[list[str], bool]:
         """Return what the user must know about the field and the box, and whether all is well."""
         run, (error, t, drifted) = self._run, self._worst
-        tolerance, warnings = run.settings.tolerance, []
-        if (relative := error / self._forecast.facts["field_size"]) > tolerance:
-            mend = self._field_cause(steps_first=True)
+        tolerance, facts, warnings = run.settings.tolerance, self._forecast.facts, []
+        if (relative := error / facts["field_size"]) > tolerance:
+            mend = self._field_cause(facts["steps_matter_most"])
             if drifted:
                 setting = "targets" if run.settings.targets == "previous" else "poisson"
                 mend = f"It takes on the networks' errors. Leave 'solver.{setting}' out."
@@ -105,13 +105,16 @@ class Verdict:
                 f"The estimated error of the electric field at t = {t:.6g} is {relative:.2g} of "
                 f"its largest size, above the tolerance of {tolerance:.2g}. {mend}"
             )
-        cut = self._cut / self._scale()
+        beyond = facts["from_beyond"] / facts["field_size"]
+        cut = max(self._cut / self._scale(), beyond)
         if cut > min(tolerance, CUT_OFF):
             d = run.box.dimension // 2
             names = " and ".join(f"'{name}'" for name in run.problem.domain.names[d : 2 * d])
+            effect = f", which would change E by {beyond:.2g} of its size" if beyond else ""
             warnings.append(
                 f"The velocity box cuts the distribution off: u reaches {self._cut:.2g} at its "
-                f"sides, and the estimates leave out what lies beyond. Widen the range of {names}."
+                f"sides, and the estimates leave out what lies beyond{effect}. Widen the range of "
+                f"{names}."
             )
         return warnings, max(relative, cut) <= tolerance
 
@@ -120,7 +123,7 @@ class Verdict:
 
     def _field_cause(self, steps_first: bool) -> str:
         if steps_first and (steps := self._run.settings.steps):
-            return f"The time step may be too long. Raise 'solver.steps' above {steps}."
+            return f"The time step is too long. Raise 'solver.steps' above {steps}."
         if self._forecast.facts["hurried"]:
             return (
                 "The time budget ran out before the field was resolved. Raise "

@@ -16,7 +16,9 @@ CUT_OFF = 0.02
 # Verlet's steps are stable up to this many radians of a plasma oscillation.
 STABLE = 2.0
 # Each step is stored, and a radian takes several.
-MAX_RADIANS = 2000.0
+MAX_RADIANS, STEPS_PER_RADIAN = 2000.0, 5
+# The least that a step with its error estimates takes, and a saved time with its fit.
+SECONDS_PER_STEP, SECONDS_PER_SAVED_TIME = 0.012, 0.15
 
 _FORM = "the form 'vlasov-poisson'"
 _UNUSED: dict[Path, str] = {
@@ -119,4 +121,17 @@ def _check_steps(document: Document, problem: Problem, frequency: float) -> None
             ("solver", "steps"),
             f"Steps this long are unstable at the plasma frequency of {frequency:.3g}. Give well "
             f"over {math.ceil(radians / STABLE)}, or leave 'steps' out.",
+        )
+    else:
+        _check_budget(document, problem, steps or math.ceil(STEPS_PER_RADIAN * radians))
+
+
+def _check_budget(document: Document, problem: Problem, steps: int) -> None:
+    saved = len(problem.saved_times)
+    needed = SECONDS_PER_STEP * steps + SECONDS_PER_SAVED_TIME * saved
+    if needed > max(problem.settings.max_seconds, 1):
+        document.report(
+            ("solver", "max_seconds"),
+            f"{steps:,} steps and {saved:,} saved times need well over {needed:,.0f} s. Allow "
+            "more, or ask for fewer. The energies are given at every step, saved or not.",
         )

@@ -2,21 +2,13 @@
 
 import numpy as np
 import pytest
-import torch
 
 from benchmarks.plasma import growth_rate, rate_and_frequency
 from solver import examples
-from solver.solution import Solution
-from tests.support.plasmas import rms, wave, wave_on_a_grid
+from tests.support.plasmas import quantity, rms, wave, wave_on_a_grid
 from tests.support.solving import Solved
 
 AMPLITUDE, END = 0.3, 2
-
-
-def quantity(solved, name, points, time=END):
-    step = [s for s in solved.steps if s.anchor and s.time <= time][-1]
-    solution = Solution.of(solved.problem, step.network, step.time, time, name)
-    return solution(torch.tensor(points).view(len(points), -1)).numpy()
 
 
 @pytest.fixture(scope="module")

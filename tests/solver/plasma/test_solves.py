@@ -66,6 +66,15 @@ def test_a_short_wave_is_not_missed():
     assert energies(solved.steps)[0] == pytest.approx(np.pi * (0.01 / 9) ** 2, rel=1e-3)
 
 
+def test_close_saved_times_do_not_deepen_the_networks():
+    times = {"end": 1, "save": [0.1, 0.2, 0.3, 0.4]}
+    solved = Solved(wave(0.2, 1) | {"time": times}, tolerance=0.03)
+    nodes, u, _ = wave_on_a_grid(0.2, 0.4, steps=20)
+    assert solved.last.converged
+    assert len(solved.last.settings["network"]["stages"]) <= 4
+    assert rms(solved(nodes, 0.4) - u) <= 0.03 * u.std()
+
+
 def test_one_plain_network_as_in_the_paper():
     solved = Solved(wave(0.1, 1), tolerance=0.03, targets="previous", network={"layers": [16, 16]})
     nodes, u, _ = wave_on_a_grid(0.1, 1, steps=50)
@@ -101,6 +110,7 @@ FORM, LINEAR = {"form": "vlasov-poisson"}, {"velocity": [1, 0]}
         ({"initial": 0}, "/initial", "0 at every"),
         ({"initial": f"1e12 * {MAXWELLIAN}"}, "/time/end", "plasma units"),
         ({"time": {"end": 9}, "solver": {"steps": 4}}, "/solver/steps", "unstable"),
+        ({"time": {"end": 1500}, "solver": {"max_seconds": 9}}, "/solver/max_seconds", "well over"),
         ({"equation": FORM | {"velocity": ["v", 0]}}, "/equation/velocity", "(v, E)"),
         ({"equation": FORM | {"diffusion": 1}}, "/equation/diffusion", "Remove"),
         ({"boundary": {"v-": {"type": "dirichlet", "value": 0}}}, "/boundary", "Remove"),
