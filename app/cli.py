@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from app.commands import jobs, results
+from app.commands import compare, jobs, results
 from app.commands.options import DataDir
 from app.commands.outcomes import plain_errors
 from solver.errors import NslError
@@ -24,6 +24,7 @@ cli = typer.Typer(
 )
 cli.add_typer(jobs.cli)
 cli.add_typer(results.cli)
+cli.add_typer(compare.cli)
 keys_cli = typer.Typer(help="Make, list and revoke API keys.", no_args_is_help=True)
 cli.add_typer(keys_cli, name="keys")
 

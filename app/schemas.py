@@ -167,6 +167,9 @@ class ValidProblem(BaseModel):
     name: str | None
     columns: list[str] = Field(description="The order of a point's numbers.", examples=[["x", "c"]])
     saved_times: list[float] = Field(examples=[[0, 0.5, 1]])
+    advice: list[str] = Field(
+        default=[], description="How it might be solved better. None of this is a fault."
+    )
 
 
 class Example(BaseModel):

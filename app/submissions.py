@@ -2,20 +2,20 @@
 
 import hashlib
 import json
+from typing import Any
 
 from app.documents import parse_json, straightened, to_utf8
 from app.offload import Bench
 from app.schemas import ValidProblem
-from solver.problem import parse_problem
+from solver.problem import Problem, parse_problem
+from solver.problem.grid_advice import advice
 from worker.store.jobs import Submission
 
 
-def check_problem(bench: Bench, body: bytes) -> tuple[Submission, ValidProblem]:
+def check_problem(bench: Bench, body: bytes) -> Submission:
     """Validate in full, or raise `InvalidInputError`."""
-    text = straightened(to_utf8(body))
-    document = parse_json(text, bench.settings.max_json_depth)
-    problem = parse_problem(document, bench.settings.problem)
-    submission = Submission(
+    text, document, problem = _parsed(bench, body)
+    return Submission(
         text=text,
         # Of the content, so that a retry may differ in spacing and in the order of keys.
         digest=hashlib.sha256(json.dumps(document, sort_keys=True).encode()).hexdigest(),
@@ -24,7 +24,20 @@ def check_problem(bench: Bench, body: bytes) -> tuple[Submission, ValidProblem]:
         device=problem.settings.device,
         max_seconds=problem.settings.max_seconds,
     )
-    summary = ValidProblem(
-        name=problem.name, columns=list(problem.domain.names), saved_times=list(problem.saved_times)
+
+
+def review_problem(bench: Bench, body: bytes) -> ValidProblem:
+    """Validate as `check_problem` does, and describe the problem."""
+    _, document, problem = _parsed(bench, body)
+    return ValidProblem(
+        name=problem.name,
+        columns=list(problem.domain.names),
+        saved_times=list(problem.saved_times),
+        advice=advice(document, problem),
     )
-    return submission, summary
+
+
+def _parsed(bench: Bench, body: bytes) -> tuple[bytes, Any, Problem]:
+    text = straightened(to_utf8(body))
+    document = parse_json(text, bench.settings.max_json_depth)
+    return text, document, parse_problem(document, bench.settings.problem)

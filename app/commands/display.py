@@ -52,10 +52,10 @@ def _stage(job: Job) -> str:
     if job.status == "queued":
         return f"queued, waiting for: {job.record['waiting_for']}"
     time, left = job.record["progress"]["time"], job.record["progress"]["eta_seconds"]
-    return f"t = {time:.4g}" + ("" if left is None else f", about {_duration(left)} left")
+    return f"t = {time:.4g}" + ("" if left is None else f", about {duration(left)} left")
 
 
-def _duration(seconds: float) -> str:
+def duration(seconds: float) -> str:
     if seconds >= 90:
         return f"{seconds / 60:.0f} min"
     return f"{seconds:.1f} s" if seconds < 10 else f"{seconds:.0f} s"
@@ -78,7 +78,7 @@ def show_job(job: Job, metrics: dict[str, Any] | None) -> None:
         verdict = "Met" if job.converged else "Missed"
         tolerance, seconds = metrics["settings"]["tolerance"], metrics["solve_seconds"]
         say(
-            f"{verdict} its tolerance of {tolerance:g} in {_duration(seconds)}.",
+            f"{verdict} its tolerance of {tolerance:g} in {duration(seconds)}.",
             "green" if job.converged else "yellow",
         )
         _show_snapshots(metrics["snapshots"])
@@ -101,7 +101,7 @@ def _show_snapshots(snapshots: Sequence[dict[str, Any]]) -> None:
         ]
 
     headers = ["t", *(f"{kind} error" for kind in kinds), "mass", "min", "max"]
-    _show_table([Column(header, justify="right") for header in headers], map(cells, snapshots))
+    show_table([Column(header, justify="right") for header in headers], map(cells, snapshots))
 
 
 def show_jobs(jobs: Iterable[Job]) -> None:
@@ -111,14 +111,14 @@ def show_jobs(jobs: Iterable[Job]) -> None:
         return [job.id[:SHORT_ID], f"{posted:%Y-%m-%d %H:%M}", _state(job), name]
 
     fixed = [Column(header, no_wrap=True) for header in ("id", "posted", "status")]
-    _show_table([*fixed, Column("name", overflow="fold")], map(cells, jobs))
+    show_table([*fixed, Column("name", overflow="fold")], map(cells, jobs))
 
 
 def show_examples(summaries: dict[str, str]) -> None:
-    _show_table([Column("name", no_wrap=True), Column("what it solves")], summaries.items())
+    show_table([Column("name", no_wrap=True), Column("what it solves")], summaries.items())
 
 
-def _show_table(columns: Sequence[Column], rows: Iterable[Sequence[str | Text]]) -> None:
+def show_table(columns: Sequence[Column], rows: Iterable[Sequence[str | Text]]) -> None:
     table = Table(*columns, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for row in rows:
         table.add_row(*row)

@@ -17,12 +17,14 @@ if TYPE_CHECKING:
 
 cli = typer.Typer()
 
+ProblemFile = Annotated[
+    Path, typer.Argument(help="A problem file, an example's name, or - for standard input.")
+]
+
 
 @cli.command()
 def solve(
-    file: Annotated[
-        Path, typer.Argument(help="A problem file, an example's name, or - for standard input.")
-    ],
+    file: ProblemFile,
     check: Annotated[bool, typer.Option("--check", help="Only look for faults.")] = False,
     detach: Annotated[
         bool, typer.Option("--detach", help="Print the job's id and leave. Needs --url.")
@@ -37,20 +39,24 @@ def solve(
     if detach and not url:
         raise typer.BadParameter("--detach needs a service that stays: give --url.")
     with plain_errors(as_json):
-        is_example = str(file) in shipped.names() and not file.is_file()
-        problem = _example_file(str(file)) if is_example else read_bytes(file)
+        problem = problem_bytes(file)
     with service(url, data_dir, as_json, worker=not check) as client:
+        valid = client.validate(problem)
+        if check and as_json:
+            return print_json(valid)
         if check:
-            valid = client.validate(problem)
-            words = f"No faults: u(t, {', '.join(valid['columns'])})."
-            return print_json(valid) if as_json else say(words)
+            say(f"No faults: u(t, {', '.join(valid['columns'])}).")
+        for advice in valid.get("advice", []):  # an older service gives none
+            say(f"Advice: {advice}", "cyan", stderr=not check)
+        if check:
+            return None
         job = client.submit(problem)
         if detach:
             return print_json(job.record) if as_json else say(job.id)
         try:
-            _follow(job)
+            follow(job)
         except KeyboardInterrupt:
-            _cancel_if_active(job)
+            cancel_if_active(job)
             _report(job, as_json)
             raise
         _report(job, as_json)
@@ -88,7 +94,7 @@ def jobs(
         if cancel:
             job.cancel()
         if wait:
-            _follow(job)
+            follow(job)
         _report(job, as_json)
     raise typer.Exit(_verdict(job) if wait else Code.DONE)
 
@@ -109,12 +115,17 @@ def examples(
     return typer.echo(_example_file(name), nl=False)
 
 
+def problem_bytes(file: Path) -> bytes:
+    is_example = str(file) in shipped.names() and not file.is_file()
+    return _example_file(str(file)) if is_example else read_bytes(file)
+
+
 def _example_file(name: str) -> bytes:
     """As it is laid out for reading, which parsing would undo."""
     return (files(shipped) / f"{name}.json").read_bytes()
 
 
-def _follow(job: "Job") -> None:
+def follow(job: "Job") -> None:
     from app.client import UnsolvedError
     from app.commands.display import progress_bar
 
@@ -122,7 +133,7 @@ def _follow(job: "Job") -> None:
         job.wait(show)
 
 
-def _cancel_if_active(job: "Job") -> None:
+def cancel_if_active(job: "Job") -> None:
     from app.client import RefusedError
 
     try:

@@ -51,7 +51,7 @@ async def create_job(
     ] = None,
 ) -> schemas.Job:
     """Check a problem and queue it. `Location` is where to poll."""
-    submission, _ = await resources.offloader.run(check_problem, body)
+    submission = await resources.offloader.run(check_problem, body)
 
     def queue() -> tuple[Job, dict[str, int]]:
         # Read first: once the job is committed, the answer must not be a 503.

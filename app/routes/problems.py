@@ -9,7 +9,7 @@ from app import openapi, schemas
 from app.body import ProblemBody
 from app.openapi import refusals
 from app.resources import ResourcesDep
-from app.submissions import check_problem
+from app.submissions import review_problem
 from solver import examples
 from solver.problem import ProblemSpec
 
@@ -21,8 +21,7 @@ router = APIRouter(prefix="/v1", tags=["problems"])
 )
 async def validate_problem(body: ProblemBody, resources: ResourcesDep) -> schemas.ValidProblem:
     """Check a problem as posting it would, and make no job."""
-    _, summary = await resources.offloader.run(check_problem, body)
-    return summary
+    return await resources.offloader.run(review_problem, body)
 
 
 @router.get("/problems/schema")

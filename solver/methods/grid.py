@@ -76,7 +76,7 @@ class _OnGrid:
         return {
             "nodes": list(trial.plan.shape),
             "points": trial.grids[self._run.problem.end].size,
-            "sweeps": marching.sweeps,
+            "scheme": marching.scheme,
             "targets": "traced" if marching.traced else "previous",
             "limited_by": self._resolution.limit,
         } | dict.fromkeys(["network", "optimizer", "sampling", "boundary_enforcement"])

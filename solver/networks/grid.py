@@ -1,7 +1,7 @@
 """The solution at one time as values on a regular grid, with cubic Lagrange interpolation."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -17,6 +17,8 @@ from solver.tensors import chunked, with_gradient
 STENCIL = 4
 # Values gathered at a time, so that they and their indices stay in the processor's cache.
 GATHERED = 1 << 18
+# Nodes between two looks at the clock, and fewer where they gather more values than this.
+BLOCK, BLOCK_VALUES = 1 << 16, 1 << 26
 # In widths of the box. A formula such as log(x) need not be finite on a face itself.
 INSET = 1e-12
 # What Gregory's rule adds to the weights of the nodes at an end.
@@ -95,6 +97,18 @@ def node_points(lines: Sequence[Line], rows: Tensor) -> Tensor:
         columns.append(line.places(rows - above * line.count))
         rows = above
     return torch.stack(columns[::-1], dim=1)
+
+
+def on_nodes(
+    values: Callable[[Tensor], Tensor], rows: Tensor, watch: Callable[[], None], cost: int = 1
+) -> Tensor:
+    """Find the values of some nodes a block at a time, if each gathers `cost` others."""
+    size = min(BLOCK, max(BLOCK_VALUES // cost, 16))
+    found = torch.empty_like(rows, dtype=torch.float64)
+    for first in range(0, len(rows), size):
+        watch()
+        found[first : first + size] = chunked(values, rows[first : first + size], BLOCK // 4)
+    return found
 
 
 @dataclass(frozen=True, eq=False)

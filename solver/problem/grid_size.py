@@ -1,4 +1,4 @@
-"""How many nodes a grid needs to hold the initial condition, and how many it may have."""
+"""How many nodes a grid needs to hold a formula, and how many it may have."""
 
 import math
 from collections.abc import Iterable
@@ -6,7 +6,8 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from solver.networks.grid import Line, Shape
+from solver.networks.grid import STENCIL, Line, Shape
+from solver.problem.formulas.formula import Formula
 from solver.problem.model import Problem
 from solver.transport.symmetry import idle_columns
 
@@ -33,8 +34,12 @@ def value_bytes(problem: Problem) -> int:
 
 def fits(problem: Problem, shape: Shape, steps: int) -> bool:
     """Tell whether a grid can be worked on, and stored at the start and after so many steps."""
-    nodes = math.prod(shape)
-    return nodes <= MAX_NODES and nodes * value_bytes(problem) * (steps + 1) <= MAX_STORED_BYTES
+    return math.prod(shape) <= MAX_NODES and steps <= most_steps(problem, shape)
+
+
+def most_steps(problem: Problem, shape: Shape) -> int:
+    """Return how many steps of a grid can be stored beside its start."""
+    return MAX_STORED_BYTES // (math.prod(shape) * value_bytes(problem)) - 1
 
 
 def even_shape(problem: Problem, count: int) -> Shape:
@@ -60,20 +65,23 @@ def fixed_shape(problem: Problem) -> Shape | None:
     return even_shape(problem, math.floor(points ** (1 / max(varying_columns(problem), 1)) + 1e-9))
 
 
-def needed_shape(problem: Problem, points: Tensor, norms: Tensor) -> Shape:
-    """Return the least shape with which each column's own error in `initial` is at most 1.
+def needed_shape(
+    problem: Problem, formula: Formula, t: float | Tensor, points: Tensor, norms: Tensor
+) -> Shape:
+    """Return the least shape with which each column's own error in a formula is at most 1.
 
     `norms` (N, m) weigh the squared errors at the points, in m norms that must all be met. No
     grid is built: the formula is interpolated along one column at a time.
     """
-    truth, counts = problem.initial(0.0, points), list(even_shape(problem, MIN_COUNT))
-    for column in problem.initial.columns:
+    truth, counts = formula(t, points), list(even_shape(problem, MIN_COUNT))
+    times = t.repeat(STENCIL) if isinstance(t, Tensor) else t
+    for column in formula.columns:
         while counts[column] < MAX_COUNT:
             line = Line.of(problem.domain, column, counts[column])
             indices, weights = line.stencil(points[:, column])
             nodes = points.repeat(len(indices), 1)
             nodes[:, column] = line.places(indices.flatten())
-            errors = (problem.initial(0.0, nodes).view_as(weights) * weights).sum(dim=0) - truth
+            errors = (formula(times, nodes).view_as(weights) * weights).sum(dim=0) - truth
             # Beyond a curved wall the formula need not be finite.
             error = float((torch.nan_to_num(errors, 0.0, 0.0, 0.0) ** 2 @ norms).max().sqrt())
             if not error > 1:

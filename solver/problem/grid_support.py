@@ -121,4 +121,5 @@ def _shape_for(problem: Problem, points: Tensor, goal: float) -> Shape:
     if not deviation > 0:
         return even_shape(problem, MIN_COUNT)
     weight = len(problem.initial.columns) / (goal * deviation) / (goal * deviation) / len(points)
-    return grid_size.needed_shape(problem, points, torch.full_like(points[:, :1], weight))
+    norms = torch.full_like(points[:, :1], weight)
+    return grid_size.needed_shape(problem, problem.initial, 0.0, points, norms)

@@ -17,8 +17,8 @@ from solver.solution.files import loaded
 from solver.solution.quantities import seen_by, series
 from solver.solution.strong import enforced
 from solver.tensors import Field, chunked, rows_of, with_gradient
+from solver.transport.splitting import advanced
 from solver.transport.step import Transport
-from solver.transport.sweeps import advanced
 
 Array = NDArray[np.float64]
 

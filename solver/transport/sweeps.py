@@ -14,8 +14,7 @@ from torch import Tensor
 
 from solver.cores import all_threads
 from solver.networks.grid import Grid, Line, lines_of, node_points
-from solver.networks.network import Network
-from solver.problem import Formula
+from solver.problem import Formula, Problem
 from solver.tensors import TINY
 from solver.transport.step import Transport
 from solver.transport.symmetry import idle_columns
@@ -28,8 +27,10 @@ FEET = 48
 MIXED = 1.5
 # Two faces act apart if this many deviations fit between them: 1e-9 of the paths meet both.
 APART = 6.0
-# Numbers worked on at a time, and in all the matrices that are kept from step to step.
+# Numbers worked on at a time, and in the matrices, or the faces' points, kept between steps.
 CHUNK, KEPT = 1 << 18, 1 << 24
+# Points at a time, so that a formula's parts stay in the processor's cache.
+FACE_BLOCK = 1 << 14
 # Below this many nodes, threads cost more than they save.
 SHARED_NODES = 1 << 18
 
@@ -37,17 +38,21 @@ Factor = tuple[slice, Tensor, Tensor]
 """For some nodes of the parameters: matrices (P, n, n), and each face's response (P, n, 2)."""
 
 
-def sweepable(transport: Transport) -> bool:
-    """Tell whether a problem's steps split exactly into sweeps."""
-    problem, d = transport.problem, transport.box.dimension
+def diffuses_by_sweeps(problem: Problem) -> bool:
+    """Tell whether the diffusion alone splits exactly into sweeps."""
     if problem.diffusion is None or problem.diffusion_shape == "matrix":
         return False
-    terms = [*problem.velocity, *problem.diffusion, problem.decay or Formula.of(0.0)]
-    if any(term.uses_time or min(term.columns, default=d) < d for term in terms):
+    # The first order is asked for to get the paper's scheme.
+    usual = problem.domain.inside is None and problem.settings.diffusion_order != 1
+    return usual and _uniform(problem, problem.diffusion)
+
+
+def sweepable(transport: Transport) -> bool:
+    """Tell whether whole steps split exactly into sweeps."""
+    problem, d = transport.problem, transport.box.dimension
+    if problem.diffusion is None or problem.source is not None or not diffuses_by_sweeps(problem):
         return False
-    if problem.source is not None or problem.domain.inside is not None:
-        return False
-    if problem.settings.diffusion_order == 1:
+    if not _uniform(problem, [*problem.velocity, problem.decay or Formula.of(0.0)]):
         return False
     idle, places = idle_columns(problem), problem.domain.sample(256, 0, transport.box.low.device)
     diffuses = (problem.diffusion(0.0, places) > 0).all(dim=0).expand(d)
@@ -59,21 +64,13 @@ def sweepable(transport: Transport) -> bool:
     return held and not transport.timing.switches and not transport.starts_with_jump
 
 
-def advanced(
-    transport: Transport, network: Network, start: float, stop: float
-) -> tuple[Network, float]:
-    """Bring a grid to a later time if sweeps can, as their steps are too long for any other rule.
-
-    Returns what to evaluate from, and its time.
-    """
-    if not isinstance(network, Grid) or stop - start <= 1e-9 * stop or not sweepable(transport):
-        return network, start
-    u = Sweeps(transport, network.shape).step(network.at_nodes(), start, stop)
-    return Grid.holding(network.box, u, torch.float64, network.bounds), stop
+def _uniform(problem: Problem, terms: Iterable[Formula]) -> bool:
+    axes = range(problem.domain.dimension)
+    return not any(term.uses_time or term.columns.intersection(axes) for term in terms)
 
 
 class Sweeps:
-    """The steps of a sweepable problem on one grid."""
+    """The sweeps on one grid. Use it for whole steps or for diffusion alone, but not for both."""
 
     def __init__(self, transport: Transport, shape: tuple[int, ...]) -> None:
         problem, d = transport.problem, transport.box.dimension
@@ -87,21 +84,21 @@ class Sweeps:
         self._decay = None if problem.decay is None else problem.decay(0.0, points).view(shape[d:])
         self._axes = [axis for axis in range(d) if shape[axis] > 1]
         self._kept: dict[int, list[Factor]] = {}
+        self._faces: dict[int, list[Tensor]] = {}
         self._dt = 0.0
 
-    def step(self, u: Tensor, start: float, stop: float) -> Tensor:
-        """Return the nodes' values at `stop`, given those at `start`."""
-        if not math.isclose(stop - start, self._dt, rel_tol=1e-12):
-            self._dt, self._kept = stop - start, {}
-        responses = {}
-        for axis in self._axes:
-            before = self._around(u, axis)
-            after, parts = torch.empty_like(before), []
-            for rows, matrices, response in self._factors(axis):
-                with all_threads(u.numel() > SHARED_NODES):
-                    _apply(matrices, before[..., rows], after[..., rows])
-                parts.append(response)
-            u, responses[axis] = after.view(u.shape), torch.cat(parts)
+    def deviation(self, axis: int, dt: float) -> float:
+        """Return how far the diffusion spreads along an axis in a step, at most."""
+        return math.sqrt(2 * dt * float(self._diffusion[:, axis].max()))
+
+    def diffused(self, u: Tensor, dt: float) -> Tensor:
+        """Return the nodes' values after diffusion alone, with those on the faces held."""
+        axes = [axis for axis in self._axes if self.deviation(axis, dt)]
+        return self._swept(u, axes, torch.zeros_like(self._velocity), dt)[0]
+
+    def step(self, grid: Grid, start: float, stop: float) -> Tensor:
+        """Return the nodes' values at `stop`, given the grid of a sweepable problem at `start`."""
+        u, responses = self._swept(grid.at_nodes(), self._axes, self._velocity, stop - start)
         if self._decay is not None:
             u = u * torch.exp(-self._dt * self._decay)
         # The sweeps let each face's values drift along it. What they miss of the condition has
@@ -110,32 +107,53 @@ class Sweeps:
             if axis in responses:
                 view = self._around(u, axis)
                 face = view[:, -side]
-                missed = self._on_face(axis, side, stop).view(face.shape) - face
+                missed = self.on_face(axis, side, stop).view(face.shape) - face
                 view.addcmul_(missed[:, None], responses[axis][..., side].T[:, None])
         return u
+
+    def _swept(
+        self, u: Tensor, axes: list[int], velocity: Tensor, dt: float
+    ) -> tuple[Tensor, dict[int, Tensor]]:
+        """Sweep along some axes, and also return their faces' responses."""
+        if not math.isclose(dt, self._dt, rel_tol=1e-12):
+            self._dt, self._kept = dt, {}
+        responses = {}
+        for axis in axes:
+            before = self._around(u, axis)
+            after, parts = torch.empty_like(before), []
+            for rows, matrices, response in self._factors(axis, velocity[:, axis]):
+                with all_threads(u.numel() > SHARED_NODES):
+                    _apply(matrices, before[..., rows], after[..., rows])
+                parts.append(response)
+            u, responses[axis] = after.view(u.shape), torch.cat(parts)
+        return u, responses
 
     def _around(self, u: Tensor, axis: int) -> Tensor:
         """View values by the axes before this one, itself, those after it, and the parameters."""
         return u.view(math.prod(u.shape[:axis]), u.shape[axis], -1, len(self._velocity))
 
-    def _on_face(self, axis: int, side: int, t: float) -> Tensor:
+    def on_face(self, axis: int, side: int, t: float) -> Tensor:
+        """Return the condition's value at each node of a face."""
         condition, line = self._problem.faces[axis, side], self._lines[axis]
         assert condition is not None
         lines = [*self._lines[:axis], replace(line, count=1), *self._lines[axis + 1 :]]
-        rows = torch.arange(math.prod(each.count for each in lines), device=self._velocity.device)
+        count = math.prod(each.count for each in lines)
         if condition.value.constant is not None:
-            return torch.full_like(rows, condition.value.constant, dtype=torch.float64)
-        values = []
-        for part in torch.split(rows, CHUNK // 16):
-            points = node_points(lines, part)
+            return self._velocity.new_full((count,), condition.value.constant)
+        if (blocks := self._faces.get(axis)) is None:
+            rows = torch.split(torch.arange(count, device=self._velocity.device), FACE_BLOCK)
+            # Formulas read a column at a time, so each column is laid out in one piece.
+            blocks = [node_points(lines, part).T.contiguous().T for part in rows]
+            if count * len(lines) * len(self._axes) <= KEPT:
+                self._faces[axis] = blocks
+        for points in blocks:
             points[:, axis] = line.high if side else line.low
-            values.append(condition.value(t, points))
-        return torch.cat(values)
+        return torch.cat([condition.value(t, points) for points in blocks])
 
-    def _factors(self, axis: int) -> Iterable[Factor]:
+    def _factors(self, axis: int, a: Tensor) -> Iterable[Factor]:
         if axis in self._kept:
             return self._kept[axis]
-        line, a, d = self._lines[axis], self._velocity[:, axis], self._diffusion[:, axis]
+        line, d = self._lines[axis], self._diffusion[:, axis]
         if bool((a == a[0]).all() & (d == d[0]).all()):
             self._kept[axis] = [(slice(None), *_sweep(line, a[:1], d[:1], self._dt))]
             return self._kept[axis]
@@ -190,11 +208,11 @@ def _between_faces(line: Line, shift: Tensor, deviation: Tensor) -> tuple[Tensor
     x = torch.linspace(0, width, line.count, dtype=shift.dtype, device=shift.device)
     lower, upper = _arrival(x, shift, deviation), _arrival(width - x, -shift, deviation)
     met, response = (torch.stack(pair, dim=-1) for pair in zip(lower, upper, strict=True))
-    met[:, [0, -1]] = response[:, [0, -1]] = torch.eye(2).to(met)
+    met[:, [0, -1]] = response[:, [0, -1]] = met.new_ones(2).diag()
 
     # The feet crowd towards the ends of their range, where a face may cut the Gaussian off.
     count = _feet(line, min(2 * REACH * float(deviation.max()), width))
-    angles = (torch.arange(count).to(x) + 0.5) * (math.pi / count)
+    angles = (torch.arange(count, dtype=x.dtype, device=x.device) + 0.5) * (math.pi / count)
     shift, deviation, parts = shift[..., None], deviation[..., None], []
     for start in torch.split(x[:, None], max(CHUNK // (count * len(shift)), 1)):
         low, high = ((start - shift + z * deviation).clamp(0, width) for z in (-REACH, REACH))

@@ -43,8 +43,7 @@ class Witnesses:
 
     coarser: Sequence[Tensor]  # on two ever coarser grids
     ratios: Sequence[float]  # of their spacings, each to that of the grid before
-    rival: Tensor | None  # with other steps, if those matter
-    stretch: float  # the length of those steps over that of the grid's own
+    rivals: dict[float, Tensor]  # with other steps, by their length over that of the grid's own
     target: Tensor | None  # at the first points only: the last step, without interpolation
 
 
@@ -119,12 +118,19 @@ class Gauge:
             count = len(witnesses.target)
             more = (served[:count] - witnesses.target) ** 2 - squares[:count]
             squares[:count] += more.clamp_min(0) * len(served) / count
-        in_time = torch.zeros_like(served)
-        if witnesses.rival is not None:
-            order = 1 if self._run.settings.diffusion_order == 1 else TIME_ORDER
-            in_time = (witnesses.rival - served) / (witnesses.stretch**order - 1)
+        order = 1 if self._run.settings.diffusion_order == 1 else TIME_ORDER
+        # Other steps bring errors of their own, so the rival that differs least shows the most.
+        in_time = min(
+            (
+                (rival - served) / (stretch**order - 1)
+                for stretch, rival in witnesses.rivals.items()
+            ),
+            key=partial(weighted_rms, weights=sample.weights),
+            default=torch.zeros_like(served),
+        )
         largest = float((in_space.abs() + in_time.abs()).max())
-        parts = (squares, in_time**2, torch.zeros_like(served))
+        # The sizes of the two parts are too uncertain to let them cancel.
+        parts = (squares, in_time**2, (2 * in_space * in_time).clamp_min(0))
         return Estimate(COMPARED, served - in_space, in_space, *parts, largest)
 
     def _mass(self, grid: Grid, sample: Sample, served: Tensor) -> float:

@@ -10,12 +10,11 @@ from torch import Tensor
 
 from solver.errors import SolveError
 from solver.methods.run import Run
-from solver.networks.grid import Grid, Shape, lines_of, node_points, stencil_size
-from solver.tensors import Field, chunked, rows_of
-from solver.transport.sweeps import Sweeps, sweepable
+from solver.networks.grid import Grid, Shape, lines_of, node_points, on_nodes, stencil_size
+from solver.tensors import Field, rows_of
+from solver.transport.splitting import shortcut, splittable
+from solver.transport.sweeps import sweepable
 
-# Nodes between two looks at the clock, and fewer where they gather more values than this.
-BLOCK, BLOCK_VALUES = 1 << 16, 1 << 26
 # The stencil of a point in the domain reaches this many nodes beyond a curved wall.
 GHOST_LAYERS = 3
 # A node beyond a curved wall continues u from the wall and from once and twice its depth inside.
@@ -30,11 +29,19 @@ class Marching:
         self._run, self._transport, self._watch = run, run.transport, watch
         settings, self.diffuses = run.settings, run.transport.diffusion is not None
         self.sweeps = sweepable(run.transport)
+        self.split = not self.sweeps and splittable(run.transport)
         stepwise = self.diffuses or settings.steps is not None or settings.targets == "previous"
         self.traced = not stepwise
         """Whether each node is traced to the start, so that no errors of interpolation add up."""
         self.from_formula = self.traced or (self.diffuses and run.transport.starts_with_jump)
         """Whether the first step reads the initial condition itself, and not its grid."""
+
+    @property
+    def scheme(self) -> str:
+        """How a step is taken, as docs/grid.md names it."""
+        if self.diffuses:
+            return "sweeps" if self.sweeps else "split" if self.split else "all feet"
+        return "traced" if self.traced else "one foot"
 
     def first(self, shape: Shape) -> Grid:
         """Return the grid of the initial condition."""
@@ -42,14 +49,14 @@ class Marching:
 
     def after(self, grid: Grid, shape: Shape, times: Sequence[float]) -> Iterator[Grid]:
         """Yield the grids at the later times, given the one at the first."""
-        sweeps = Sweeps(self._transport, shape) if self.sweeps else None
+        quick = shortcut(self._transport, shape, self._watch)
         continued = QUADRATIC if self.traced else ODD
         if self.diffuses and not self._transport.walls.dirichlet[-1:].all():
             continued = EVEN
         for start, stop in pairwise(times):
-            if sweeps is not None:
+            if quick is not None and (start or not self.from_formula):
                 self._watch()
-                grid = self._holding(sweeps.step(grid.at_nodes(), start, stop), stop)
+                grid = self._holding(quick.step(grid, start, stop), stop)
             else:
                 cost = self._transport.cost(start, stop) * stencil_size(shape)
                 target = self.target(grid, start, stop)
@@ -95,15 +102,9 @@ class Marching:
         return total
 
     def _at(self, field: Field, shape: Shape, rows: Tensor, cost: int) -> Tensor:
-        """Evaluate a field at some nodes, a block at a time."""
+        """Evaluate a field at some nodes."""
         lines = lines_of(self._run.problem.domain, shape)
-        size = min(BLOCK, max(BLOCK_VALUES // cost, 16))
-        values = torch.empty_like(rows, dtype=torch.float64)
-        for first in range(0, len(rows), size):
-            self._watch()
-            points = node_points(lines, rows[first : first + size])
-            values[first : first + size] = chunked(field, points, BLOCK // 4)
-        return values
+        return on_nodes(lambda part: field(node_points(lines, part)), rows, self._watch, cost)
 
     def _holding(self, u: Tensor, t: float) -> Grid:
         grid = Grid.holding(self._run.box, u, self._run.dtype, self._run.bounds)

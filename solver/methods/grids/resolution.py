@@ -6,18 +6,18 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Literal
 
-import torch
+import numpy as np
 
 from solver.errors import SolveError
 from solver.methods.grids.gauge import Gauge
 from solver.methods.grids.marching import Marching
+from solver.methods.grids.thin import least_shape
 from solver.methods.grids.timetable import Timetable
 from solver.methods.grids.trials import TARGET_POINTS, Plan, Trial, Trials
 from solver.methods.run import Run
 from solver.networks.grid import Grid, Shape, lines_of, stencil_size
 from solver.problem import grid_size
 from solver.problem.grid_size import MAX_COUNT, MIN_COUNT, even_shape, fits, fixed_shape
-from solver.transport.survey import longest_travel
 
 Limit = Literal["time", "memory", "settings"]
 
@@ -27,6 +27,11 @@ SPACE_GOAL, TIME_GOAL = 0.55, 0.5
 SPACE_ORDER, TIME_ORDER = 3.6, 1.8
 # A coarse solve says little about a much finer one, so one refinement goes no further than this.
 MAX_GROWTH, MAX_STEP_GROWTH = 3.0, 6.0
+# One part of the error is not pushed below this share of the other, if that can fall no further.
+BALANCE = 0.25
+# Other steps also mean other interpolations, which can pass for an error in time of this share of
+# the error in space.
+INTERPOLATIONS = 0.25
 # A column counts as at least this share as rough as the roughest: nodes may miss its features.
 LEAST_ROUGHNESS = 1e-3
 # The first solve has at least this many nodes along a column, if that gathers no more values
@@ -65,8 +70,11 @@ class Resolution:
         run.deviation = self._gauge.deviation({})
         # No step reads the grid of a jump, so that one can be as fine as it needs.
         self._apart = self.marching.diffuses and self.marching.from_formula and not self._fixed
-        self.floor = self._floor()
+        # Without diffusion the error is measured against the truth, which misses nothing.
+        self.floor = even_shape(run.problem, MIN_COUNT)
         """The coarsest shape whose nodes cannot miss a thin feature of the data."""
+        if self.marching.diffuses:
+            self.floor = least_shape(run, self.marching.from_formula)
         self.limit: Limit | None = None
 
     def search(self) -> Trial:
@@ -113,20 +121,6 @@ class Resolution:
         if time.monotonic() > self._deadline:
             raise _OutOfTimeError
 
-    def _floor(self) -> Shape:
-        problem, transport = self._run.problem, self._run.transport
-        counts = list(even_shape(problem, MIN_COUNT))
-        if not self.marching.diffuses:  # the error is then measured against the truth
-            return tuple(counts)
-        data = [*problem.velocity, transport.decay, problem.source]
-        data += [condition.value for condition in transport.walls.conditions]
-        data += [problem.initial] if self.marching.from_formula else []
-        widths = longest_travel([f for f in data if f is not None], transport.box, problem.end)
-        for axis, width in enumerate([] if widths is None else widths.tolist()):
-            cells = math.ceil((problem.domain.high[axis] - problem.domain.low[axis]) / width)
-            counts[axis] = min(max(counts[axis], cells + 1), MAX_COUNT)
-        return tuple(counts)
-
     def _needed(self) -> Shape:
         """Return the shape that holds the initial condition to a share of the tolerance."""
         run, sample, values = self._run, self._gauge.samples[0], self._gauge.truths[0]
@@ -134,12 +128,14 @@ class Resolution:
         share = len(run.problem.initial.columns) / (SPACE_GOAL * run.settings.tolerance)
         rows = min(len(norms), SHAPE_POINTS)
         norms = norms[:rows] * (share**2 * len(norms) / rows)
-        return grid_size.needed_shape(run.problem, sample.points[:rows], norms)
+        return grid_size.needed_shape(
+            run.problem, run.problem.initial, 0.0, sample.points[:rows], norms
+        )
 
     def _first(self, needed: Shape) -> Plan:
         run, marching, steps = self._run, self.marching, self.timetable.steps(1)
         cost = SWEPT_VALUES if marching.sweeps else TRACED_VALUES
-        if marching.diffuses and not marching.sweeps:
+        if marching.diffuses and not (marching.sweeps or marching.split):
             later = run.problem.end * (1 - 1 / steps)
             cost += run.transport.cost(later, run.problem.end) * stencil_size(needed)
 
@@ -184,22 +180,24 @@ class Resolution:
     ) -> Plan:
         """Return the plan that should meet a multiple of the tolerance."""
         goal, (_, in_space, in_time) = slack * self._run.settings.tolerance, errors
-        # Steps far more accurate than a grid that can be no finer would be wasted, and vice versa.
-        if self._fixed or max(old.shape) == MAX_COUNT:
-            in_time = min(in_time, in_time * goal / (in_space or goal) * 2)
-        if old.level == self.timetable.highest:
-            in_space = min(in_space, in_space * goal / (in_time or goal) * 2)
-        growth = min((in_time / (TIME_GOAL * goal)) ** (1 / TIME_ORDER), MAX_STEP_GROWTH)
+        # Steps far more accurate than the grid will be are wasted, and so is the reverse.
+        can_refine = not self._fixed and max(old.shape) < MAX_COUNT
+        space_goal = max(
+            SPACE_GOAL * goal, BALANCE * in_time * (old.level == self.timetable.highest)
+        )
+        time_goal = max(
+            TIME_GOAL * goal, BALANCE * in_space / MAX_GROWTH ** (SPACE_ORDER * can_refine)
+        )
+        in_time = max(in_time - INTERPOLATIONS * in_space, 0)
+        growth = min((in_time / time_goal) ** (1 / TIME_ORDER), MAX_STEP_GROWTH)
         level = min(max(math.ceil(growth * old.level), old.level), self.timetable.highest)
         if self._fixed:
             return Plan(self._fixed, level)
         # The fewest nodes for a total error give every column an equal share of it.
-        sizes = torch.tensor(roughness, dtype=torch.float64)
-        sizes = sizes.clamp_min(LEAST_ROUGHNESS * float(sizes.max()) or 1.0)
-        sizes *= sizes.new_tensor(old.shape) > 1
-        columns = sum(count > 1 for count in old.shape)
-        excess = sizes / sizes.sum().clamp_min(1e-300) * columns * in_space / (SPACE_GOAL * goal)
-        growths = (excess ** (1 / SPACE_ORDER)).clamp(1, MAX_GROWTH).tolist()
+        sizes = np.maximum(roughness, LEAST_ROUGHNESS * max(roughness) or 1.0)
+        sizes *= np.array(old.shape) > 1
+        excess = sizes / (sizes.sum() or 1.0) * np.count_nonzero(sizes) * in_space / space_goal
+        growths = (excess ** (1 / SPACE_ORDER)).clip(1, MAX_GROWTH).tolist()
         counts = []
         lines = lines_of(self._run.problem.domain, old.shape)
         for line, factor, least in zip(lines, growths, self.floor, strict=True):
@@ -213,7 +211,8 @@ class Resolution:
         if self.marching.sweeps:
             measuring = points * stencil_size(plan.shape) // SWEPT_VALUES
             return (math.prod(plan.shape) + IDLE_NODES[0]) * (steps + 1) + measuring
-        measuring = TARGET_POINTS * (len(self._gauge.samples) - 1) // 2 * self.marching.diffuses
+        retaken = self.marching.diffuses and not self.marching.split
+        measuring = retaken * TARGET_POINTS * (len(self._gauge.samples) - 1) // 2
         return (math.prod(plan.shape) + IDLE_NODES[1]) * steps + measuring
 
 

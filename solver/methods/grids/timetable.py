@@ -8,6 +8,7 @@ import numpy as np
 from solver.methods.grids.marching import Marching
 from solver.methods.run import Run
 from solver.methods.schedule import Strain, even_times, stops_of
+from solver.problem.grid_size import MIN_COUNT, even_shape, fixed_shape, most_steps
 
 # How much the flow may deform the box in a pair of steps: see `step_control.MAX_STRAIN`.
 PAIR_STRAIN = 1.0
@@ -22,7 +23,7 @@ class Timetable:
 
     def __init__(self, run: Run, marching: Marching) -> None:
         problem, transport, steps = run.problem, run.transport, run.settings.steps
-        self._run, self._fixed = run, None
+        self._fixed = None
         self.exact = not marching.diffuses or (marching.sweeps and not len(transport.walls))
         """Whether a step of any length has no error in time."""
         self._stops = problem.saved_times if self.exact else stops_of(run)
@@ -34,12 +35,19 @@ class Timetable:
             self._fixed = [0.0, *even_times(self._stops if enough else problem.saved_times, steps)]
         elif self.exact:
             self._fixed = list(problem.saved_times)
-        pair = min(self._longest, problem.end)
+        pair = min(2 * self._longest, problem.end)
         if not self.exact and not marching.sweeps:
             strain = Strain(run).between(0, problem.end)
             pair = min(pair, problem.end / max(FEWEST_PAIRS, strain / PAIR_STRAIN))
-        self._pairs = np.diff(self._stops) / max(pair, 4 * problem.end / MAX_STEPS)
-        self._pairs = np.ceil(self._pairs - 1e-9).clip(1).astype(int)
+        most = min(
+            most_steps(problem, fixed_shape(problem) or even_shape(problem, MIN_COUNT)), MAX_STEPS
+        )
+        lengths = np.diff(self._stops)
+        self._pairs = np.ceil(lengths / max(pair, 4 * problem.end / MAX_STEPS) - 1e-9).clip(1)
+        while self.steps(1) > most and self._pairs.max() > 1 and not self._fixed:
+            self._pairs[np.argmin(np.where(self._pairs > 1, lengths / self._pairs, np.inf))] -= 1
+        if self.steps(1) > most and not self._fixed:  # there is no room for pairs of steps
+            self._fixed = [0.0, *even_times(problem.saved_times, most)]
         self.highest = 1 if self._fixed else max(MAX_STEPS // self.steps(1), 1)
         """The highest level."""
 
@@ -53,21 +61,20 @@ class Timetable:
             return self._fixed
         times = [0.0]
         for (start, stop), pairs in zip(pairwise(self._stops), self._pairs, strict=True):
-            # After a jump u changes like the root of time, so the steps start short.
-            power = 2 if self._run.transport.smooths_jumps(start) else 1
-            shares = np.linspace(0, 1, 2 * level * pairs + 1)[1:-1] ** power
-            times += [*(start + (stop - start) * shares).tolist(), stop]
+            times += np.linspace(start, stop, 2 * level * int(pairs) + 1)[1:].tolist()
         return times
 
-    def rival(self, level: int) -> list[float]:
-        """Return the times of the solve that shows the error in time.
+    def rivals(self, level: int, both: bool) -> list[list[float]]:
+        """Return the times of the solves that show the error in time.
 
-        Its steps are twice as long, or half as long if the user has fixed them.
+        Their steps are twice as long, or half as long where they are fixed, or `both`.
         """
         times = self.times(level)
-        if not self._fixed:
-            return times[::2]
-        return [0.0, *(t for a, b in pairwise(times) for t in ((a + b) / 2, b))]
+        if self.exact:
+            return []
+        shorter = [0.0, *(t for a, b in pairwise(times) for t in ((a + b) / 2, b))]
+        paired = set(times[::2]) >= set(self._stops) and (both or not self._fixed)
+        return [times[::2]] * paired + [shorter] * (both or not paired)
 
     def reckless(self, start: float, stop: float) -> bool:
         """Tell whether a step may miss what the data do, unseen by any estimate."""

@@ -19,6 +19,9 @@ from solver.networks.grid import STENCIL, Grid, Shape, lines_of
 COARSENING = 1.5
 # A step is taken again at this many of a sample's points, each of which costs as much as a node.
 TARGET_POINTS = 2048
+# Up to this many steps of one node, sweeps are compared with shorter steps too. Their error drops
+# abruptly once a step moves less than a cell, so longer steps alone can overstate it.
+CHEAP_SWEEPS = 1 << 23
 # Where roughness is looked for: so many of the steps, and about so many nodes of each.
 ROUGHNESS_STEPS, ROUGHNESS_NODES = 8, 1 << 20
 
@@ -91,18 +94,19 @@ class Trials:
             shape, ratio = self._coarsened(shape)
             coarser.append(self._values(marching.first(shape), shape, times))
             ratios.append(ratio)
-        rival, stretch = {}, 1.0
-        if not self._timetable.exact:
-            others = self._timetable.rival(plan.level)
-            rival = self._values(grids[0], plan.shape, others)
-            stretch = (len(times) - 1) / (len(others) - 1)
+        both = marching.sweeps and math.prod(plan.shape) * len(times) <= CHEAP_SWEEPS
+        rivals = {
+            (len(times) - 1) / (len(others) - 1): self._values(grids[0], plan.shape, others)
+            for others in self._timetable.rivals(plan.level, both)
+        }
         found = {}
         for t in self._run.problem.saved_times[1:]:
             target, before = None, times[times.index(t) - 1]
-            if not marching.sweeps:
+            if not (marching.sweeps or marching.split):
                 points = self._gauge.samples[t].points[:TARGET_POINTS]
                 target = marching.target(grids[before], before, t)(points)
-            found[t] = Witnesses([c[t] for c in coarser], ratios, rival.get(t), stretch, target)
+            stepped = {stretch: values[t] for stretch, values in rivals.items()}
+            found[t] = Witnesses([values[t] for values in coarser], ratios, stepped, target)
         return found
 
     def _values(self, first: Grid, shape: Shape, times: Sequence[float]) -> dict[float, Tensor]:

@@ -6,24 +6,9 @@ import socket
 
 import numpy as np
 import pytest
-from typer.testing import CliRunner
 
-from app.cli import cli
 from tests.support.problems import endless_wave, wave
 from tests.support.processes import Client, survivors
-
-
-@pytest.fixture
-def run(url, tmp_path, monkeypatch):
-    """Runs a command in this process, on the shared service."""
-    monkeypatch.chdir(tmp_path)
-
-    def run(*words, given=None, **environment):
-        stdin = json.dumps(given) if isinstance(given, dict) else given
-        environment = {"NSL_URL": url, "COLUMNS": "200", **environment}
-        return CliRunner().invoke(cli, words, stdin, environment, catch_exceptions=False)
-
-    return run
 
 
 def test_solve_works_alone_and_ctrl_c_cancels_and_leaves_nothing_running(launcher):

@@ -1,0 +1,93 @@
+"""The fewest nodes that cannot miss a thin feature of the data.
+
+With diffusion a grid's error is found from coarser grids, which would miss such a feature too.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from solver.methods.run import Run
+from solver.networks.grid import Shape
+from solver.problem import Formula
+from solver.problem.grid_size import MAX_COUNT, MIN_COUNT, even_shape, needed_shape
+from solver.sampling.landmarks import narrow_features
+from solver.tensors import Random
+from solver.transport.survey import longest_travel
+
+# Nodes see a feature when they miss it by less than this share of its size.
+SEEN = 0.3
+# A ridge needs this many cells across it.
+RIDGE_CELLS = 2
+# Data that vary in time are searched at this many even times, and as many between their switches.
+INSTANTS = 6
+POINTS = 4096
+# A boundary value that varies by less than this many tolerances of u does not count.
+FAINT = 10
+
+
+def least_shape(run: Run, initial: bool) -> Shape:
+    """Return the coarsest shape that sees the data, with or without the initial condition."""
+    problem, transport = run.problem, run.transport
+    rng = Random(run.settings.seed, 0, 2, device=run.rng.device)
+    terms = [
+        problem.source,
+        transport.decay,
+        *problem.velocity,
+        problem.initial if initial else None,
+    ]
+    inner = [term for term in terms if term is not None and term.columns]
+    outer = [c.value for c in transport.walls.conditions if c.value.columns]
+    shapes = [even_shape(problem, MIN_COUNT)]
+    if (widths := longest_travel([*inner, *outer], run.box, problem.end)) is not None:
+        counts = (RIDGE_CELLS * 2 * run.box.half[: len(widths)] / widths).ceil().clamp(1, MAX_COUNT)
+        shapes.append((*counts.long().tolist(), *shapes[0][len(widths) :]))
+    for term in inner:
+        for t in [0.0] if term is problem.initial else _instants(run, term):
+            points = problem.domain.sample(POINTS, rng.seed(), rng.device)
+            shapes += _seeing(run, term, t, points, narrow_features(term, t, run.box, rng))
+    if outer:
+        edge, walls = transport.walls.sample(POINTS, rng), transport.walls
+        faint = FAINT * run.settings.tolerance * run.deviation
+        for term in outer:
+            own = [condition is not None and condition.value is term for condition in walls.given]
+            points = edge.point[edge.side.new_tensor(own, dtype=torch.bool)[edge.side]]
+            times = problem.end * rng.uniform(len(points))
+            shapes += _seeing(run, term, times, points, None, faint)
+    return tuple(map(max, zip(*shapes, strict=True)))
+
+
+def _instants(run: Run, term: Formula) -> list[float]:
+    if not term.uses_time:
+        return [0.0]
+    end = run.problem.end
+    stops = np.array([0.0, *run.transport.timing.stops, end])
+    between = (stops[1:] + stops[:-1]) / 2
+    even = (np.arange(INSTANTS) + 0.5) * end / INSTANTS
+    return [*even.tolist(), *between[:: math.ceil(len(between) / INSTANTS)].tolist()]
+
+
+def _seeing(
+    run: Run,
+    term: Formula,
+    t: float | Tensor,
+    points: Tensor,
+    features: Tensor | None,
+    faint: float = 0.0,
+) -> Iterator[Shape]:
+    """Yield the shapes that see a term on evenly spread points, and on its narrow features."""
+    values = term(t, points).nan_to_num(0.0, 0.0, 0.0)
+    if len(points) < 2:
+        return
+    size = max(float(values.std()), faint, 1e-9 * float(values.abs().max()))
+    groups = [(points, size)]
+    if features is not None:
+        peak = (term(t, features).nan_to_num(0.0, 0.0, 0.0) - values.median()).square().mean()
+        groups.append((features, max(float(peak.sqrt()), size)))
+    for places, size in groups:
+        if size > 1e-100:
+            norms = torch.full_like(places[:, :1], (SEEN * size) ** -2 / len(places))
+            yield needed_shape(run.problem, term, t, places, norms)
