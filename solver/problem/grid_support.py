@@ -31,6 +31,8 @@ def grid_faults(problem: Problem, points: Tensor | None) -> Iterator[Fault]:
         if settings.nodes is not None:
             yield Fault("/solver/nodes", "Only the method 'grid' has nodes. Leave this out.")
         return
+    if problem.kinetic:  # refused with that form's own checks
+        return
     yield from _ignored(problem)
     wall = problem.wall
     if problem.diffusion is not None and wall is not None and wall.kind != "dirichlet":
@@ -120,6 +122,7 @@ def _shape_for(problem: Problem, points: Tensor, goal: float) -> Shape:
     deviation = float(problem.initial(0.0, points).std())
     if not deviation > 0:
         return even_shape(problem, MIN_COUNT)
-    weight = len(problem.initial.columns) / (goal * deviation) / (goal * deviation) / len(points)
+    allowed = max(goal * deviation, 1e-100)
+    weight = len(problem.initial.columns) / (allowed * allowed * len(points))
     norms = torch.full_like(points[:, :1], weight)
     return grid_size.needed_shape(problem, problem.initial, 0.0, points, norms)

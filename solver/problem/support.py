@@ -21,8 +21,8 @@ MAX_GRAM_WEIGHTS, MAX_COORDINATES = 9000, 5_000_000
 
 def unsupported(problem: Problem, points: Tensor | None) -> Iterator[Fault]:
     """List the reasons to refuse a problem. `points` (N, columns) sample its domain, if known."""
+    yield from grid_faults(problem, points)
     if not problem.kinetic:
-        yield from grid_faults(problem, points)
         yield from residual_faults(problem)
     if points is not None:
         yield from _jumps(problem, points)

@@ -125,7 +125,7 @@ class Resolution:
         """Return the shape that holds the initial condition to a share of the tolerance."""
         run, sample, values = self._run, self._gauge.samples[0], self._gauge.truths[0]
         norms = run.yardstick(sample, values).norms(sample, values)
-        share = len(run.problem.initial.columns) / (SPACE_GOAL * run.settings.tolerance)
+        share = len(run.problem.initial.columns) / max(SPACE_GOAL * run.settings.tolerance, 1e-16)
         rows = min(len(norms), SHAPE_POINTS)
         norms = norms[:rows] * (share**2 * len(norms) / rows)
         return grid_size.needed_shape(
@@ -152,7 +152,7 @@ class Resolution:
         run, old, tolerance = self._run, trial.plan, self._run.settings.tolerance
         blind = self.blind(old.shape) and not self._fixed
         errors = trial.errors(start=not self._apart)
-        if errors[0] <= tolerance and not blind:
+        if (errors[0] <= tolerance and not blind) or not math.isfinite(sum(errors)):
             return None
         plan_for = partial(self._plan_for, old, errors, self._trials.roughness(trial))
         left = self._deadline - time.monotonic()

@@ -2,6 +2,7 @@
 
 import pytest
 
+from solver import examples
 from solver.errors import InvalidInputError
 from solver.problem import parse_problem
 from solver.problem.grid_advice import advice
@@ -46,6 +47,11 @@ LEAKY_DISK = {
         (grid(1, direction="forward"), "direction", "backward only"),
         (grid(1, targets="traced", steps=4), "steps", "needs no steps"),
         (grid(2) | LEAKY_DISK, "method", "curved wall"),
+        (
+            examples.load("landau-damping") | {"solver": {"nodes": [9, 9]}},
+            "nodes",
+            "Only the method",
+        ),
         (wave(1, nodes=[20]), "nodes", "Only the method 'grid'"),
     ],
 )
