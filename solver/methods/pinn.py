@@ -68,7 +68,7 @@ class _Slices:
         if head is None:
             inputs = self._loss.rows(end, HELD_POINTS, None).inputs
             head = built(space_time_design(run), inputs, 1, None, run.rng)
-        reserve_estimates(run, equation.network(head, 0.0))
+        reserve_estimates(run, equation.network(head, 0.0), self._times)
         fits, goal = [], max(LOOSE_GOAL, run.settings.tolerance)
         for share in HORIZONS:
             fits.append(

@@ -5,18 +5,21 @@ import time
 from itertools import pairwise
 
 import numpy as np
+from torch import Tensor
 
 from solver.methods.run import Run
 from solver.methods.schedule import Strain, stops_of
 from solver.methods.step_control import FIRST_STRAIN
 from solver.networks.network import Network
-from solver.tensors import CHUNK
+from solver.tensors import CHUNK, Field
 
 # `evaluate` goes on from a stored network by a semi-Lagrangian step, and the error estimate with
 # diffusion compares with such steps. With this many networks they are short, and still few.
-FEWEST, MOST = 20, 200
+FEWEST, MOST = 20, 100
 # An error estimate takes about as long as this many values of a network: traced, and along paths.
 PLAIN_VALUES, PATH_VALUES = 300_000, 1_500_000
+# With diffusion, it takes at least one step at this many points for each stored network.
+STEP_POINTS = 256
 
 UNUSED_SETTINGS = dict.fromkeys(("targets", "diffusion_order", "direction"))
 
@@ -39,11 +42,19 @@ def anchor_times(run: Run) -> list[float]:
     return times
 
 
-def reserve_estimates(run: Run, network: Network) -> None:
+def reserve_estimates(run: Run, network: Network, times: list[float]) -> None:
     """Keep time for the error estimates to come. With diffusion, they far outlast the first."""
-    points = run.box.centre.expand(CHUNK, -1)
-    started = time.monotonic()
-    network(points, run.dtype)
-    values = PLAIN_VALUES if run.transport.diffusion is None else PATH_VALUES
-    seconds = (time.monotonic() - started) * values / CHUNK
+    field, points = network.in_precision(run.dtype), run.box.domain.sample(CHUNK, 0, run.rng.device)
+    if run.transport.diffusion is None:
+        seconds = _seconds(field, points) * PLAIN_VALUES / CHUNK
+    else:
+        step = run.transport.step(field, [0.0, *times][-2], times[-1])
+        seconds = _seconds(field, points) * PATH_VALUES / CHUNK
+        seconds = max(seconds, len(times) * _seconds(step, points[:STEP_POINTS]))
     run.budget.snapshot_seconds = max(run.budget.snapshot_seconds, seconds)
+
+
+def _seconds(field: Field, points: Tensor) -> float:
+    started = time.monotonic()
+    field(points)
+    return time.monotonic() - started

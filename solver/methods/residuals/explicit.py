@@ -30,7 +30,8 @@ MOMENTUM = 0.85
 # A network is widened after so many steps on end that miss their share of the tolerance by this
 # factor, if the budget has room for steps that cost so many times more, and up to this size.
 PATIENCE, MISSING, DEARER, MAX_WEIGHTS = 6, 2.0, 8.0, 1400
-TROUBLE_POINTS = 256
+# After this share of the run, most of the error has been made.
+TOO_LATE, TROUBLE_POINTS = 0.75, 256
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,7 @@ class Explicit:
         run, t = self._run, self._run.time
         if self._pace is None:
             self._pace, self._equation.blank = Pace(run), run.networks[-1]
-            reserve_estimates(run, run.networks[-1])
+            reserve_estimates(run, run.networks[-1], self._times)
         pace = self._pace
         stop = self._stop(pace)
         run.deadline((stop - t) / (run.problem.end - t))
@@ -163,8 +164,9 @@ class Explicit:
         return Fit(head, errors.defect, advance.iterations, count, dtype), errors
 
     def _may_widen(self, pace: Pace, head: Mlp, t: float, dt: float) -> bool:
-        affordable = DEARER * pace.shortest(t) < min(dt, pace.wanted)
-        return self._run.rules.widen and head.size < MAX_WEIGHTS and affordable
+        run, affordable = self._run, DEARER * pace.shortest(t) < min(dt, pace.wanted)
+        early = t < TOO_LATE * run.problem.end
+        return run.rules.widen and head.size < MAX_WEIGHTS and affordable and early
 
 
 def _cause(run: Run, history: list[dict[str, float]]) -> str | None:

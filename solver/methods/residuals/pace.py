@@ -10,12 +10,14 @@ FIRST_STEP, FIRST_DAMPING = 0.01, 1e-8
 # Where the network misses more than the tolerance allows, a step's own error is this share of that.
 BESIDE_DEFECT = 0.2
 # The damping's part of the loss is this share of the rest. With much more, each feeds the other.
-DAMPING_SHARE, MAX_DAMPING = 0.1, 1e-3
-# A step with this many times the usual error is tried again, so many times if it cannot be
-# shortened at will, and so many if it can.
-SETBACK, FORCED_TRIES, TRIES = 5.0, 3, 12
-# A step with this relative error has lost the solution.
-UNSTABLE = 0.15
+# The lower share is for steps that are far shorter than they need to be.
+DAMPING_SHARE, LOW_DAMPING_SHARE, MAX_DAMPING = 0.1, 1e-3, 1e-3
+# A step with this many times the usual error is tried again, up to so many times.
+SETBACK, SETBACK_TRIES = 5.0, 3
+# A step with this relative error has lost the solution. Up to so many shorter ones are tried.
+UNSTABLE, TRIES = 0.15, 12
+# After a step has failed, the next is at most half as long. That limit grows by this much a step.
+RECOVERY = 1.15
 # Steps are planned this much longer than the budget asks, for those that are tried again.
 SPARE = 1.15
 # The last steps may use this share of the budget beyond the plan, rather than turn unstable.
@@ -49,13 +51,15 @@ class Pace:
         self.tries, self.forced = 0, False
         self.seconds = 0.0
         """What a step takes."""
+        self._longest = math.inf
         self._usual: float | None = None  # error over time
 
     def left(self) -> float:
         """Return the seconds that remain for steps."""
         run = self._run
-        left = run.budget.left(sum(t > run.time for t in run.problem.saved_times))
-        return max(left, min(OVERDRAFT * run.budget.seconds, run.budget.seconds - run.budget.spent))
+        budget = run.budget
+        left = budget.left(sum(t > run.time for t in run.problem.saved_times))
+        return max(left, min(OVERDRAFT * budget.seconds, budget.seconds - budget.spent))
 
     def shortest(self, t: float) -> float:
         """Return the shortest step with which the budget lasts from a time to the end."""
@@ -68,7 +72,7 @@ class Pace:
             return stop - t
         shortest = self.shortest(t)
         self.forced = self.wanted <= shortest
-        length = max(self.wanted, shortest / 2 ** min(self.tries, FORCED_TRIES))
+        length = min(max(self.wanted, shortest), self._longest) if self.left() else shortest
         return (stop - t) / max(math.ceil((stop - t) / length - 1e-9), 1)
 
     def allowed(self, dt: float) -> float:
@@ -87,17 +91,24 @@ class Pace:
         # The error for each unit of time goes with about the cube of the step.
         growth = 0.9 * (ratio + 1e-9) ** (-1 / 3) if total < UNSTABLE else 0.0
         self.wanted = dt * min(max(growth, 0.3), 2.0)
-        sound = total < SETBACK * max(allowed, usual)
-        if self.tries >= FORCED_TRIES:
-            sound |= self.forced or errors.time < SETBACK * errors.defect or self.tries >= TRIES
-        if not (sound and total < UNSTABLE):
-            if self.tries >= (FORCED_TRIES if self.forced else TRIES):
+        fixed = self._run.settings.steps is not None or not self.left()
+        last = self.tries >= (SETBACK_TRIES if fixed else TRIES)
+        # An instability adds to the defect too, but far more to the step's own error.
+        calm = errors.time < max(SETBACK * allowed, errors.defect)
+        sound = total < SETBACK * max(allowed, usual) and (calm or self._usual is not None)
+        if not (total < UNSTABLE and (sound or last or (calm and self.tries >= SETBACK_TRIES))):
+            if last:
                 raise SolveError(self._unstable(t, dt))
-            self.tries += 1
-            self.damping *= 4 if self.forced else 1
+            self.tries, self._longest = self.tries + 1, dt / 2
+            self.damping = min(self.damping * (4 if self.forced else 2), MAX_DAMPING)
             return False
-        self.tries, self._usual = 0, total / dt
-        balanced = max(DAMPING_SHARE * errors.loss, self.damping / (1.3 if self.forced else 3))
+        self._usual = min(total, SETBACK * max(allowed, usual)) / dt
+        self.tries, self._longest = 0, RECOVERY * self._longest
+        ample = errors.time < BESIDE_DEFECT * errors.defect / 4 and errors.defect > allowed
+        share = LOW_DAMPING_SHARE if ample else DAMPING_SHARE
+        balanced = max(share * errors.loss, self.damping / (1.3 if self.forced else 3))
+        # While steps must stay shorter than the budget allows, they need all the damping they have.
+        balanced = max(balanced, self.damping if dt < self.shortest(t) / 2 else 0.0)
         hasty = self.forced and errors.time > max(errors.defect, allowed)
         self.damping = min(math.inf if hasty else balanced, 2 * self.damping, MAX_DAMPING)
         return True
@@ -106,7 +117,7 @@ class Pace:
         steps = self._run.settings.steps
         if steps is not None:
             mend = f"Raise 'solver.steps' above {steps}, or leave it out."
-        elif self.forced:
+        elif not self.left():
             mend = "The time budget allows no shorter one. Raise 'solver.max_seconds'."
         else:
             mend = "Shorter ones do not help. Smooth the data, or give the method 'nsl'."

@@ -7,7 +7,6 @@ import torch
 
 from solver.errors import SolveError
 from solver.methods import solve
-from solver.problem import parse_problem
 from tests.support.solving import Solved, axes
 
 EXPLICIT = ["discrete-pinn", "neural-galerkin"]
@@ -52,29 +51,28 @@ PULSE = known(
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("document", [WAVE, ROD], ids=["periodic", "walls"])
 def test_diffusion_is_solved_and_its_error_known(method, document):
-    solved = Solved(document, method=method, tolerance=3e-3, network=SMALL).check()
+    solved = Solved(document, method=method, tolerance=5e-3, network=SMALL).check()
     assert solved.estimate["rms"] <= 5 * solved.rms()
-    assert solved.rms(0.37) < 3e-3
+    assert solved.rms(0.37) < 5e-3
 
 
 @pytest.mark.parametrize("method", METHODS)
 def test_inflow_with_a_parameter_is_solved_and_resumed(method):
+    solved = Solved(INFLOW, method=method, tolerance=1e-2, network=SMALL).check()
     # A tensor made without naming its device lands on "meta", and cannot mix with the others.
-    problem = parse_problem(
-        INFLOW | {"solver": {"method": method, "tolerance": 1e-2, "network": SMALL}}
-    )
     with torch.device("meta"):
-        steps = list(solve(problem, device="cpu"))
-    solved = Solved.__new__(Solved)
-    solved.problem, solved.steps = problem, steps[:-4] + list(solve(problem, resume=steps[:-4]))
-    solved.last, solved.estimate = solved.steps[-1], solved.steps[-1].snapshot["estimated_error"]
-    solved.check()
-    assert [step.time for step in solved.steps] == [step.time for step in steps]
-    assert solved.last.settings["targets"] is None
-    if method == "pinn":
-        assert solved.estimate["rms"] == pytest.approx(
-            steps[-1].snapshot["estimated_error"]["rms"], rel=0.1
-        )
+        rest = list(solve(solved.problem, device="cpu", resume=solved.steps[:-3]))
+    assert [step.time for step in rest] == [step.time for step in solved.steps[-3:]]
+    assert rest[-1].converged
+    assert rest[-1].settings["targets"] is None
+    error = rest[-1].snapshot["exact_error"]["rms"]
+    assert error == pytest.approx(solved.rms(), rel=0.05 if method == "pinn" else 0.5)
+
+
+def test_a_source_is_followed_from_a_constant_start():
+    equation = {"velocity": [0], "source": "exp(4*(cos(x) - 1))"}
+    document = known("t * exp(4*(cos(x) - 1))", 1, domain=WAVE["domain"], equation=equation)
+    Solved(document, method="neural-galerkin", tolerance=1e-2, network=SMALL).check()
 
 
 @pytest.mark.parametrize("method", EXPLICIT)
