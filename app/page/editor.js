@@ -110,7 +110,9 @@ export function startEditor(onPosted) {
   };
   byId("check").onclick = guarded(async () => {
     const valid = await post("/v1/problems/validate");
-    if (valid) byId("verdict").textContent = `No faults: u(t, ${valid.columns.join(", ")}).`;
+    if (!valid) return;
+    const verdict = `No faults: u(t, ${valid.columns.join(", ")}).`;
+    byId("verdict").textContent = [verdict, ...valid.advice].join(" ");
   });
   byId("problem").onsubmit = guarded(async () => {
     if (posting) return;

@@ -28,7 +28,8 @@ USUAL_ACCURACY, LONGEST_RADIANS = 3e-3, 3.0
 MAX_STAGES, SECONDS_PER_STAGE = 80, 1.5
 CLOSE = 0.6
 # The first fit's share of the time. It and the others get some even if the field took it all.
-HEAD_SHARE, HEAD_SECONDS, FIT_SECONDS = 0.25, 2.0, 0.1
+HEAD_SHARE, HEAD_SECONDS, FIT_SECONDS = 0.25, 2.0, 0.05
+EFFORT, FIRST_EFFORT = 2.0, 8.0
 # A fit need not be better than this share of the error that the field has already.
 BESIDE_FIELD = 0.25
 # With `previous` targets the field is a small difference of the network's values, so fits are
@@ -67,8 +68,10 @@ class Kinetic:
         ahead = [t for t in self.times if t > run.time]
         stop = ahead[0]
         run.move_on(stop)
-        # Late fits are the hard ones, and get what the early ones leave.
-        deadline = max(run.deadline(1 / (len(ahead) + 0.3)), time.monotonic() + FIT_SECONDS)
+        # An early fit's error stays for ever, and the first starts from nothing. Most end early.
+        effort = EFFORT if run.time else FIRST_EFFORT
+        share = effort / (effort + len(ahead) - 0.7)
+        deadline = max(run.deadline(share), time.monotonic() + effort * FIT_SECONDS)
         tolerance = max(self._tolerance, self._field_error(stop) * BESIDE_FIELD / STAGES_GOAL)
         if self._kicks is None:
             goal = tolerance * self._plain_goal()
