@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from solver.errors import SolveError
 from solver.methods.run import Run
 
-FIRST_STEP, FIRST_DAMPING = 0.01, 1e-8
+# The first step, as a share of the run, is short enough for the damping to settle before it counts.
+FIRST_STEP, FIRST_DAMPING = 1e-3, 1e-8
 # Where the network misses more than the tolerance allows, a step's own error is this share of that.
 BESIDE_DEFECT = 0.2
 # The damping's part of the loss is this share of the rest. With much more, each feeds the other.
@@ -14,8 +15,9 @@ BESIDE_DEFECT = 0.2
 DAMPING_SHARE, LOW_DAMPING_SHARE, MAX_DAMPING = 0.1, 1e-3, 1e-3
 # A step with this many times the usual error is tried again, up to so many times.
 SETBACK, SETBACK_TRIES = 5.0, 3
-# A step with this relative error has lost the solution. Up to so many shorter ones are tried.
-UNSTABLE, TRIES = 0.15, 12
+# A step with this relative error has lost the solution. Up to so many shorter ones are tried, down
+# to this share of the run.
+UNSTABLE, TRIES, SHORTEST = 0.15, 12, 1e-9
 # After a step has failed, the next is at most half as long. That limit grows by this much a step.
 RECOVERY = 1.15
 # Steps are planned this much longer than the budget asks, for those that are tried again.
@@ -97,7 +99,7 @@ class Pace:
         calm = errors.time < max(SETBACK * allowed, errors.defect)
         sound = total < SETBACK * max(allowed, usual) and (calm or self._usual is not None)
         if not (total < UNSTABLE and (sound or last or (calm and self.tries >= SETBACK_TRIES))):
-            if last:
+            if last or dt < SHORTEST * self._run.problem.end:
                 raise SolveError(self._unstable(t, dt))
             self.tries, self._longest = self.tries + 1, dt / 2
             self.damping = min(self.damping * (4 if self.forced else 2), MAX_DAMPING)
