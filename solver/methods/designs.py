@@ -75,7 +75,9 @@ def space_time_design(run: Run) -> Design:
     columns, network = len(run.box.low), run.settings.network
     width = SPACE_TIME_WIDTH if columns == 1 else min(max(WIDTH, 2 * columns + 6), 2 * WIDTH)
     if not _localised(run) or network.layers or network.activation:
-        return _obeying(run, Design((width,) * 3, ("tanh",) * 3, steepness=2))
+        # Sines are the better at the products of features that a wave along many axes is.
+        activation = "sin" if run.box.periodic.sum() > MAX_FOURIER_AXES else "tanh"
+        return _obeying(run, Design((width,) * 3, (activation,) * 3, steepness=2))
     # A layer of sines before those of a peak lets its centre move along a curve.
     hidden = ("sin", "square", "silu", "softplus")
     design = _obeying(run, Design((width,) * 4, hidden, steepness=2, peaked=True))

@@ -15,7 +15,7 @@ from solver.tensors import CHUNK, Field
 
 # `evaluate` goes on from a stored network by a semi-Lagrangian step, and the error estimate with
 # diffusion compares with such steps. With this many networks they are short, and still few.
-FEWEST, MOST = 20, 100
+FEWEST, MOST, MOST_FOR_DATA = 20, 100, 1000
 # An error estimate takes about as long as this many values of a network: traced, and along paths.
 PLAIN_VALUES, PATH_VALUES = 300_000, 1_500_000
 # With diffusion, it takes at least one step at this many points for each stored network.
@@ -30,12 +30,11 @@ def anchor_times(run: Run) -> list[float]:
     gap = end / FEWEST
     if transport.diffusion is not None:
         straining = FIRST_STRAIN * end / Strain(run).between(0, end)
-        limits = (
-            transport.timing.longest_stride,
-            transport.longest_step(),
-            transport.gentle_step(),
+        gap = max(
+            min(gap, straining, transport.longest_step(), transport.gentle_step()), end / MOST
         )
-        gap = max(min(gap, straining, *limits), end / MOST)
+    # A step or an estimate could pass over something brief in the data.
+    gap = min(gap, max(transport.timing.longest_stride, end / MOST_FOR_DATA))
     for start, stop in pairwise(stops_of(run)):
         count = max(1, math.ceil((stop - start) / gap - 1e-6))
         times += [*np.linspace(start, stop, count + 1)[1:-1].tolist(), stop]

@@ -16,7 +16,7 @@ from solver.methods.residuals.start import initial_fit
 from solver.methods.residuals.system import System
 from solver.methods.run import Run
 from solver.methods.schedule import even_times, stops_of
-from solver.methods.steppers.common import Outcome
+from solver.methods.steppers.common import Outcome, joined
 from solver.networks.building import widened
 from solver.networks.mlp import Mlp
 from solver.tensors import TINY, weighted_std
@@ -84,43 +84,45 @@ class Explicit:
         stop = self._stop(pace)
         run.deadline((stop - t) / (run.problem.end - t))
         run.move_on(t)
-        fit, steps, time_error, hurried = Fit(run.networks[-1].head, 0.0), 0, 0.0, False
+        head, fits, time_error, forced = run.networks[-1].head, [], 0.0, False
         while t < stop:
             dt = pace.length(t, stop)
-            if (taken := self._step(pace, fit.mlp, t, dt)) is not None:
-                done, errors = taken
-                fit = replace(
-                    done, error=fit.error + done.error, iterations=fit.iterations + done.iterations
-                )
-                steps, time_error, hurried = (
-                    steps + 1,
-                    time_error + errors.time,
-                    hurried or pace.forced,
-                )
+            if (taken := self._step(pace, head, t, dt)) is not None:
+                fits.append(taken[0])
+                head, time_error = taken[0].mlp, time_error + taken[1].time
+                forced |= pace.forced
                 t = stop if t + dt > stop - 1e-9 * dt else t + dt
             run.watch()
         run.follow(stop)
+        fit = replace(joined(fits), error=sum(each.error for each in fits))
         metrics: dict[str, float | bool] = {
-            "time_steps": steps,
+            "time_steps": len(fits),
             "time_error": time_error,
             "next_step": pace.wanted,
             "damping": pace.damping,
-            "hurried": hurried and run.settings.steps is None,
+            "hurried": forced and run.settings.steps is None,
         }
+        if self._hides_data(stop):
+            metrics["reckless"] = True
         history = [*(step.metrics for step in run.steps), {"residual": fit.error, **metrics}]
         settings = UNUSED_SETTINGS | {"steps": sum(m.get("time_steps", 0) for m in history)}
-        network = self._equation.network(fit.mlp, stop)
-        return Outcome(stop, network, fit, True, metrics, None, settings, _cause(run, history))
+        network, cause = self._equation.network(head, stop), _cause(run, history)
+        return Outcome(stop, network, fit, metrics=metrics, settings=settings, cause=cause)
+
+    def _hides_data(self, stop: float) -> bool:
+        """Tell whether the estimate with diffusion may miss what the data do up to this time."""
+        transport, start = self._run.transport, self._run.time
+        long = stop - start > 2 * transport.timing.longest_stride
+        return transport.diffusion is not None and (
+            long or any(start < s < stop for s in self._stops)
+        )
 
     def _stop(self, pace: Pace) -> float:
         """Return the next time to store. Some are passed over if the budget forces long steps."""
         run, t = self._run, self._run.time
         if run.settings.steps is None:
-            return next(
-                s
-                for s in self._times
-                if s > t + pace.shortest(t) / 2 or (s > t and s in self._stops)
-            )
+            soonest = t + pace.shortest(t) / 2
+            return next(s for s in self._times if s > (t if s in self._stops else soonest))
         if run.budget.spent > run.budget.seconds:
             raise SolveError(
                 f"The time budget ran out at t = {t:.6g}, after {len(run.steps) - 1} time steps. "
@@ -140,9 +142,9 @@ class Explicit:
         sample = run.collocation_points(count, field)
         equation.note_deviation(weighted_std(field(sample.points), sample.weights))
         system, flat, damping = System(run, equation, sample, t, dt), head.flat(), pace.damping
-        guess = (
-            0 * flat if self._velocity is None or pace.tries > 1 else MOMENTUM * dt * self._velocity
-        )
+        guess = 0 * flat
+        if self._velocity is not None and pace.tries <= 1:
+            guess = MOMENTUM * dt * self._velocity
         advance = self._scheme(system, head, guess, damping)
         move = advance.head.flat() - flat
         embedded = system.size(dt / 6 * (system.rates(advance.head, 1.0) - advance.last_rates))

@@ -58,8 +58,7 @@ class Pace:
 
     def left(self) -> float:
         """Return the seconds that remain for steps."""
-        run = self._run
-        budget = run.budget
+        run, budget = self._run, self._run.budget
         left = budget.left(sum(t > run.time for t in run.problem.saved_times))
         return max(left, min(OVERDRAFT * budget.seconds, budget.seconds - budget.spent))
 
@@ -74,7 +73,7 @@ class Pace:
             return stop - t
         shortest = self.shortest(t)
         self.forced = self.wanted <= shortest
-        length = min(max(self.wanted, shortest), self._longest) if self.left() else shortest
+        length = min(max(self.wanted, shortest), self._longest if self.left() else math.inf)
         return (stop - t) / max(math.ceil((stop - t) / length - 1e-9), 1)
 
     def allowed(self, dt: float) -> float:
@@ -106,14 +105,18 @@ class Pace:
             return False
         self._usual = min(total, SETBACK * max(allowed, usual)) / dt
         self.tries, self._longest = 0, RECOVERY * self._longest
+        self.damping = self._next_damping(t, dt, errors)
+        return True
+
+    def _next_damping(self, t: float, dt: float, errors: Errors) -> float:
+        allowed = self.allowed(dt)
         ample = errors.time < BESIDE_DEFECT * errors.defect / 4 and errors.defect > allowed
         share = LOW_DAMPING_SHARE if ample else DAMPING_SHARE
         balanced = max(share * errors.loss, self.damping / (1.3 if self.forced else 3))
         # While steps must stay shorter than the budget allows, they need all the damping they have.
         balanced = max(balanced, self.damping if dt < self.shortest(t) / 2 else 0.0)
         hasty = self.forced and errors.time > max(errors.defect, allowed)
-        self.damping = min(math.inf if hasty else balanced, 2 * self.damping, MAX_DAMPING)
-        return True
+        return min(math.inf if hasty else balanced, 2 * self.damping, MAX_DAMPING)
 
     def _unstable(self, t: float, dt: float) -> str:
         steps = self._run.settings.steps

@@ -38,19 +38,15 @@ class SpaceTime:
         jets = interior.jets.shape[1]
         # A residual that lasts makes an error of up to itself times the time.
         interior = _scaled(interior, horizon)
-        terms = [
-            equation.initial(run.collocation_points(round(AT_START * count), run.transport.initial))
-        ]
+        start = run.collocation_points(round(AT_START * count), run.transport.initial)
+        terms = [equation.initial(start)]
         if len(walls):
             edge = walls.sample(round(ON_SIDES * count), run.rng)
             times = horizon * run.rng.uniform(len(edge.side))
             acting = rows_of(equation.sides(times, edge).gains > 0)
             if len(acting):
-                terms.append(
-                    equation.boundary(
-                        times[acting], equation.sides(times[acting], edge.rows(acting))
-                    )
-                )
+                sides = equation.sides(times[acting], edge.rows(acting))
+                terms.append(equation.boundary(times[acting], sides))
         rows = Data.stacked([interior, *(widened_jets(term, jets) for term in terms)])
         return rows.part(run.rng.permutation(len(rows)), equation.deviation**-2)
 

@@ -1,12 +1,14 @@
 """The methods `pinn`, `discrete-pinn` and `neural-galerkin`, against exact solutions."""
 
 import re
+from dataclasses import replace
 
 import pytest
 import torch
 
 from solver.errors import SolveError
 from solver.methods import solve
+from solver.problem import parse_problem
 from tests.support.solving import Solved, axes
 
 EXPLICIT = ["discrete-pinn", "neural-galerkin"]
@@ -90,3 +92,10 @@ def test_given_steps_are_taken_and_the_error_falls_with_them(method):
 def test_an_unstable_run_names_its_time_step(method):
     with pytest.raises(SolveError, match=re.escape("time step of 2. Raise 'solver.steps' above 3")):
         Solved(PULSE, method=method, steps=3, tolerance=1e-2)
+
+
+def test_a_spent_budget_that_forces_an_unstable_step_is_named():
+    problem = parse_problem(PULSE | {"solver": {"method": "neural-galerkin", "tolerance": 0.01}})
+    late = replace(next(solve(problem)), seconds=2 * problem.settings.max_seconds)
+    with pytest.raises(SolveError, match=r"time step of .* Raise 'solver.max_seconds'"):
+        list(solve(problem, resume=[late]))
