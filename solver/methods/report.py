@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 from solver.methods.run import Run
@@ -115,6 +116,7 @@ def _misses(run: Run, steps: Sequence[Step], cause: str | None) -> list[str]:
             f"The time step to t = {reckless[0]:.6g} is too long for how quickly the data change "
             f"or pile u up, and the estimates may not show it. Raise 'solver.{setting}'."
         )
+    misses += _leaks(run, steps)
     # Paths estimate small errors well. Past a step that lost the solution, they prove nothing.
     settled = SETTLING * min(t for t in run.problem.saved_times if t)
     lost = [
@@ -130,6 +132,20 @@ def _misses(run: Run, steps: Sequence[Step], cause: str | None) -> list[str]:
             "not reliable. Raise 'solver.max_seconds'."
         )
     return misses
+
+
+def _leaks(run: Run, steps: Sequence[Step]) -> list[str]:
+    """Warn if diffusion has stepped over a thin wall."""
+    barrier = min(run.transport.barriers, key=lambda each: each.longest_step, default=None)
+    if barrier is None or all(b.time - a.time <= barrier.longest_step for a, b in pairwise(steps)):
+        return []
+    warning = (
+        f"A wall or a dip in the diffusion is only {barrier.width:.2g} wide along "
+        f"'{run.problem.domain.names[barrier.axis]}'. The time steps pass over it, so u leaks "
+        "through, and the estimates do not show that. Widen it, solve each side alone, or raise "
+        f"'solver.steps' above {run.problem.end / barrier.longest_step:.2g}."
+    )
+    return [warning]
 
 
 def _cause(run: Run, steps: Sequence[Step], error: dict[str, Any]) -> str:

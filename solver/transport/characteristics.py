@@ -177,6 +177,10 @@ class Flow:
             finished = good & (length == left)
             if ends is not None and sliding is not None:
                 rows, part, met = self._meet_walls(step, good, sliding)
+                # Only now, or a path along one side would never be seen to cross another.
+                if len(slid := rows_of(sliding.any(dim=1))):
+                    places = step.end[slid, : self._columns]
+                    step.end[slid, : self._columns] = self.walls.confined(places)
                 length[rows] *= part
                 finished[rows] = ends[met] | (length[rows] >= left[rows])
                 result.rough[active[rows]] = True
@@ -272,8 +276,6 @@ class Flow:
         Returns their rows, the fraction of the stride that each made, and the side that it met.
         """
         walls, columns = self.walls, self._columns
-        if len(rows := rows_of(sliding.any(dim=1))):
-            step.end[rows, :columns] = walls.confined(step.end[rows, :columns])
         near = good
         if len(walls) == walls.flat:
             reach = 1.5 * (step.slopes.abs().amax(dim=0) * step.length.abs())[:, :columns]

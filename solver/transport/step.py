@@ -11,6 +11,7 @@ from solver.problem import Formula, FormulaList, Problem
 from solver.problem.formulas import graph
 from solver.tensors import TINY, Field, Random, chunked, rows_of
 from solver.transport import survey
+from solver.transport.barriers import Barrier, barriers
 from solver.transport.characteristics import Flow, Limits
 from solver.transport.diffusion import Diffusion
 from solver.transport.images import Images
@@ -71,6 +72,11 @@ class Transport:
     def starts_with_jump(self) -> bool:
         """Whether u has a jump at the start, in the domain or against a Dirichlet side."""
         return survey.starts_with_jump(self.problem, self.walls)
+
+    @cached_property
+    def barriers(self) -> list[Barrier]:
+        """The thin obstacles to diffusion."""
+        return barriers(self.problem, self.box)
 
     def cost(self, start: float, stop: float) -> int:
         """Return the work of one new value, counted in values of the earlier field."""

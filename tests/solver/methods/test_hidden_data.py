@@ -3,6 +3,7 @@
 import math
 
 import pytest
+import torch
 
 from solver.problem import compile_problem
 from solver.transport.step import Transport
@@ -69,6 +70,43 @@ def test_a_jump_that_no_tracer_meets_is_still_carried():
     document = {"domain": axes(True, x=(0, 1), y=(0, 1)), "equation": equation}
     document |= {"initial": "0.3 < y < 0.7", "time": {"end": 1}}
     assert Solved(document, tolerance=0.06, targets="previous").last.converged
+
+
+def test_a_characteristic_along_a_side_still_meets_the_inlet():
+    wave = "sin(3*(x - t)) * cos(pi*y)"
+    document = {"domain": axes(x=(0, 1), y=(0, 1)), "equation": {"velocity": [1, 0]}}
+    document |= {"initial": wave, "time": {"end": 1}}
+    document["boundary"] = {"x-": {"type": "dirichlet", "value": wave}}
+    transport = Transport(compile_problem(document))
+    on_sides = torch.tensor([[0.2, 0], [1, 1]], dtype=torch.float64)
+    found = transport.step(transport.initial, 0.0, 1.5)(on_sides)
+    assert found.tolist() == pytest.approx([math.sin(-3.9), -math.sin(-1.5)], abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("inside", "diffusion", "width"),
+    [
+        ("abs(x - 0.43) - 0.004", 0.1, 0.008),
+        (None, "0.1 / (1 + 200*exp(-((x - 0.43)/0.002)^2))", 0.009),
+        ("(x - 0.5)^2 + (y - 0.5)^2 - 0.01", 0.1, None),
+        ("0.249 - (x - 0.5)^2 - (y - 0.5)^2", 0.1, None),
+        (None, "(x - 0.5)^2 + abs(y - 0.5)", None),
+        (None, "1 + 0.9*sin(60*x)", None),
+    ],
+)
+def test_thin_barriers_are_told_from_obstacles_and_smooth_minima(inside, diffusion, width):
+    document = {"domain": axes(x=(0, 1), y=(0, 1)) | {"inside": inside}, "initial": "x"}
+    document |= {"equation": {"velocity": [0, 0], "diffusion": diffusion}, "time": {"end": 1}}
+    found = [barrier.width for barrier in Transport(compile_problem(document)).barriers]
+    assert found == pytest.approx([width] if width else [], rel=0.1)
+
+
+def test_steps_that_pass_over_a_thin_wall_are_warned_of():
+    document = {"domain": LINE | {"inside": "abs(x - 0.43) - 0.004"}, "initial": "x"}
+    document |= {"equation": {"velocity": [0], "diffusion": 0.1}, "time": {"end": 0.1}}
+    last = Solved(document, tolerance=0.1, steps=1).last
+    assert not last.converged
+    assert any("leaks through" in warning for warning in last.warnings)
 
 
 def test_everything_may_leave_the_domain():
