@@ -15,6 +15,8 @@ Field = Callable[[Tensor], Tensor]
 # Rows evaluated at a time: a layer's values then stay in the processor's cache.
 CHUNK = 8192
 TINY = 1e-300
+# Below this tolerance the rounding of float32 would show in targets, estimates and grids.
+FLOAT32_TOLERANCE = 2e-5
 
 
 def chunked(function: Field, points: Tensor, rows: int = CHUNK) -> Tensor:

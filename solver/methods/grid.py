@@ -59,6 +59,10 @@ class _OnGrid:
                 f"The data have a feature that is thinner than the grid's cells, so the estimates "
                 f"may not show its error. It takes {in_words(resolution.floor)} nodes. {cause}"
             )
+        if max(trial.between) > run.settings.tolerance:
+            doubts.append(
+                f"Between the saved times, the error is well above the tolerance. {cause}"
+            )
         fit = Fit(grid.head, 0.0, points=grid.size, dtype=run.dtype)
         return Outcome(
             t,

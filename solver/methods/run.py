@@ -21,13 +21,11 @@ from solver.solution.files import loaded
 from solver.solution.line_estimate import LineEstimator
 from solver.solution.yardstick import Yardstick, near_zero, steepness
 from solver.steps import Progress, Step
-from solver.tensors import Field, Random, weighted_std
+from solver.tensors import FLOAT32_TOLERANCE, Field, Random, weighted_std
 from solver.transport.step import Transport
 
 SURVEY_POINTS = 8192
 FEWEST_POINTS, DRIVEN_POINTS = 2048, 16384
-# Below this tolerance the rounding of float32 would show in targets and estimates.
-FLOAT32_TOLERANCE = 2e-5
 # With `zero-set` sampling of a solution that is no level set: the band, in standard deviations.
 PLAIN_BAND = 0.1
 # An error in a target that is below this share of the tolerance does not count.

@@ -9,6 +9,7 @@ from torch import Tensor
 from solver.networks.grid import STENCIL, Line, Shape
 from solver.problem.formulas.formula import Formula
 from solver.problem.model import Problem
+from solver.tensors import FLOAT32_TOLERANCE
 from solver.transport.symmetry import idle_columns
 
 # A step works on a few copies of the grid in float64, which keeps a solve near a gigabyte.
@@ -21,8 +22,6 @@ MIN_COUNT = 8
 MAX_COUNT = 4096
 # Cubic interpolation is of this order.
 ORDER = 4
-# Below this tolerance the rounding of float32 would show in the stored values.
-FLOAT32_TOLERANCE = 2e-5
 
 
 def value_bytes(problem: Problem) -> int:

@@ -17,7 +17,7 @@ from solver.networks.grid import STENCIL, Grid
 from solver.problem.grid_size import MAX_COUNT, varying_columns
 from solver.sampling.landmarks import narrow_features
 from solver.sampling.sampler import Sample
-from solver.solution.estimates import Estimate
+from solver.solution.estimates import Estimate, root_of
 from solver.solution.peaks import CARRIES
 from solver.solution.yardstick import near_zero
 from solver.tensors import Field, Random, weighted_rms, weighted_std
@@ -64,6 +64,8 @@ class Gauge:
         """The true values, where characteristics give them."""
         self.negligible = 0.0
         """An error that a step may make to save work."""
+        self.anywhere = sampler.uniform(min(count, FEWEST_POINTS), rng)
+        """The sample of unsaved times."""
         for before, t in pairwise((0.0, *problem.saved_times)):
             moves = math.ceil(CARRIES * (t - before) / problem.end)
             for start, stop in pairwise(np.linspace(before, t, moves + 1).tolist()):
@@ -102,6 +104,18 @@ class Gauge:
         else:
             estimate = self._compared(sample, served, witnesses)
         return described(self._run, t, sample, estimate, self._mass(grid, sample, served))
+
+    def roughly(self, t: float, grid: Grid, witnesses: Witnesses | None) -> tuple[float, float]:
+        """Return the relative errors from the spacing and from the steps, at an unsaved time."""
+        sample, served = self.anywhere, grid(self.anywhere.points)
+        scale = self._run.yardstick(sample, served).scale
+        if witnesses is None:
+            truth = self._run.traced(t)(sample.points)
+            return weighted_rms(served - truth, sample.weights) / scale, 0.0
+        estimate = self._compared(sample, served, witnesses)
+        parts = (estimate.from_fits, estimate.from_steps)
+        in_space, in_time = (root_of(part, sample.weights) / scale for part in parts)
+        return in_space, in_time
 
     def _compared(self, sample: Sample, served: Tensor, witnesses: Witnesses) -> Estimate:
         """Richardson's comparison, once in space and once in time."""

@@ -4,14 +4,14 @@ With diffusion a grid's error is found from coarser grids, which would miss such
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from solver.methods.run import Run
-from solver.networks.grid import Shape
+from solver.networks.grid import STENCIL, Shape
 from solver.problem import Formula
 from solver.problem.grid_size import MAX_COUNT, MIN_COUNT, even_shape, needed_shape
 from solver.sampling.landmarks import narrow_features
@@ -27,6 +27,8 @@ INSTANTS = 6
 POINTS = 4096
 # A boundary value that varies by less than this many tolerances of u does not count.
 FAINT = 10
+# An edge that moves along a side is never resolved in time, so steps shrink only this often.
+HALVINGS = 4
 
 
 def least_shape(run: Run, initial: bool) -> Shape:
@@ -45,6 +47,9 @@ def least_shape(run: Run, initial: bool) -> Shape:
     if (widths := longest_travel([*inner, *outer], run.box, problem.end)) is not None:
         counts = (RIDGE_CELLS * 2 * run.box.half[: len(widths)] / widths).ceil().clamp(1, MAX_COUNT)
         shapes.append((*counts.long().tolist(), *shapes[0][len(widths) :]))
+    for barrier in transport.barriers:
+        cells = min(math.ceil(STENCIL * 2 * run.box.half[barrier.axis] / barrier.width), MAX_COUNT)
+        shapes.append(tuple(cells if i == barrier.axis else 1 for i in range(len(shapes[0]))))
     for term in inner:
         for t in [0.0] if term is problem.initial else _instants(run, term):
             points = problem.domain.sample(POINTS, rng.seed(), rng.device)
@@ -58,6 +63,29 @@ def least_shape(run: Run, initial: bool) -> Shape:
             times = problem.end * rng.uniform(len(points))
             shapes += _seeing(run, term, times, points, None, faint)
     return tuple(map(max, zip(*shapes, strict=True)))
+
+
+def seeing_step(run: Run, step: float, stops: Sequence[float]) -> float:
+    """Shorten a step until no pulse of the Dirichlet values fits within it."""
+    walls, rng = run.transport.walls, Random(run.settings.seed, 0, 3, device=run.rng.device)
+    edge = walls.sample(POINTS, rng)
+    edge = edge.rows(walls.dirichlet[edge.side])
+    if not (count := len(edge.side)):
+        return step
+    times, ends = run.problem.end * rng.uniform(count), edge.point.new_tensor(stops)
+    later = torch.searchsorted(ends, times).clamp_min(1)
+    margin, values = 1e-6 * run.problem.end, walls.data(times, edge)
+    initial = run.transport.initial(run.sampler.draw(POINTS, None, rng).points)
+    size = max(float(initial.max() - initial.min()), float(values.std().nan_to_num(0.0)))
+    for _ in range(HALVINGS):
+        before = torch.maximum(times - step / 2, ends[later - 1] + margin)
+        after = torch.minimum(times + step / 2, ends[later] - margin)
+        share = ((times - before) / (after - before)).nan_to_num(0.0).clamp(0, 1)
+        missed = values - torch.lerp(walls.data(before, edge), walls.data(after, edge), share)
+        if not (missed.abs() > SEEN * size).any():
+            break
+        step /= 2
+    return step
 
 
 def _instants(run: Run, term: Formula) -> list[float]:

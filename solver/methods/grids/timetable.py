@@ -6,9 +6,11 @@ from itertools import pairwise
 import numpy as np
 
 from solver.methods.grids.marching import Marching
+from solver.methods.grids.thin import seeing_step
 from solver.methods.run import Run
 from solver.methods.schedule import Strain, even_times, stops_of
 from solver.problem.grid_size import MIN_COUNT, even_shape, fixed_shape, most_steps
+from solver.tensors import TINY
 
 # How much the flow may deform the box in a pair of steps: see `step_control.MAX_STRAIN`.
 PAIR_STRAIN = 1.0
@@ -16,6 +18,9 @@ PAIR_STRAIN = 1.0
 FEWEST_PAIRS = 2
 # Each step is a row of the database, which a result's every query reads through.
 MAX_STEPS = 4096
+# Steps end at these shares of the run if there are parameters. u can come to depend on one so
+# sharply that every node misses it, but on the way it shows.
+EARLY = (1 / 512, 1 / 64, 1 / 8)
 
 
 class Timetable:
@@ -27,18 +32,30 @@ class Timetable:
         self.exact = not marching.diffuses or (marching.sweeps and not len(transport.walls))
         """Whether a step of any length has no error in time."""
         self._stops = problem.saved_times if self.exact else stops_of(run)
+        self.early: list[float] = []
+        watched = problem.spec.parameters and marching.diffuses and not marching.from_formula
+        if watched and steps is None:
+            self.early = [t for share in EARLY if (t := share * problem.end) < self._stops[1] / 2]
+            self._stops = (0.0, *self.early, *self._stops[1:])
         self._longest = math.inf
         if not self.exact:
             self._longest = min(transport.timing.longest_stride, transport.longest_step())
+        if not self.exact and marching.sweeps and problem.decay is not None:
+            # What enters by a face within a sweep does not decay in it.
+            points = problem.domain.sample(64, 0, run.box.low.device)
+            fastest = float(problem.decay(0.0, points).abs().max())
+            self._longest = min(self._longest, 0.5 / (fastest + TINY))
         if steps is not None:
             enough = steps >= len(self._stops) - 1
             self._fixed = [0.0, *even_times(self._stops if enough else problem.saved_times, steps)]
         elif self.exact:
-            self._fixed = list(problem.saved_times)
+            self._fixed = list(self._stops)
         pair = min(2 * self._longest, problem.end)
         if not self.exact and not marching.sweeps:
             strain = Strain(run).between(0, problem.end)
             pair = min(pair, problem.end / max(FEWEST_PAIRS, strain / PAIR_STRAIN))
+        if not self.exact and transport.timing.drives_boundary:
+            pair = seeing_step(run, pair / 2, self._stops) * 2
         most = min(
             most_steps(problem, fixed_shape(problem) or even_shape(problem, MIN_COUNT)), MAX_STEPS
         )

@@ -11,6 +11,7 @@ from torch import Tensor
 from solver.methods.grids.gauge import Gauge, Witnesses
 from solver.methods.grids.marching import Marching
 from solver.methods.grids.timetable import Timetable
+from solver.methods.report import SETTLING
 from solver.methods.run import Run
 from solver.networks.grid import STENCIL, Grid, Shape, lines_of
 
@@ -24,6 +25,8 @@ TARGET_POINTS = 2048
 CHEAP_SWEEPS = 1 << 23
 # Where roughness is looked for: so many of the steps, and about so many nodes of each.
 ROUGHNESS_STEPS, ROUGHNESS_NODES = 8, 1 << 20
+# About so many unsaved steps are judged too, roughly, and so with this many tolerances.
+UNSAVED_TIMES, UNSAVED_SLACK = 12, 3.0
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,8 @@ class Trial:
     plan: Plan
     grids: dict[float, Grid]
     snapshots: dict[float, dict[str, Any]]
+    between: tuple[float, float]
+    """The errors from the spacing and from the steps at unsaved times, less the slack there."""
 
     def errors(self, start: bool) -> tuple[float, float, float]:
         """Return the worst relative error, and its parts from the spacing and from the steps.
@@ -48,7 +53,7 @@ class Trial:
         The initial time counts only with `start`.
         """
         figures = [s["estimated_error"] for t, s in self.snapshots.items() if t or start]
-        worst = in_space = in_time = 0.0
+        worst, (in_space, in_time) = max(self.between), self.between
         for figure in figures:
             error = max(figure["relative"], figure["narrow_features"] or 0)
             share = min(figure["from_time_steps"] / (figure["rms"] or 1), 1)
@@ -69,10 +74,27 @@ class Trials:
         later = self._marching.after(known[-1], plan.shape, times[len(known) - 1 :])
         grids = dict(zip(times, [*known, *later], strict=True))
         served = {t: grids[t](sample.points) for t, sample in gauge.samples.items()}
-        witnesses = self._witnesses(plan, grids) if self._marching.diffuses else {}
+        unsaved = self._unsaved(times)
+        witnesses = self._witnesses(plan, grids, unsaved) if self._marching.diffuses else {}
         run.deviation = gauge.deviation(served)
         snapshots = {t: gauge.snapshot(t, grids[t], served[t], witnesses.get(t)) for t in served}
-        return Trial(plan, grids, snapshots)
+        errors = [(0.0, 0.0), *(gauge.roughly(t, grids[t], witnesses.get(t)) for t in unsaved)]
+        in_space, in_time = (max(part) / UNSAVED_SLACK for part in zip(*errors, strict=True))
+        return Trial(plan, grids, snapshots, (in_space, in_time))
+
+    def _unsaved(self, times: list[float]) -> list[float]:
+        """Pick steps at which to look for what has come and gone by the saved times."""
+        run, timetable = self._run, self._timetable
+        rough = [*[0.0] * run.transport.starts_with_jump, *run.transport.timing.switches]
+        spread = times[:: 2 * math.ceil(len(times) / UNSAVED_TIMES / 2)]
+        if run.problem.level_set:
+            return []
+        return [
+            t
+            for t in sorted({*spread, *timetable.early}.intersection(times))
+            if t not in run.problem.saved_times
+            and not any(0 <= t - start <= SETTLING * run.problem.end for start in rough)
+        ]
 
     def roughness(self, trial: Trial) -> list[float]:
         """Return the size of each column's fourth differences, which its error follows."""
@@ -87,33 +109,37 @@ class Trials:
                 sizes[column] = max(sizes[column], grid.scale * float(squares.mean().sqrt()))
         return sizes
 
-    def _witnesses(self, plan: Plan, grids: dict[float, Grid]) -> dict[float, Witnesses]:
+    def _witnesses(
+        self, plan: Plan, grids: dict[float, Grid], unsaved: list[float]
+    ) -> dict[float, Witnesses]:
         marching, times = self._marching, list(grids)
+        points = {t: sample.points for t, sample in self._gauge.samples.items() if t}
+        points |= dict.fromkeys(unsaved, self._gauge.anywhere.points)
         shape, coarser, ratios = plan.shape, [], []
         for _ in range(2):
             shape, ratio = self._coarsened(shape)
-            coarser.append(self._values(marching.first(shape), shape, times))
+            coarser.append(self._values(marching.first(shape), shape, times, points))
             ratios.append(ratio)
         both = marching.sweeps and math.prod(plan.shape) * len(times) <= CHEAP_SWEEPS
         rivals = {
-            (len(times) - 1) / (len(others) - 1): self._values(grids[0], plan.shape, others)
+            (len(times) - 1) / (len(others) - 1): self._values(grids[0], plan.shape, others, points)
             for others in self._timetable.rivals(plan.level, both)
         }
         found = {}
-        for t in self._run.problem.saved_times[1:]:
+        for t in points:
             target, before = None, times[times.index(t) - 1]
-            if not (marching.sweeps or marching.split):
-                points = self._gauge.samples[t].points[:TARGET_POINTS]
-                target = marching.target(grids[before], before, t)(points)
-            stepped = {stretch: values[t] for stretch, values in rivals.items()}
+            if not (marching.sweeps or marching.split or t in unsaved):
+                target = marching.target(grids[before], before, t)(points[t][:TARGET_POINTS])
+            stepped = {stretch: values[t] for stretch, values in rivals.items() if t in values}
             found[t] = Witnesses([values[t] for values in coarser], ratios, stepped, target)
         return found
 
-    def _values(self, first: Grid, shape: Shape, times: Sequence[float]) -> dict[float, Tensor]:
-        """Solve, and keep only the values at the samples."""
-        samples = self._gauge.samples
+    def _values(
+        self, first: Grid, shape: Shape, times: Sequence[float], points: dict[float, Tensor]
+    ) -> dict[float, Tensor]:
+        """Solve, and keep only the values at the points of some times."""
         grids = zip(times[1:], self._marching.after(first, shape, times), strict=True)
-        return {t: grid(samples[t].points) for t, grid in grids if t in samples}
+        return {t: grid(points[t]) for t, grid in grids if t in points}
 
     def _coarsened(self, shape: Shape) -> tuple[Shape, float]:
         """Return a coarser shape, and the mean ratio of its spacings to these."""

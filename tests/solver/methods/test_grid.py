@@ -228,7 +228,8 @@ def test_gradients(time):
 def test_the_manuals_numpy_code_gives_the_served_values(tmp_path):
     solved = Solved(ANY_DIFFUSION | ranges(D=(0, 0.02), c=(0.5, 1), unused=(0, 1)))
     path, scope = tmp_path / "grid.safetensors", {}
-    path.write_bytes(bundle(solved.problem, [(step.time, step.network) for step in solved.steps]))
+    saved = [(step.time, step.network) for step in solved.steps if step.snapshot]
+    path.write_bytes(bundle(solved.problem, saved))
     exec(re.findall(r"```python\n(.*?)```", MANUAL.read_text(), re.DOTALL)[1], scope)  # noqa: S102
     points = solved.points(500) + np.array([3, 0, 0, 0])
     for time in (0, 1):
@@ -238,3 +239,20 @@ def test_the_manuals_numpy_code_gives_the_served_values(tmp_path):
     with safe_open(path, "numpy") as file:
         assert file.metadata()["format_version"] == "2"
         assert json.loads(file.metadata()["problem"])["solver"]["method"] == "grid"
+
+
+def test_a_range_of_a_parameter_that_every_coarse_node_misses():
+    document = {"domain": axes(True, x=(0, 1)), "parameters": [{"name": "d", "min": -1, "max": 1}]}
+    document |= {"equation": {"velocity": [0], "diffusion": "20*d^2"}, "initial": "sin(2*pi*x)"}
+    document |= {"exact": "exp(-80*pi^2*d^2*t) * sin(2*pi*x)", "time": {"end": 1}}
+    Solved(document, method="grid").check()
+
+
+def test_a_pulse_that_comes_and_goes_between_saved_times():
+    pulse = "x - t + sqrt(0.5/(0.5 + t)) * exp(-(x + 0.3 - t)^2 / (0.002 + 0.004*t))"
+    document = {"domain": axes(x=(0, 1)), "equation": {"velocity": [1], "diffusion": 1e-3}}
+    document |= {"initial": "x", "exact": pulse, "time": {"end": 2}}
+    document["boundary"] = {"default": {"type": "dirichlet", "value": pulse}}
+    solved = Solved(document, method="grid", tolerance=0.01)
+    assert solved.last.converged
+    assert max(solved.rms(t) for t in (0.5, 0.83, 1.1)) < 0.04 * 12**-0.5
