@@ -1,6 +1,7 @@
 """What is measured at a saved time: errors, mass and range, on points that no fit has seen."""
 
 import math
+import time
 from typing import Any
 
 from torch import Tensor
@@ -18,7 +19,7 @@ from solver.tensors import Field, weighted_rms
 # network. A level set's error is a count of misplaced points, so it needs more still.
 POINTS_PER_WEIGHT, POINTS, VALUES = 16, (4096, 32768), 1_500_000
 MISPLACED_POINTS, MAX_POINTS = 30, 100_000
-MASS_POINTS = 65536
+MASS_POINTS, FEWEST_POINTS = 65536, 1024
 # On a line, a run of more steps than this has its error carried on a grid.
 LONG_RUN = 32
 # Uniform Sobol points give the mass best, unless the structure fills less of the domain than this.
@@ -36,12 +37,13 @@ def snapshot(run: Run, outcome: Outcome) -> dict[str, Any]:
     if outcome.snapshot is not None:
         return outcome.snapshot
     t, network, points = outcome.time, outcome.network, outcome.fit.points
-    problem, transport = run.problem, run.transport
+    problem, transport, started = run.problem, run.transport, time.monotonic()
     field = enforced(transport, network.in_precision(run.dtype), t)
     guide = run.guide(network.in_precision(run.dtype))
     widest = max(mlp.size for mlp in (network.head, *network.stages))
     count = min(max(POINTS_PER_WEIGHT * widest, POINTS[0]), POINTS[1])
     count = run.fresh_points(max(count, min(points, MAX_POINTS)), t, VALUES)
+    count = max(round(run.budget.effort * count), min(count, FEWEST_POINTS))
     if problem.level_set:
         count = min(max(count, round(MISPLACED_POINTS / run.settings.tolerance)), MAX_POINTS)
     if run.sampler.focused or run.sampling == "uniform" or network.stages[1:]:
@@ -55,7 +57,10 @@ def snapshot(run: Run, outcome: Outcome) -> dict[str, Any]:
         if long and run.line is not None and run.line.suits(history):
             estimate = run.line.estimate(history, sample)
         else:
-            estimate = path_estimate(transport, history, sample, guide(sample.points), run.rng)
+            estimate = path_estimate(
+                transport, history, sample, guide(sample.points), run.rng, run.budget.effort
+            )
+    run.budget.note_estimate(time.monotonic() - started, len(problem.saved_times))
     return described(run, t, sample, estimate, _mass(run, field, sample))
 
 

@@ -20,7 +20,7 @@ STEP_VALUES, STEP_PATHS = (200_000, 3_000_000), (32, 1024)
 CONTROL_VALUES, CONTROL_POINTS = 200_000, (16, 192)
 # A step's own error is dear to find and much like its neighbours', so few steps stand for all.
 STEP_GROUPS = 6
-MOST_VALUES = 6_000_000
+MOST_VALUES, FEWEST_PATHS = 6_000_000, 16
 LATEST_FITS, EARLIER_FITS = 16, 48
 # Paths go back to the first saved time that is this many steps away, and take its estimate.
 HORIZON = 24
@@ -62,13 +62,19 @@ def traced_estimate(truth: Field, field: Field, t: float, sample: Sample) -> Est
 
 
 def path_estimate(
-    transport: Transport, history: Sequence[Moment], sample: Sample, structure: Tensor, rng: Random
+    transport: Transport,
+    history: Sequence[Moment],
+    sample: Sample,
+    structure: Tensor,
+    rng: Random,
+    effort: float = 1.0,
 ) -> Estimate:
     """Estimate the error of the last network of a history, with diffusion.
 
     The error obeys the equation itself, with each step's local error as its source. So it is the
     mean, over random paths, of the local errors met on the way back (Feynman-Kac). A local error
     has two parts: what the fit missed, and the step's own error, known from two half steps.
+    `effort` is the share of the usual paths to follow.
     """
     last, before = history[-1], history[-2]
     values = last.factor * transport.step(before.field, before.time, last.time)(sample.points)
@@ -104,7 +110,7 @@ def path_estimate(
         return torch.stack([error, missed(index, points)])
 
     affordable = min(steps * FIT_VALUES[0], FIT_VALUES[1]) // sum(costs)
-    count, paths = _points_and_paths(_within(affordable, FIT_PATHS))
+    count, paths = _points_and_paths(_within(affordable, FIT_PATHS), effort)
     rows, chance = rng.thin(_liking(sample, structure, errors), count)
     (sums,), weights = _along_paths(
         transport, history, missed_before, sample.points[rows], paths, rng
@@ -117,7 +123,7 @@ def path_estimate(
     affordable = min(steps * STEP_VALUES[0], STEP_VALUES[1]) // (
         cost * sum(costs[index - 1] for index in stands_for)
     )
-    count, paths = _points_and_paths(_dear(affordable, STEP_PATHS, cost**2, 6))
+    count, paths = _points_and_paths(_dear(affordable, STEP_PATHS, cost**2, 6), effort)
     rows, chance = rng.thin(_liking(sample, structure), count)
     (sums, fits), _ = _along_paths(
         transport, history, stepped_and_missed, sample.points[rows], paths, rng
@@ -194,8 +200,9 @@ def _square(sums: Tensor) -> Tensor:
     return sums.mean(dim=0) ** 2 - (1 - doubt) * sums.var(dim=0) / len(sums)
 
 
-def _points_and_paths(total: int) -> tuple[int, int]:
+def _points_and_paths(total: int, effort: float) -> tuple[int, int]:
     """Share paths among points. Many from each point are needed to find an error that is small."""
+    total = max(round(effort * total), min(total, FEWEST_PATHS))
     paths = max(2, round(math.sqrt(total) / 4))
     return total // paths, paths
 
