@@ -16,7 +16,8 @@ from solver.tensors import CHUNK, Field
 # `evaluate` goes on from a stored network by a semi-Lagrangian step, and the error estimate with
 # diffusion compares with such steps. With this many networks they are short, and still few.
 FEWEST, MOST, MOST_FOR_DATA = 20, 100, 1000
-# An error estimate takes about as long as this many values of a network: traced, and along paths.
+# An error estimate takes about as long as this many values of a network: besides tracing one
+# chunk of points, and along random paths.
 PLAIN_VALUES, PATH_VALUES = 300_000, 1_500_000
 # With diffusion, it takes at least one step at this many points for each stored network.
 STEP_POINTS = 256
@@ -46,6 +47,7 @@ def reserve_estimates(run: Run, network: Network, times: list[float]) -> None:
     field, points = network.in_precision(run.dtype), run.box.domain.sample(CHUNK, 0, run.rng.device)
     if run.transport.diffusion is None:
         seconds = _seconds(field, points) * PLAIN_VALUES / CHUNK
+        seconds += _seconds(run.traced(run.problem.end), points)
     else:
         step = run.transport.step(field, [0.0, *times][-2], times[-1])
         seconds = _seconds(field, points) * PATH_VALUES / CHUNK
