@@ -178,11 +178,13 @@ def _cause(run: Run, history: list[dict[str, float]]) -> str | None:
     settings = run.settings
     if first["residual"] > defects + times:
         return None
-    if settings.steps is not None and times > defects / 2:
+    # If the steps saw no error of their own, they have passed over its cause.
+    unseen = defects + times < settings.tolerance
+    if settings.steps is not None and (times > defects / 2 or unseen):
         return f"The time step is too long. Raise 'solver.steps' above {settings.steps}."
     if any(m["hurried"] for m in later):
         return "The time budget allowed too few time steps. Raise 'solver.max_seconds'."
-    if defects + times < settings.tolerance:
+    if unseen:
         return (
             "The steps' errors grew on their way. Ask for a lower 'solver.tolerance' than you need."
         )
