@@ -39,7 +39,8 @@ class Entry:
         """Read a job that has succeeded."""
         metrics = job.metrics()
         steps, snapshots, settings = metrics["steps"], metrics["snapshots"], metrics["settings"]
-        totals = accumulate(step["seconds"] for step in steps)
+        # The steps of a plasma's field are counted with its fits.
+        totals = accumulate(step.get("seconds", 0.0) for step in steps)
         spent = dict(zip((step["time"] for step in steps), totals, strict=True))
         exact = all((s["exact_error"] or {}).get("relative") is not None for s in snapshots)
         kind: Literal["exact", "estimated"] = "exact" if exact else "estimated"

@@ -13,7 +13,6 @@ from solver.plasma.evolution import Evolution, Witnesses
 from solver.plasma.markers import Marking, Poisson, moments
 from solver.plasma.modes import Modes
 from solver.plasma.poisson import PotentialNetwork, fourier
-from solver.plasma.survey import Survey
 
 # Values of one stage that the densities may take for each second of the budget. It is about a
 # quarter of what a core can do.
@@ -58,8 +57,8 @@ class Traced:
 class Previous:
     """With `previous` targets the density is an integral of the latest network, as in the paper."""
 
-    def __init__(self, run: Run, forecast: Forecast, survey: Survey, networks: int) -> None:
-        self._run, self._reference = run, forecast.reference.history
+    def __init__(self, run: Run, forecast: Forecast, networks: int) -> None:
+        self._run, self._reference, survey = run, forecast.reference.history, forecast.survey
         nodes, counts = len(self._reference.polynomials), forecast.facts["lattice"]
         each = nodes * (networks**2 / 2 + STEP_COST * len(self._reference.times))
         affordable = STAGE_VALUES_PER_SECOND * run.settings.max_seconds / each

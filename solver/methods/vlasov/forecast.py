@@ -1,7 +1,7 @@
 """The field of the whole run, from traced values of u, with what is known of its error."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import partial
 from typing import Any
 
@@ -17,7 +17,8 @@ from solver.plasma.ladder import Goals, Ladder
 from solver.plasma.levels import STEP, Levels, Resolutions
 from solver.plasma.markers import Marking
 from solver.plasma.poisson import PotentialNetwork
-from solver.plasma.survey import Survey
+from solver.plasma.survey import Survey, surveyed
+from solver.sampling.sampler import Sample
 from solver.solution.attachments import Attachments
 
 # The field's errors may take these shares of the tolerance: in u, where the fits need the rest,
@@ -42,6 +43,7 @@ TAIL_DAMPING = 300
 class Forecast:
     """`reference` is the best field that was found. The errors are its own."""
 
+    survey: Survey
     reference: Evolution
     planned: Evolution | None
     """The field that the solve follows, if that is another one and known in advance."""
@@ -55,9 +57,11 @@ class Forecast:
         return self.planned or self.reference
 
     @staticmethod
-    def of(run: Run, survey: Survey, witnesses: Witnesses) -> "Forecast":
+    def of(run: Run, sample: Sample, witnesses: Witnesses) -> "Forecast":
         """Refine the field for as long as the tolerance asks and the budget allows."""
         problem, settings, box = run.problem, run.settings, run.box
+        initial = run.transport.initial
+        survey = surveyed(box, initial, problem.initial.columns, sample, problem.end, run.rng)
         traced = settings.targets != "previous"
         steps = settings.steps or math.ceil(problem.end * survey.frequency / RADIANS)
         resolutions = Resolutions(
@@ -75,7 +79,7 @@ class Forecast:
             least,
         )
         pinn = traced and settings.poisson == "pinn"
-        ladder = Ladder(resolutions, run.transport.initial, marking, witnesses)
+        ladder = Ladder(resolutions, initial, marking, witnesses)
         share = TIME_SHARE if traced and not pinn else YARDSTICK_TIME_SHARE
         levels, hurried = ladder.climbed(goals, run.deadline(share))
         reference = ladder.solved(levels)
@@ -91,11 +95,12 @@ class Forecast:
             "from_beyond": _from_beyond(run, ladder, levels),
         }
         planned = _with_networks(run, ladder, levels) if pinn else None
-        return Forecast(reference, planned, step_errors.norm(dim=1), u_errors, facts)
+        return Forecast(survey, reference, planned, step_errors.norm(dim=1), u_errors, facts)
 
     def attach(self, file: Attachments) -> None:
         """Put it into the first step's file, from which a new attempt takes it."""
         file.put("forecast", self.facts, step_errors=self.step_errors, u_errors=self.u_errors)
+        file.put("survey", asdict(self.survey))
         file.put_evolution("reference", self.reference)
         if self.planned is not None:
             file.put_evolution("planned", self.planned)
@@ -104,6 +109,7 @@ class Forecast:
     def attached(file: Attachments) -> "Forecast":
         """Read it back."""
         return Forecast(
+            Survey(**file.facts("survey")),
             file.evolution("reference"),
             file.evolution("planned") if "planned" in file else None,
             file.tensor("forecast", "step_errors"),

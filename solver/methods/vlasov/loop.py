@@ -17,7 +17,6 @@ from solver.methods.vlasov.verdict import Verdict
 from solver.plasma.evolution import Evolution, Witnesses
 from solver.plasma.flow import KineticTransport
 from solver.plasma.history import History
-from solver.plasma.survey import surveyed
 from solver.problem import Problem
 from solver.solution.attachments import AHEAD, FEATURES, Attachments
 from solver.steps import Progress, Step
@@ -46,19 +45,16 @@ class VlasovPoisson:
         self._flow, self._stored = transport.flow, len(resume)
         files = [Attachments(step.network, run.box) for step in fitted]
         sample = run.sampler.draw(WITNESSES, run.guide(transport.initial), run.rng)
-        survey = surveyed(
-            run.box, transport.initial, problem.initial.columns, sample, problem.end, run.rng
-        )
         witnesses = Witnesses(sample, transport.initial)
-        forecast = Forecast.attached(files[0]) if files else Forecast.of(run, survey, witnesses)
+        forecast = Forecast.attached(files[0]) if files else Forecast.of(run, sample, witnesses)
         self._forecast, self._past = forecast, [file.evolution(AHEAD) for file in files]
-        self._verdict = Verdict(run, forecast, survey, witnesses)
-        self._stepper = Kinetic(run, self._flow, forecast, survey)
+        self._verdict = Verdict(run, forecast, witnesses)
+        self._stepper = Kinetic(run, self._flow, forecast)
         self._flow.history = forecast.followed.history
         self._fields: Fields = Traced(run, forecast, witnesses)
         self._previous = problem.settings.targets == "previous"
         if self._previous:
-            self._fields = Previous(run, forecast, survey, len(self._stepper.times))
+            self._fields = Previous(run, forecast, len(self._stepper.times))
         if self._previous and files:
             self._flow.history = reduce(History.then, (part.history for part in self._past))
 

@@ -16,7 +16,6 @@ from solver.methods.steppers.common import GOAL, Outcome, joined
 from solver.methods.vlasov.forecast import Forecast
 from solver.methods.vlasov.kicks import Kicks
 from solver.plasma.flow import KineticFlow
-from solver.plasma.survey import Survey
 
 # The first head and all stages together have these shares of the tolerance. The head is cheap,
 # and what it misses at high speeds counts much in the energy.
@@ -40,10 +39,10 @@ FIELD_MARGIN, LEAST_TOLERANCE = 2.0, 1e-5
 class Kinetic:
     """Puts stages in front of the previous network, or refits a plain one if that is asked for."""
 
-    def __init__(self, run: Run, flow: KineticFlow, forecast: Forecast, survey: Survey) -> None:
+    def __init__(self, run: Run, flow: KineticFlow, forecast: Forecast) -> None:
         self._run, self._forecast, settings = run, forecast, run.settings
         self._traced, self._tolerance = settings.targets != "previous", settings.tolerance
-        history = forecast.reference.history
+        history, survey = forecast.reference.history, forecast.survey
         variation = history.density_sizes() / survey.density
         if not self._traced:
             tighter = settings.tolerance * FIELD_MARGIN * float(variation.max())

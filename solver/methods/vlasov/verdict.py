@@ -11,7 +11,6 @@ from solver.methods.run import Run
 from solver.methods.vlasov.forecast import Forecast
 from solver.plasma.evolution import Evolution, Witnesses
 from solver.plasma.history import History
-from solver.plasma.survey import Survey
 
 # However loose the tolerance, u this many standard deviations high is too much to cut off.
 CUT_OFF = 1e-3
@@ -20,10 +19,10 @@ CUT_OFF = 1e-3
 class Verdict:
     """Judges the field that a solve follows by the forecast's reference."""
 
-    def __init__(self, run: Run, forecast: Forecast, survey: Survey, witnesses: Witnesses) -> None:
+    def __init__(self, run: Run, forecast: Forecast, witnesses: Witnesses) -> None:
         self._run, self._forecast, self._witnesses = run, forecast, witnesses
         self._reference = forecast.reference.history
-        self._cut = max(survey.edge, forecast.reference.escaped)
+        self._cut = max(forecast.survey.edge, forecast.reference.escaped)
         self._worst = (0.0, 0.0, False)
         """The largest error of E so far, its time, and whether the reference is much better."""
 
