@@ -10,9 +10,11 @@ from solver.methods.report import reported
 from solver.methods.run import Run
 from solver.methods.snapshots import check_useful, snapshot
 from solver.methods.steppers.common import Outcome, Stepper, joined
+from solver.solution.estimates import ALONG_PATHS
 from solver.steps import Step
 
 MAX_REFITS = 3
+CARE = 6.0
 
 
 def marched(run: Run, stepper: Stepper) -> Iterator[Step]:
@@ -44,5 +46,9 @@ def measured(run: Run, outcome: Outcome) -> tuple[Outcome, dict[str, Any]]:
         task = replace(task, goal=task.goal * 0.7**refits, points=8192 << refits)
         network, fit = HeadFit(run, task, [outcome.network]).fitted()
         outcome = replace(outcome, network=network, fit=joined([outcome.fit, fit]))
+    # Few paths make a noisy estimate. With time to spare at the end, a miss gets a closer look.
+    spare = run.budget.left(0) > 1.5 * CARE * run.budget.snapshot_seconds
+    if not met and spare and outcome.time == run.problem.end and error["method"] == ALONG_PATHS:
+        measures = snapshot(run, outcome, CARE)
     check_useful(run, measures)
     return outcome, measures

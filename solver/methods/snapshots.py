@@ -32,8 +32,11 @@ LARGER = (
 )
 
 
-def snapshot(run: Run, outcome: Outcome) -> dict[str, Any]:
-    """Measure a step's network, on at least as many points as its fit needed."""
+def snapshot(run: Run, outcome: Outcome, care: float = 1.0) -> dict[str, Any]:
+    """Measure a step's network, on at least as many points as its fit needed.
+
+    With diffusion, `care` multiplies the random paths.
+    """
     if outcome.snapshot is not None:
         return outcome.snapshot
     t, network, points = outcome.time, outcome.network, outcome.fit.points
@@ -58,9 +61,9 @@ def snapshot(run: Run, outcome: Outcome) -> dict[str, Any]:
             estimate = run.line.estimate(history, sample)
         else:
             estimate = path_estimate(
-                transport, history, sample, guide(sample.points), run.rng, run.budget.effort
+                transport, history, sample, guide(sample.points), run.rng, care * run.budget.effort
             )
-    run.budget.note_estimate(time.monotonic() - started, len(problem.saved_times))
+    run.budget.note_estimate((time.monotonic() - started) / care, len(problem.saved_times))
     return described(run, t, sample, estimate, _mass(run, field, sample))
 
 

@@ -34,6 +34,8 @@ MAX_TRIES, SLACK = 5, 4.0
 MAX_GROWTH = 2.0
 # In a long solve, steps change slowly, and checking each would cost more than fitting it.
 CHECK_EVERY = 4
+# It also keeps the length of a step that would change by less than this, so that feet are reused.
+STEADY = 0.08
 # Steps are few enough to leave each this many times its preparation for training, if it needs it.
 TRAINING_NEEDED = 3.0
 SAMPLE = 1024
@@ -92,6 +94,8 @@ class StepControl:
         wanted = last.get("next_step", self._first)
         length = _dividing(stop - now, max(min(wanted, self._longest), shortest))
         settled = len(run.steps) > 4 * CHECK_EVERY and now not in self._stops
+        if settled and abs(length / (before := now - run.steps[-2].time) - 1) < STEADY:
+            length = _dividing(stop - now, before * (1 + 1e-9))
         every = CHECK_EVERY * (4 if last.get("hurried") else 1)
         if settled and len(run.steps) % every:
             error, rough, following = last["step_error"], False, wanted

@@ -24,6 +24,7 @@ MOST_VALUES, FEWEST_PATHS = 6_000_000, 16
 LATEST_FITS, EARLIER_FITS = 16, 48
 # Paths go back to the first saved time that is this many steps away, and take its estimate.
 HORIZON = 24
+ALONG_PATHS = "local errors along random paths"
 
 
 @dataclass(frozen=True)
@@ -132,8 +133,7 @@ def path_estimate(
     from_both = torch.zeros_like(errors).index_add(0, rows, product / chance)
     from_steps = torch.zeros_like(errors).index_add(0, rows, _square(sums) / chance)
     largest = float(peak + sums.mean(dim=0).abs().max())
-    method = "local errors along random paths"
-    return Estimate(method, values, errors, from_fits, from_steps, from_both, largest)
+    return Estimate(ALONG_PATHS, values, errors, from_fits, from_steps, from_both, largest)
 
 
 def step_error(transport: Transport, start: Moment, stop: float, points: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """The feet of one step with diffusion, as if there were no boundary."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -12,6 +13,9 @@ from solver.transport.symmetry import idle_columns
 
 # Central differences this many deviations apart are also exact for a Gaussian's fourth moment.
 PROBE = 3**0.5
+# Tracing a few points costs almost as much as many. Where nothing depends on time, the feet of so
+# many points are kept, for so many calls: a line's ends and its estimate's grid come at every step.
+FEW_POINTS, KEPT_CALLS = 400, 16
 
 
 @dataclass(frozen=True)
@@ -50,6 +54,10 @@ class Diffusion:
         self.numbers_per_foot = 2 * len(self._axes) ** 2 * self._varies
         self.nodes = flow.box.low.new_tensor(nodes)
         self.weights = flow.box.low.new_tensor(weights)
+        terms = (problem.velocity, problem.diffusion, problem.decay, problem.source, problem.foot)
+        steady = not any(term is not None and term.uses_time for term in terms)
+        self._keeps = steady and len(problem.domain.names) - len(idle) == 1
+        self._kept = lru_cache(KEPT_CALLS)(self._steady_feet)
 
     def matrix(self, t: float, points: Tensor) -> Tensor:
         """Return D among the axes that diffuse: (N, n, n), or (1, n, n) if it is the same."""
@@ -85,6 +93,15 @@ class Diffusion:
 
     def feet(self, points: Tensor, t: float, dt: float) -> Feet:
         """Return the feet at t - dt of points at t."""
+        if self._keeps and 0 < len(points) <= FEW_POINTS and not points.requires_grad:
+            return self._kept(tuple(points.flatten().tolist()), float(f"{dt:.11e}"))
+        return self._feet(points, t, dt)
+
+    def _steady_feet(self, numbers: tuple[float, ...], dt: float) -> Feet:
+        low = self._flow.box.low
+        return self._feet(low.new_tensor(numbers).view(-1, len(low)), dt, dt)
+
+    def _feet(self, points: Tensor, t: float, dt: float) -> Feet:
         split = self._order != 1 and (self._varies or not self._flow.uniform)
         middle = t - dt / 2
         first = self._flow.trace(points, t, middle if split else t - dt, None)
