@@ -111,3 +111,14 @@ def test_a_brief_source_is_not_stepped_over():
     moving = transport([0], equation={"source": "where(abs(t - 0.63) < 0.002, 250, 0)"})
     assert moving.timing.switches == pytest.approx([0.628, 0.632])
     assert moving.step(moving.initial, 0.0, 1.0)(column(0.0)).item() == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.parametrize(("speed", "foot"), [("1", 0.4), ("t", 0.415)])
+def test_feet_are_reused_only_if_the_flow_is_steady(speed, foot):
+    document = {"domain": {"axes": [{"name": "x", "min": 0, "max": 1}]}, "initial": "x"}
+    document |= {"equation": {"velocity": [speed], "diffusion": 1e-3}, "time": {"end": 1}}
+    diffusion = Transport(compile_problem(document)).diffusion
+    point = torch.tensor([[0.5]], dtype=torch.float64)
+    early, late = (diffusion.feet(point, t, 0.1) for t in (0.2, 0.9))
+    assert (early is late) == (speed == "1")
+    assert float(late.weights[0] @ late.points[0, :, 0]) == pytest.approx(foot)
