@@ -25,6 +25,8 @@ MAX_LINE, LINES_PER_POINT = 2**16, 3
 _PLAIN = {"\r\n": "\n", "\r": "\n", "\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " "}
 _PLAIN |= dict.fromkeys("\ufeff\u200b\x1a", "")
 _FILLED = re.compile(r'[\s,;|"]*+[^#]')
+# A spreadsheet's error, such as #DIV/0! or #N/A, is a cell and not a comment.
+_SHEET_ERROR = re.compile(r"#(?:[A-ZÀ-Þ¡¿/0]{3,}[!?]|N/[AD]|NV|#{3,})")
 
 Row = tuple[int, list[str]]
 
@@ -66,10 +68,15 @@ def _split(lines: Sequence[str], delimiter: str, start: int = 0) -> Iterator[Row
             cells = [cell.strip() for cell in cells]  # noqa: PLW2901
             while cells and not cells[-1]:
                 cells.pop()
-            if cells and not cells[0].startswith("#"):
+            if cells and not _is_comment(cells):
                 yield start + reader.line_num, cells
     except csv.Error:
         raise refusal("", f"A quote is not closed above line {start + reader.line_num}.") from None
+
+
+def _is_comment(cells: list[str]) -> bool:
+    ruled = len(cells) == 1 and not cells[0].strip("#")
+    return cells[0].startswith("#") and (ruled or not _SHEET_ERROR.fullmatch(cells[0]))
 
 
 def _rows(lines: Sequence[str], layout: _Layout) -> Iterator[Row]:

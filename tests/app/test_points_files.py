@@ -96,6 +96,8 @@ def test_the_query_settles_a_doubtful_decimal_mark(evaluate):
         ("Title\nx,c\n\n0.5,1\n0.5,7\n", "", "Line 5 has c = 7"),
         ("x,c\n0.5,\n", "", "Line 2 has nothing for c"),
         ("x,c\nnan,1\n", "", "Line 2 has 'nan' for x"),
+        ("x,c\n0,1\n#DIV/0!,1\n0,1\n", "", "Line 3 has '#DIV/0!' for x"),
+        ("x,c\n#N/A,1\n0,1\n", "", "Line 2 has '#N/A' for x"),
         ("x,c,t\n0,1,9\n", "", "Line 2 has t = 9"),
         ("x,c,T\n0,1,0\n", "", "exactly 't'"),
         ("x,c,x\n0,1,0\n", "", "x twice"),
