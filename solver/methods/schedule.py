@@ -60,3 +60,8 @@ def stops_of(run: Run) -> tuple[float, ...]:
     saved, near = run.problem.saved_times, 1e-7 * run.problem.end
     others = [s for s in run.transport.timing.stops if min(abs(s - t) for t in saved) > near]
     return tuple(sorted({*saved, *others}))
+
+
+def fixed_times(run: Run, stops: tuple[float, ...], steps: int) -> list[float]:
+    """Return the ends of so many steps, which include every stop if there are enough of them."""
+    return even_times(stops if steps >= len(stops) - 1 else run.problem.saved_times, steps)

@@ -8,7 +8,7 @@ import numpy as np
 from solver.methods.grids.marching import Marching
 from solver.methods.grids.thin import seeing_step
 from solver.methods.run import Run
-from solver.methods.schedule import Strain, even_times, stops_of
+from solver.methods.schedule import Strain, even_times, fixed_times, stops_of
 from solver.problem.grid_size import MIN_COUNT, even_shape, fixed_shape, most_steps
 from solver.tensors import TINY
 
@@ -46,8 +46,7 @@ class Timetable:
             fastest = float(problem.decay(0.0, points).abs().max())
             self._longest = min(self._longest, 0.5 / (fastest + TINY))
         if steps is not None:
-            enough = steps >= len(self._stops) - 1
-            self._fixed = [0.0, *even_times(self._stops if enough else problem.saved_times, steps)]
+            self._fixed = [0.0, *fixed_times(run, self._stops, steps)]
         elif self.exact:
             self._fixed = list(self._stops)
         pair = min(2 * self._longest, problem.end)

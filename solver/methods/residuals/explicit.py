@@ -15,7 +15,7 @@ from solver.methods.residuals.pace import Errors, Pace
 from solver.methods.residuals.start import initial_fit
 from solver.methods.residuals.system import System
 from solver.methods.run import Run
-from solver.methods.schedule import even_times, stops_of
+from solver.methods.schedule import fixed_times, stops_of
 from solver.methods.steppers.common import Outcome, joined
 from solver.networks.building import widened
 from solver.networks.mlp import Mlp
@@ -63,8 +63,7 @@ class Explicit:
         if steps is None:
             self._times = anchor_times(run)
         else:
-            enough = steps >= len(self._stops) - 1
-            self._times = even_times(self._stops if enough else run.problem.saved_times, steps)
+            self._times = fixed_times(run, self._stops, steps)
         self._pace: Pace | None = None
         self._velocity: Tensor | None = None  # of the weights
         self._tried = self._misses = 0

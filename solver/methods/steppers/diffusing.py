@@ -9,7 +9,7 @@ from solver.methods.budget import MARGIN
 from solver.methods.heads import HeadFit, Task
 from solver.methods.mass import Mass
 from solver.methods.run import Run
-from solver.methods.schedule import even_times, stops_of
+from solver.methods.schedule import fixed_times, stops_of
 from solver.methods.step_control import StepControl, Stride
 from solver.methods.steppers.common import GOAL, Outcome, first_fit
 
@@ -26,8 +26,7 @@ class Diffusing:
         self._run, steps = run, run.settings.steps
         self._stops, self._times = stops_of(run), None
         if steps is not None:
-            enough = steps >= len(self._stops) - 1
-            self._times = even_times(self._stops if enough else run.problem.saved_times, steps)
+            self._times = fixed_times(run, self._stops, steps)
         self._affine = exact_stage(run, 0.0, 0.382 * run.problem.end) is not None
         self._control, self._mass = StepControl(run, self._affine), Mass(run)
 
