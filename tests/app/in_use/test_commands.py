@@ -40,7 +40,9 @@ def test_solve_prints_a_table_and_a_name_as_plain_text(run):
 
 
 def test_a_missed_tolerance_is_3_with_the_warning(run):
-    result = run("solve", "-", "--json", given=wave(tolerance=1e-12, max_seconds=0.5))
+    # A network can fit a sine to rounding if the machine is quick, but never a kink.
+    kinked = wave(tolerance=1e-12, max_seconds=0.5) | {"initial": "abs(sin(pi*x))", "exact": None}
+    result = run("solve", "-", "--json", given=kinked)
     answer = json.loads(result.stdout)
     assert (result.exit_code, answer["metrics"]["converged"]) == (3, False)
     assert f"Warning: {answer['warnings'][0]}" in run("jobs", answer["id"][:8]).stdout
