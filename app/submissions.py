@@ -8,7 +8,7 @@ from app.documents import parse_json, straightened, to_utf8
 from app.offload import Bench
 from app.schemas import ValidProblem
 from solver.problem import Problem, parse_problem
-from solver.problem.grid_advice import advice
+from solver.validation.grid_advice import advice
 from worker.store.jobs import Submission
 
 

@@ -15,8 +15,8 @@ from typing import Any
 from benchmarks import problems
 from benchmarks.measuring import Solved, peak_megabytes, print_table
 from solver.errors import InvalidInputError, SolveError
+from solver.grids.size import MAX_NODES, in_words
 from solver.methods import warm_up
-from solver.problem.grid_size import MAX_NODES, in_words
 
 SETTINGS = {"tolerance": 1e-3, "max_seconds": 30}
 # No solve starts after this, so that a slow machine too is done within 12 minutes.

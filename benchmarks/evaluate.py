@@ -26,8 +26,8 @@ import torch
 
 from app.settings import Settings
 from solver import examples
-from solver.networks.box import Box
 from solver.problem import compile_problem
+from solver.problem.box import Box
 from solver.solution.files import loaded
 from tests.support.processes import Client, Launcher, Nsl
 from worker.processes import MALLOC_TUNING

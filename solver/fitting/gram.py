@@ -4,6 +4,8 @@ import torch
 from torch import Tensor
 
 from solver.fitting.sweep import Chunk, Sweep
+from solver.networks.network import weight_count
+from solver.problem import Problem
 from solver.tensors import Random
 
 # Rows of the lower triangle computed by one product. Fewer waste less above the diagonal, and
@@ -12,6 +14,13 @@ BLOCK = 192
 # Each diagonal entry is raised by this share of itself, which just covers its rounding error.
 ROUNDING = {torch.float32: 1e-6, torch.float64: 1e-12}
 MAX_FACTORINGS = 12
+# The matrix and its factor then take about a gigabyte.
+MAX_GRAM_WEIGHTS = 9000
+
+
+def too_large_for_gram(problem: Problem) -> bool:
+    """Tell whether the user's layers would make a Gram matrix that outgrows the memory."""
+    return weight_count(problem, periodic_features=False) > MAX_GRAM_WEIGHTS
 
 
 def gram(sweep: Sweep, flat: Tensor, chunks: list[Chunk], rng: Random) -> Tensor:

@@ -8,14 +8,14 @@ from collections.abc import Iterator
 from typing import Any
 
 from solver.fitting.training import Fit
+from solver.grids.grid import Grid
+from solver.grids.size import in_words
 from solver.methods.grids.resolution import Resolution
 from solver.methods.grids.trials import Plan, Trial
 from solver.methods.loop import marched
 from solver.methods.run import Run
 from solver.methods.snapshots import check_useful
 from solver.methods.steppers.common import Outcome
-from solver.networks.grid import Grid
-from solver.problem.grid_size import in_words
 from solver.steps import Step
 
 

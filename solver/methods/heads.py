@@ -8,6 +8,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from solver.accuracy.norm import Yardstick
 from solver.errors import SolveError
 from solver.fitting.data import Data
 from solver.fitting.training import Fit, Training
@@ -16,7 +17,6 @@ from solver.methods.run import Run
 from solver.networks.mlp import Mlp
 from solver.networks.network import Network
 from solver.sampling.sampler import Sample
-from solver.solution.yardstick import Yardstick
 from solver.tensors import Field, affine_fit
 
 # Held-out points: more for a larger network, which can hide more between them, and fewer where

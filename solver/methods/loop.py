@@ -5,12 +5,12 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
+from solver.accuracy.paths import ALONG_PATHS
 from solver.methods.heads import HeadFit
 from solver.methods.report import reported
 from solver.methods.run import Run
 from solver.methods.snapshots import check_useful, snapshot
 from solver.methods.steppers.common import Outcome, Stepper, joined
-from solver.solution.estimates import ALONG_PATHS
 from solver.steps import Step
 
 MAX_REFITS = 3

@@ -7,21 +7,21 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from solver.accuracy.line import LineEstimator
+from solver.accuracy.norm import Yardstick, near_zero, steepness
+from solver.accuracy.paths import Moment
+from solver.budget import Budget
+from solver.fitting.gram import too_large_for_gram
 from solver.fitting.training import Rules
-from solver.methods.budget import Budget
 from solver.networks.network import Network
 from solver.problem import Formula, Problem
 from solver.problem.formulas import graph
-from solver.problem.support import too_large_for_gram
 from solver.sampling.landmarks import narrow_features
 from solver.sampling.sampler import Sample, Sampler
-from solver.solution.bounds import solution_bounds
-from solver.solution.estimates import Moment
 from solver.solution.files import loaded
-from solver.solution.line_estimate import LineEstimator
-from solver.solution.yardstick import Yardstick, near_zero, steepness
 from solver.steps import Progress, Step
 from solver.tensors import FLOAT32_TOLERANCE, Field, Random, weighted_std
+from solver.transport.bounds import solution_bounds
 from solver.transport.step import Transport
 
 SURVEY_POINTS = 8192

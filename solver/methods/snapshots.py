@@ -6,13 +6,13 @@ from typing import Any
 
 from torch import Tensor
 
+from solver.accuracy.norm import Yardstick
+from solver.accuracy.paths import Estimate, Moment, path_estimate, root_of, traced_estimate
 from solver.errors import SolveError
 from solver.methods.run import Run
 from solver.methods.steppers import Outcome
 from solver.sampling.sampler import Sample
-from solver.solution.estimates import Estimate, Moment, path_estimate, root_of, traced_estimate
 from solver.solution.strong import enforced
-from solver.solution.yardstick import Yardstick
 from solver.tensors import Field, weighted_rms
 
 # Points of an estimate: more for a larger network, and fewer where each takes many values of a

@@ -7,11 +7,11 @@ from itertools import pairwise
 
 import torch
 
+from solver.accuracy.norm import CONSTANT
+from solver.accuracy.paths import Moment, control_points, step_error
 from solver.methods.run import Run
 from solver.methods.schedule import Strain, stops_of
 from solver.sampling.sampler import Sample
-from solver.solution.estimates import Moment, control_points, step_error
-from solver.solution.yardstick import CONSTANT
 from solver.tensors import weighted_std
 
 # A step over a share s of the run may have an error of STEP_SHARE * s^POWER tolerances. The power

@@ -3,12 +3,14 @@
 import math
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 
 import torch
 from torch import Tensor
 
-from solver.networks.box import Box
 from solver.networks.mlp import Mlp
+from solver.problem import Problem
+from solver.problem.box import Box
 from solver.tensors import Field, chunked
 
 
@@ -52,6 +54,13 @@ class Network:
     def _values(self, points: Tensor, dtype: torch.dtype) -> Tensor:
         outputs = self.head(self.features(points, dtype), dtype)[:, 0]
         return (self.offset + self.scale * outputs).clamp(*self.bounds)
+
+
+def weight_count(problem: Problem, periodic_features: bool = True) -> int:
+    """Count the weights of a head with the user's layers, with or without cosines and sines."""
+    inputs = len(problem.domain.names) + periodic_features * sum(problem.domain.periodic)
+    widths = [inputs, *(problem.settings.network.layers or ()), 1]
+    return sum((before + 1) * width for before, width in pairwise(widths))
 
 
 def embedded(box: Box, unit: Tensor, fourier: bool) -> Tensor:

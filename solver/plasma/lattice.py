@@ -7,8 +7,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from solver.networks.box import Box
 from solver.problem import Formula
+from solver.problem.box import Box
 from solver.problem.formulas import graph
 from solver.tensors import TINY, Field
 

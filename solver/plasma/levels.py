@@ -8,9 +8,9 @@ from itertools import pairwise
 import numpy as np
 
 from solver.errors import SolveError
-from solver.networks.box import Box
 from solver.plasma.modes import Modes
 from solver.plasma.survey import FEWEST_NODES, Survey
+from solver.problem.box import Box
 
 Levels = tuple[int, ...]
 """How often each knob was refined: the lattice's axes, the modes, the degree, the time step."""

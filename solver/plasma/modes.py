@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from solver.networks.box import Box
+from solver.problem.box import Box
 
 # Cells of the mesh in the shortest wave, by the number of positions. Linear interpolation then
 # misses some 1e-6 of a long wave on a line, and 1e-4 in a plane.

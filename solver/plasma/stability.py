@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from solver.networks.box import Box
+from solver.problem.box import Box
 from solver.tensors import Field
 
 ALONG, ACROSS, DIRECTIONS = 1024, 32, 6

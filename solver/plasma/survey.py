@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from solver.networks.box import Box
 from solver.plasma.stability import unstable_wave_number
+from solver.problem.box import Box
 from solver.sampling.sampler import Sample
 from solver.tensors import TINY, Field, Random
 

@@ -1,4 +1,4 @@
-"""Problems: their format, their formulas and their checks."""
+"""Problems: their format, their formulas and their domain."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING
@@ -7,26 +7,27 @@ from solver.problem.limits import Limits
 from solver.problem.spec import ProblemSpec, SolverSettings
 
 if TYPE_CHECKING:
+    from solver.problem.build import compile_problem
     from solver.problem.domain import Domain
     from solver.problem.formulas.formula import Formula, FormulaList
     from solver.problem.model import Condition, Problem
-    from solver.problem.parse import compile_problem, parse_problem
+    from solver.validation.parse import parse_problem
 else:
     # These need torch, which takes seconds to import, so they load on first use.
     _HOMES = {
-        "Condition": "model",
-        "Domain": "domain",
-        "Formula": "formulas.formula",
-        "FormulaList": "formulas.formula",
-        "Problem": "model",
-        "compile_problem": "parse",
-        "parse_problem": "parse",
+        "Condition": "problem.model",
+        "Domain": "problem.domain",
+        "Formula": "problem.formulas.formula",
+        "FormulaList": "problem.formulas.formula",
+        "Problem": "problem.model",
+        "compile_problem": "problem.build",
+        "parse_problem": "validation.parse",
     }
 
     def __getattr__(name: str) -> object:
         if name not in _HOMES:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+        return getattr(import_module(f"solver.{_HOMES[name]}"), name)
 
 
 __all__ = [

@@ -15,7 +15,7 @@ from solver.problem.formulas import graph
 from solver.problem.formulas.branches import signed
 from solver.problem.formulas.formula import Formula, FormulaList
 from solver.problem.formulas.scope import Scope
-from solver.problem.limits import Limits
+from solver.problem.limits import UNLIMITED, Limits
 from solver.problem.model import Condition, DiffusionShape, Problem
 from solver.problem.spec import ProblemSpec, SolverSettings
 from solver.problem.structure import read_spec
@@ -29,6 +29,18 @@ SIDES = "-+"
 def face_key(domain: Domain, face: tuple[int, int]) -> str:
     """Return a face's key in `boundary`, such as "x-"."""
     return domain.names[face[0]] + SIDES[face[1]]
+
+
+def compile_problem(document: object) -> Problem:
+    """Compile a problem that was accepted before.
+
+    It only builds. A refusal here would lock users out of their stored results, so new ones belong
+    in `solver.validation`.
+    """
+    checked = Document(document)
+    problem = build(checked, UNLIMITED)
+    checked.raise_faults()
+    return problem
 
 
 def build(document: Document, limits: Limits) -> Problem:

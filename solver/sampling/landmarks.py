@@ -11,8 +11,8 @@ from functools import partial, reduce
 import torch
 from torch import Tensor
 
-from solver.networks.box import Box
 from solver.problem import Formula
+from solver.problem.box import Box
 from solver.problem.formulas import graph
 from solver.problem.formulas.branches import signed
 from solver.sampling.sampler import PARTICLES

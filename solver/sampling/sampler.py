@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from solver.networks.box import Box
+from solver.problem.box import Box
 from solver.sampling.mixture import Mixture
 from solver.tensors import TINY, Field, Random
 

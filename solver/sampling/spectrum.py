@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from solver.networks.box import Box
+from solver.problem.box import Box
 from solver.tensors import Field, Random
 
 LINE_POINTS = 2048

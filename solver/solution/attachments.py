@@ -8,11 +8,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from solver.networks.box import Box
 from solver.plasma.evolution import Evolution
 from solver.plasma.history import History
 from solver.plasma.modes import Modes
 from solver.plasma.polynomials import Polynomials
+from solver.problem.box import Box
 from solver.solution.files import packed, unpacked
 
 AHEAD = "field"

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from solver.errors import Fault, InvalidInputError
+from solver.grids.splitting import advanced
 from solver.networks.network import Network
 from solver.plasma.flow import KineticTransport
 from solver.problem import Domain, Problem
@@ -17,7 +18,6 @@ from solver.solution.files import loaded
 from solver.solution.quantities import seen_by, series
 from solver.solution.strong import enforced
 from solver.tensors import Field, chunked, rows_of, with_gradient
-from solver.transport.splitting import advanced
 from solver.transport.step import Transport
 
 Array = NDArray[np.float64]

@@ -11,11 +11,11 @@ import torch
 from numpy.typing import NDArray
 
 from solver.errors import NslError
-from solver.networks.box import OVERHANG, Box
-from solver.networks.grid import Grid
+from solver.grids.grid import Grid
 from solver.networks.mlp import Mlp
 from solver.networks.network import Network
 from solver.problem import Problem
+from solver.problem.box import OVERHANG, Box
 
 # A file has the lowest version that can hold it, so that older readers still open networks.
 NETWORK_VERSION, GRID_VERSION = 1, 2

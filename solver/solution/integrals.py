@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from solver.networks.box import Box
 from solver.problem import Domain
+from solver.problem.box import Box
 from solver.sampling.sampler import CONCENTRATED, PARTICLES, Sample, Sampler
 from solver.solution.evaluation import CHUNK, Solution
 from solver.solution.peaks import SURVEY_POINTS, feature_sampler

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d, pad
 
-from solver.networks.box import Box
 from solver.problem import Problem
+from solver.problem.box import Box
 from solver.tensors import TINY
 
 # D is read on lines of so many cells, as 0 outside the domain. Dips are filled in up to the

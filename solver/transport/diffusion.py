@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from solver.problem import Problem
+from solver.problem.symmetry import idle_columns
 from solver.transport.characteristics import Flow
 from solver.transport.rules import LATTICES, diffusion_rule, jump_rule
-from solver.transport.symmetry import idle_columns
 
 # Central differences this many deviations apart are also exact for a Gaussian's fourth moment.
 PROBE = 3**0.5

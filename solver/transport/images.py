@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from solver.problem import Problem
+from solver.problem.symmetry import idle_columns, mirrors_exactly
 from solver.tensors import Field, rows_of
 from solver.transport.diffusion import Diffusion, Feet
-from solver.transport.symmetry import idle_columns, mirrors_exactly
 from solver.transport.walls import Contact, Walls
 
 MAX_REFLECTIONS = 64

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from solver.networks.box import Box
 from solver.problem import FormulaList
+from solver.problem.box import Box
 from solver.problem.formulas.graph import ordered
 
 # A constant derivative is not enough: a formula with a jump has one too.

@@ -6,8 +6,8 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from solver.networks.box import Box
 from solver.problem import Formula, FormulaList, Problem
+from solver.problem.box import Box
 from solver.problem.formulas import graph
 from solver.tensors import TINY, Field, Random, chunked, rows_of
 from solver.transport import survey

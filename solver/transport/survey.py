@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from solver.networks.box import Box
 from solver.problem import Formula, Problem
+from solver.problem.box import Box
 from solver.sampling.landmarks import narrow_features
 from solver.tensors import TINY, Random
 from solver.transport.walls import Walls

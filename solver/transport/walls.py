@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from solver.networks.box import Box
 from solver.problem import Condition, Formula, FormulaList, Problem
+from solver.problem.box import Box
 from solver.tensors import TINY, Random, rows_of
 
 NEWTON_STEPS = 6

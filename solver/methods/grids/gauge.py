@@ -11,15 +11,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from solver.accuracy.norm import near_zero
+from solver.accuracy.paths import Estimate, root_of
+from solver.grids.grid import STENCIL, Grid
+from solver.grids.size import MAX_COUNT, varying_columns
 from solver.methods.run import NEGLIGIBLE, Run
 from solver.methods.snapshots import MAX_POINTS, MISPLACED_POINTS, described
-from solver.networks.grid import STENCIL, Grid
-from solver.problem.grid_size import MAX_COUNT, varying_columns
 from solver.sampling.landmarks import narrow_features
 from solver.sampling.sampler import Sample
-from solver.solution.estimates import Estimate, root_of
 from solver.solution.peaks import CARRIES
-from solver.solution.yardstick import near_zero
 from solver.tensors import Field, Random, weighted_rms, weighted_std
 
 # Points at each saved time: a few in each cell of the longest column. There are fewer where many

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from solver.errors import SolveError
+from solver.grids.grid import Grid, Shape, lines_of, node_points, on_nodes, stencil_size
+from solver.grids.splitting import shortcut, splittable
+from solver.grids.sweeps import sweepable
 from solver.methods.run import Run
-from solver.networks.grid import Grid, Shape, lines_of, node_points, on_nodes, stencil_size
 from solver.tensors import Field, rows_of
-from solver.transport.splitting import shortcut, splittable
-from solver.transport.sweeps import sweepable
 
 # The stencil of a point in the domain reaches this many nodes beyond a curved wall.
 GHOST_LAYERS = 3

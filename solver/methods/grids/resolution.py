@@ -9,15 +9,15 @@ from typing import Literal
 import numpy as np
 
 from solver.errors import SolveError
+from solver.grids import size
+from solver.grids.grid import Grid, Shape, lines_of, stencil_size
+from solver.grids.size import MAX_COUNT, MIN_COUNT, even_shape, fits, fixed_shape
 from solver.methods.grids.gauge import Gauge
 from solver.methods.grids.marching import Marching
 from solver.methods.grids.thin import least_shape
 from solver.methods.grids.timetable import Timetable
 from solver.methods.grids.trials import TARGET_POINTS, Plan, Trial, Trials
 from solver.methods.run import Run
-from solver.networks.grid import Grid, Shape, lines_of, stencil_size
-from solver.problem import grid_size
-from solver.problem.grid_size import MAX_COUNT, MIN_COUNT, even_shape, fits, fixed_shape
 
 Limit = Literal["time", "memory", "settings"]
 
@@ -83,7 +83,7 @@ class Resolution:
         plan = Plan(self._fixed, 1) if self._fixed else self._first(needed)
         jump = None
         if self._apart:
-            most = JUMP_SHARE * grid_size.MAX_NODES
+            most = JUMP_SHARE * size.MAX_NODES
             jump = self.marching.first(_shrunk(needed, lambda shape: math.prod(shape) <= most))
         self._deadline = run.deadline(1.0) + GRACE_SECONDS
         best = None
@@ -100,7 +100,7 @@ class Resolution:
             plan = finer
         if best is None:
             raise SolveError(
-                f"A grid of {grid_size.in_words(plan.shape)} nodes cannot take "
+                f"A grid of {size.in_words(plan.shape)} nodes cannot take "
                 f"{self.timetable.steps(plan.level)} steps within the time budget. Raise "
                 "'solver.max_seconds', fix fewer nodes or steps, or give the method 'nsl'."
             )
@@ -128,9 +128,7 @@ class Resolution:
         share = len(run.problem.initial.columns) / max(SPACE_GOAL * run.settings.tolerance, 1e-16)
         rows = min(len(norms), SHAPE_POINTS)
         norms = norms[:rows] * (share**2 * len(norms) / rows)
-        return grid_size.needed_shape(
-            run.problem, run.problem.initial, 0.0, sample.points[:rows], norms
-        )
+        return size.needed_shape(run.problem, run.problem.initial, 0.0, sample.points[:rows], norms)
 
     def _first(self, needed: Shape) -> Plan:
         run, marching, steps = self._run, self.marching, self.timetable.steps(1)

@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from solver.grids.grid import STENCIL, Shape
+from solver.grids.size import MAX_COUNT, MIN_COUNT, even_shape, needed_shape
 from solver.methods.run import Run
-from solver.networks.grid import STENCIL, Shape
 from solver.problem import Formula
-from solver.problem.grid_size import MAX_COUNT, MIN_COUNT, even_shape, needed_shape
 from solver.sampling.landmarks import narrow_features
 from solver.tensors import Random
 from solver.transport.survey import longest_travel

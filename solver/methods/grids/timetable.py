@@ -5,11 +5,11 @@ from itertools import pairwise
 
 import numpy as np
 
+from solver.grids.size import MIN_COUNT, even_shape, fixed_shape, most_steps
 from solver.methods.grids.marching import Marching
 from solver.methods.grids.thin import seeing_step
 from solver.methods.run import Run
 from solver.methods.schedule import Strain, even_times, fixed_times, stops_of
-from solver.problem.grid_size import MIN_COUNT, even_shape, fixed_shape, most_steps
 from solver.tensors import TINY
 
 # How much the flow may deform the box in a pair of steps: see `step_control.MAX_STRAIN`.

@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from solver.grids.grid import STENCIL, Grid, Shape, lines_of
 from solver.methods.grids.gauge import Gauge, Witnesses
 from solver.methods.grids.marching import Marching
 from solver.methods.grids.timetable import Timetable
 from solver.methods.report import SETTLING
 from solver.methods.run import Run
-from solver.networks.grid import STENCIL, Grid, Shape, lines_of
 
 # Each grid that is compared has cells this much wider than the one before. With 2 it would too
 # often have lost the solution.

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from solver.accuracy.norm import CONSTANT, FIT_POWER
 from solver.fitting.data import Data
 from solver.methods.run import Run
 from solver.networks.mlp import Mlp
 from solver.networks.network import Network
 from solver.sampling.sampler import Sample
-from solver.solution.yardstick import CONSTANT, FIT_POWER
 from solver.tensors import TINY, weighted_std
 from solver.transport.survey import GRAZING
 from solver.transport.walls import Contact

@@ -2,12 +2,12 @@
 
 import math
 
+from solver.accuracy.norm import Yardstick
+from solver.accuracy.paths import Moment, path_estimate, root_of, traced_estimate
 from solver.methods.residuals.equation import Equation
 from solver.methods.run import Run
 from solver.networks.mlp import Mlp
 from solver.sampling.sampler import Sampler
-from solver.solution.estimates import Moment, path_estimate, root_of, traced_estimate
-from solver.solution.yardstick import Yardstick
 
 POINTS = 4096
 # The error is measured at the start, and at up to this many of the later saved times.

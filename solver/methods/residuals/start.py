@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import torch
 
+from solver.accuracy.norm import CONSTANT, Yardstick
 from solver.fitting.data import Data
 from solver.fitting.training import Fit, Training
 from solver.methods.designs import evolving_designs
 from solver.methods.residuals.equation import Equation
 from solver.methods.run import Run
 from solver.networks.building import built
-from solver.solution.yardstick import CONSTANT, Yardstick
 from solver.tensors import TINY, weighted_std
 
 # The shares of the tolerance and of the budget that the first fit gets, and its held-out points.

@@ -4,8 +4,8 @@ import math
 import time
 from dataclasses import replace
 
+from solver.budget import MARGIN
 from solver.methods.affine import exact_stage, warm_starts
-from solver.methods.budget import MARGIN
 from solver.methods.heads import HeadFit, Task
 from solver.methods.mass import Mass
 from solver.methods.run import Run

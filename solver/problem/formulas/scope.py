@@ -11,8 +11,8 @@ from solver.problem.formulas.budget import Budget
 from solver.problem.formulas.graph import Node, apply
 from solver.problem.formulas.operations import FUNCTIONS
 from solver.problem.formulas.syntax import KEYWORDS, NAME, FormulaError, Term, parse, tokenize
+from solver.problem.formulas.tables import Table, read_tables
 from solver.problem.limits import Limits
-from solver.problem.tables import Table, read_tables
 from solver.problem.wording import NOT_FINITE_MEND, counted, listing, quote, suggestion
 
 MAX_NAME_LENGTH = 64

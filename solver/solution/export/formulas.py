@@ -8,8 +8,8 @@ from numpy.polynomial.polynomial import polyder
 
 from solver.problem import Formula
 from solver.problem.formulas import graph
-from solver.problem.interpolation import _HERMITE
-from solver.problem.tables import Table
+from solver.problem.formulas.interpolation import _HERMITE
+from solver.problem.formulas.tables import Table
 from solver.solution.export.functions import FUNCTIONS, polynomial
 from solver.solution.export.tape import Value, joined
 

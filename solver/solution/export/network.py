@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from solver.networks.box import OVERHANG, Box
 from solver.networks.mlp import Mlp
 from solver.networks.network import Network
+from solver.problem.box import OVERHANG, Box
 from solver.solution.export.functions import ACTIVATIONS, cos
 from solver.solution.export.tape import Value, joined
 

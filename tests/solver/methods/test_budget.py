@@ -2,7 +2,7 @@
 
 import pytest
 
-from solver.methods.budget import Budget
+from solver.budget import Budget
 
 
 def test_many_dear_estimates_leave_time_to_fit():

@@ -12,8 +12,9 @@ import torch
 from safetensors import safe_open
 
 from solver.errors import SolveError
+from solver.grids import size
 from solver.methods import solve
-from solver.problem import grid_size, parse_problem
+from solver.problem import parse_problem
 from solver.solution import bundle
 from tests.support.solving import Solved, axes
 
@@ -181,7 +182,7 @@ def test_a_brief_point_source_that_every_node_misses_is_reported():
 
 
 def test_a_solve_keeps_within_what_may_be_stored(monkeypatch):
-    monkeypatch.setattr(grid_size, "MAX_STORED_BYTES", 20_000)
+    monkeypatch.setattr(size, "MAX_STORED_BYTES", 20_000)
     solved = Solved(HELD, tolerance=1e-4)
     assert sum(step.metrics["points"] for step in solved.steps) * 4 <= 20_000
     assert not solved.last.converged

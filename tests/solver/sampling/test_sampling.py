@@ -3,12 +3,12 @@ import math
 import pytest
 import torch
 
-from solver.networks.box import Box
+from solver.accuracy.norm import steepness
 from solver.problem import compile_problem
+from solver.problem.box import Box
 from solver.sampling.landmarks import narrow_features
 from solver.sampling.sampler import Sampler
 from solver.sampling.spectrum import plane_waves
-from solver.solution.yardstick import steepness
 from solver.tensors import Random
 from tests.support.solving import axes
 

@@ -13,10 +13,10 @@ import pytest
 import torch
 
 from solver.networks.activations import ACTIVATIONS
-from solver.networks.box import Box
 from solver.networks.mlp import Mlp
 from solver.networks.network import Network
 from solver.problem import compile_problem
+from solver.problem.box import Box
 from solver.problem.formulas.operations import FUNCTIONS
 from solver.solution import Solution
 from solver.solution.export import TooLargeError, as_onnx, as_pt2, files

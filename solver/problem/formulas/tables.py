@@ -14,7 +14,7 @@ from torch import Tensor
 
 from solver.problem.document import Document, Path
 from solver.problem.formulas import graph
-from solver.problem.interpolation import Interpolant
+from solver.problem.formulas.interpolation import Interpolant
 from solver.problem.limits import Limits
 from solver.problem.wording import counted, quote
 

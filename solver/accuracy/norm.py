@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from solver.networks.box import Box
+from solver.problem.box import Box
 from solver.sampling.sampler import Sample
 from solver.tensors import TINY, Field, weighted_rms, weighted_std, with_gradient
 

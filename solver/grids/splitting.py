@@ -13,12 +13,12 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from solver.networks.grid import Grid, Shape, lines_of, node_points, on_nodes, stencil_size
+from solver.grids.grid import Grid, Shape, lines_of, node_points, on_nodes, stencil_size
+from solver.grids.size import varying_columns
+from solver.grids.sweeps import Sweeps, diffuses_by_sweeps, sweepable
 from solver.networks.network import Network
-from solver.problem.grid_size import varying_columns
 from solver.tensors import rows_of
 from solver.transport.step import Transport
-from solver.transport.sweeps import Sweeps, diffuses_by_sweeps, sweepable
 
 # A side that can change a node by less than this share of the tolerance is at rest for it.
 AT_REST = 0.05

@@ -8,10 +8,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from solver.networks.box import Box
 from solver.networks.mlp import Mlp
 from solver.networks.network import Network
 from solver.problem import Domain
+from solver.problem.box import Box
 from solver.tensors import chunked, with_gradient
 
 STENCIL = 4

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from solver.problem import Domain
+from solver.problem.domain import Domain
 
 # A stage may put a point of a face just outside it. Its gradient must survive that.
 OVERHANG = 1e-4

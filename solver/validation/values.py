@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 
 from solver.problem.build import face_key
-from solver.problem.checks.coverage import check_coverage
-from solver.problem.checks.probes import INTERIOR_POINTS, SEED, Probe, Probes
 from solver.problem.document import Document, Path
 from solver.problem.domain import Domain
 from solver.problem.formulas.formula import Formula, FormulaList
 from solver.problem.model import Problem
 from solver.problem.wording import NOT_FINITE_MEND
+from solver.validation.coverage import check_coverage
+from solver.validation.probes import INTERIOR_POINTS, SEED, Probe, Probes
 
 # Below this share of its box, rejection sampling cannot find a domain in reasonable time.
 MIN_FILL = 1e-4

@@ -4,11 +4,11 @@ import math
 
 import torch
 
-from solver.problem.checks.probes import Probes
 from solver.problem.document import Document, Path
 from solver.problem.model import Problem
-from solver.problem.support import NEGATIVE_ROUNDING
 from solver.problem.wording import counted, quote
+from solver.validation.probes import Probes
+from solver.validation.support import NEGATIVE_ROUNDING
 
 POINTS = 16384
 # u at a side of the velocity box may be this share of its peak. The job warns of less.

@@ -6,11 +6,11 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from solver.networks.grid import STENCIL, Line, Shape
+from solver.grids.grid import STENCIL, Line, Shape
 from solver.problem.formulas.formula import Formula
 from solver.problem.model import Problem
+from solver.problem.symmetry import idle_columns
 from solver.tensors import FLOAT32_TOLERANCE
-from solver.transport.symmetry import idle_columns
 
 # A step works on a few copies of the grid in float64, which keeps a solve near a gigabyte.
 MAX_NODES = 1 << 24

@@ -1,6 +1,6 @@
 """Symmetries that can be read off a problem's formulas. They save work and change no result."""
 
-from solver.problem import Problem
+from solver.problem.model import Problem
 
 
 def idle_columns(problem: Problem) -> list[int]:

@@ -1,22 +1,22 @@
 """Combinations that are well formed, but that the solver cannot do right."""
 
 from collections.abc import Iterator
-from itertools import pairwise
 
 from torch import Tensor
 
 from solver.errors import Fault
+from solver.fitting.gram import MAX_GRAM_WEIGHTS, too_large_for_gram
 from solver.problem.formulas.formula import FormulaList
-from solver.problem.grid_support import grid_faults
-from solver.problem.jumps import jump_along
 from solver.problem.model import Problem
-from solver.problem.residual_support import residual_faults
+from solver.validation.grid_support import grid_faults
+from solver.validation.jumps import jump_along
+from solver.validation.residual_support import residual_faults
 
 # Relative to the largest value: 1 + sin(x) may fall below zero by rounding alone.
 NEGATIVE_ROUNDING = 1e-12
 WALL_POINTS = 512
-# Each of these keeps a solve within about a gigabyte.
-MAX_GRAM_WEIGHTS, MAX_COORDINATES = 9000, 5_000_000
+# This keeps a solve within about a gigabyte.
+MAX_COORDINATES = 5_000_000
 
 
 def unsupported(problem: Problem, points: Tensor | None) -> Iterator[Fault]:
@@ -62,12 +62,6 @@ def unsupported(problem: Problem, points: Tensor | None) -> Iterator[Fault]:
                 f"A positive network cannot fit 'initial', which falls to "
                 f"{float(initial.min()):.6g}. Leave 'positive' out.",
             )
-
-
-def too_large_for_gram(problem: Problem) -> bool:
-    """Tell whether the user's layers would make a Gram matrix that outgrows the memory."""
-    sizes = [len(problem.domain.names), *(problem.settings.network.layers or ()), 1]
-    return sum((before + 1) * width for before, width in pairwise(sizes)) > MAX_GRAM_WEIGHTS
 
 
 def _too_large(problem: Problem) -> Iterator[Fault]:

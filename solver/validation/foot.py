@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from solver.problem.checks.probes import Probe
 from solver.problem.document import Document
 from solver.problem.formulas import graph
 from solver.problem.model import Problem
+from solver.validation.probes import Probe
 
 POINTS = 256
 # The steps tried run from the whole span of time down to this power of ten of it.

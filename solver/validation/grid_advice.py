@@ -5,15 +5,15 @@ from typing import Any
 import torch
 
 from solver.errors import InvalidInputError
-from solver.networks.box import Box
+from solver.grids.size import MAX_COUNT, fits, needed_shape, varying_columns
+from solver.grids.sweeps import diffuses_by_sweeps
+from solver.problem.box import Box
 from solver.problem.formulas.formula import FormulaList
-from solver.problem.grid_size import MAX_COUNT, fits, needed_shape, varying_columns
 from solver.problem.model import Problem
-from solver.problem.parse import parse_problem
 from solver.sampling.landmarks import narrow_features
 from solver.sampling.sampler import Sampler
 from solver.tensors import Random, weighted_std
-from solver.transport.sweeps import diffuses_by_sweeps
+from solver.validation.parse import parse_problem
 
 # Up to this many columns the grid is the faster on both problems of `benchmarks.crossover`.
 CROSSOVER = 3

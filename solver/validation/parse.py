@@ -1,16 +1,15 @@
-"""The two ways from decoded JSON to a `Problem`."""
+"""From a submitted document to a `Problem`, through every check."""
 
-from itertools import pairwise
-
+from solver.networks.network import weight_count
 from solver.problem.build import build
-from solver.problem.checks.foot import check_foot
-from solver.problem.checks.kinetic import check_distribution, check_form
-from solver.problem.checks.probes import Probes
-from solver.problem.checks.values import check_domain, check_values
 from solver.problem.document import Document
-from solver.problem.limits import UNLIMITED, Limits
+from solver.problem.limits import Limits
 from solver.problem.model import Problem
-from solver.problem.support import unsupported
+from solver.validation.foot import check_foot
+from solver.validation.kinetic import check_distribution, check_form
+from solver.validation.probes import Probes
+from solver.validation.support import unsupported
+from solver.validation.values import check_domain, check_values
 
 DEFAULT_LIMITS = Limits()
 
@@ -27,29 +26,17 @@ def parse_problem(document: object, limits: Limits = DEFAULT_LIMITS) -> Problem:
     return problem
 
 
-def compile_problem(document: object) -> Problem:
-    """Compile a problem that was accepted before, with no limits and no sampling."""
-    checked = Document(document)
-    problem = build(checked, UNLIMITED)
-    checked.faults.extend(unsupported(problem, None))
-    checked.raise_faults()
-    return problem
-
-
 def _check_settings(document: Document, problem: Problem, limits: Limits) -> None:
-    settings, domain = problem.settings, problem.domain
+    settings = problem.settings
     for field in ("steps", "points", "max_seconds"):
         value, limit = getattr(settings, field), getattr(limits, field)
         if value is not None and value > limit:
             document.reject(
                 ("solver", field), f"This service allows up to {limit:,.10g}. Give less."
             )
-    if settings.network.layers:
-        # A periodic axis enters the network as a cosine and a sine.
-        widths = [len(domain.names) + sum(domain.periodic), *settings.network.layers, 1]
-        if sum((a + 1) * b for a, b in pairwise(widths)) > limits.network_weights:
-            detail = f"This service allows networks of up to {limits.network_weights:,} weights."
-            document.reject(("solver", "network", "layers"), f"{detail} Use smaller layers.")
+    if settings.network.layers and weight_count(problem) > limits.network_weights:
+        detail = f"This service allows networks of up to {limits.network_weights:,} weights."
+        document.reject(("solver", "network", "layers"), f"{detail} Use smaller layers.")
 
 
 def _check_samples(document: Document, problem: Problem) -> Probes | None:

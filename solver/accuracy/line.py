@@ -12,8 +12,8 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
+from solver.accuracy.paths import Estimate, Moment, step_error
 from solver.sampling.sampler import Sample
-from solver.solution.estimates import Estimate, Moment, step_error
 from solver.tensors import TINY, Field
 from solver.transport.step import Transport
 

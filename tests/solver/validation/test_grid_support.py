@@ -5,7 +5,7 @@ import pytest
 from solver import examples
 from solver.errors import InvalidInputError
 from solver.problem import parse_problem
-from solver.problem.grid_advice import advice
+from solver.validation.grid_advice import advice
 from tests.support.solving import axes
 
 

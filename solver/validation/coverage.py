@@ -1,11 +1,11 @@
 """Checks that formulas stay within the coordinates of the tables they call."""
 
-from solver.problem.checks.probes import Probe
 from solver.problem.document import Document, Path, pointer
 from solver.problem.formulas import graph
 from solver.problem.formulas.branches import needed_where
 from solver.problem.formulas.formula import Formula, FormulaList
-from solver.problem.tables import Table
+from solver.problem.formulas.tables import Table
+from solver.validation.probes import Probe
 
 
 def check_coverage(document: Document, path: Path, formula: Formula, probe: Probe) -> None:

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from solver.errors import Fault
-from solver.networks.grid import Shape
-from solver.problem import grid_size
-from solver.problem.grid_size import MAX_COUNT, MIN_COUNT, even_shape, fits, fixed_shape
+from solver.grids import size
+from solver.grids.grid import Shape
+from solver.grids.size import MAX_COUNT, MIN_COUNT, even_shape, fits, fixed_shape
 from solver.problem.model import Problem
 from solver.problem.spec import SolverSettings
 
@@ -81,7 +81,7 @@ def _misshapen(problem: Problem) -> Fault | None:
         if MIN_COUNT <= count <= MAX_COUNT or count == fewest:
             continue
         # A grid that is too large as a whole is told its size.
-        if count > MAX_COUNT and math.prod(shape) > grid_size.MAX_NODES:
+        if count > MAX_COUNT and math.prod(shape) > size.MAX_NODES:
             break
         counts = f"from {MIN_COUNT} to {MAX_COUNT:,} nodes along {names[column]}"
         if settings.nodes is not None:
@@ -99,7 +99,7 @@ def _too_large(problem: Problem, points: Tensor) -> Fault | None:
     elif not fits(problem, shape := even_shape(problem, MIN_COUNT), steps):
         pointer, start, mend = "/solver/method", "The coarsest grid has", "Give the method 'nsl'"
     else:
-        few = grid_size.varying_columns(problem) <= FEW_COLUMNS
+        few = size.varying_columns(problem) <= FEW_COLUMNS
         goal = max(settings.tolerance, USELESS * few)
         shape, pointer = _shape_for(problem, points, goal), "/solver/method"
         start = f"To hold 'initial' within {goal:.2g}, a grid needs about"
@@ -107,13 +107,13 @@ def _too_large(problem: Problem, points: Tensor) -> Fault | None:
     if fits(problem, shape, steps):
         return None
     nodes = math.prod(float(min(count, 2**53)) for count in shape)
-    each = nodes * grid_size.value_bytes(problem)
-    other = ", or store fewer steps and saved times" if nodes <= grid_size.MAX_NODES else ""
+    each = nodes * size.value_bytes(problem)
+    other = ", or store fewer steps and saved times" if nodes <= size.MAX_NODES else ""
     return Fault(
         pointer,
-        f"{start} {grid_size.in_words(shape)} = {nodes:.3g} nodes. That is {each / 1e9:.3g} GB of "
-        f"memory at each of {steps + 1} times, and a job may have {grid_size.MAX_NODES:,} nodes "
-        f"and {grid_size.MAX_STORED_BYTES / 1e9:.2g} GB in all. {mend}{other}.",
+        f"{start} {size.in_words(shape)} = {nodes:.3g} nodes. That is {each / 1e9:.3g} GB of "
+        f"memory at each of {steps + 1} times, and a job may have {size.MAX_NODES:,} nodes "
+        f"and {size.MAX_STORED_BYTES / 1e9:.2g} GB in all. {mend}{other}.",
     )
 
 
@@ -125,4 +125,4 @@ def _shape_for(problem: Problem, points: Tensor, goal: float) -> Shape:
     allowed = max(goal * deviation, 1e-100)
     weight = len(problem.initial.columns) / (allowed * allowed * len(points))
     norms = torch.full_like(points[:, :1], weight)
-    return grid_size.needed_shape(problem, problem.initial, 0.0, points, norms)
+    return size.needed_shape(problem, problem.initial, 0.0, points, norms)

@@ -1,9 +1,9 @@
 """What the methods `pinn`, `discrete-pinn` and `neural-galerkin` refuse."""
 
 from collections.abc import Iterator
-from itertools import pairwise
 
 from solver.errors import Fault
+from solver.networks.network import weight_count
 from solver.problem.model import Problem
 
 EXPLICIT = ("discrete-pinn", "neural-galerkin")
@@ -58,8 +58,7 @@ def _sizes(problem: Problem) -> Iterator[Fault]:
             "/solver/points",
             f"With the method '{method}', give from {MIN_POINTS} to {most:,} points here.",
         )
-    widths = [inputs, *(settings.network.layers or ()), 1]
-    if method in EXPLICIT and sum((a + 1) * b for a, b in pairwise(widths)) > MAX_WEIGHTS:
+    if method in EXPLICIT and weight_count(problem) > MAX_WEIGHTS:
         yield Fault(
             "/solver/network/layers",
             f"The method '{method}' takes at most {MAX_WEIGHTS:,} weights. Give smaller layers.",

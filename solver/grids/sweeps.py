@@ -13,11 +13,11 @@ import torch
 from torch import Tensor
 
 from solver.cores import all_threads
-from solver.networks.grid import Grid, Line, lines_of, node_points
+from solver.grids.grid import Grid, Line, lines_of, node_points
 from solver.problem import Formula, Problem
+from solver.problem.symmetry import idle_columns
 from solver.tensors import TINY
 from solver.transport.step import Transport
-from solver.transport.symmetry import idle_columns
 
 # The feet reach this many deviations, beyond which a Gaussian has 3e-12 of its mass.
 REACH = 7.0

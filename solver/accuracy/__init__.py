@@ -1,0 +1,1 @@
+"""What the tolerance means, and how the error of a solution is estimated."""

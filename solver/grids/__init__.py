@@ -1,0 +1,1 @@
+"""Values on a regular grid: its nodes, its size, and its fast steps."""

@@ -1,1 +1,0 @@
-"""Checks that evaluate a problem's formulas at sampled points."""
