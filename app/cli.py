@@ -123,7 +123,7 @@ def revoke_key(
 
 def _run_api(*, with_worker: bool, **flags: Any) -> None:
     from app.configuration import configure
-    from app.server import run_api
+    from app.http.server import run_api
     from app.settings import Settings
 
     with plain_errors():

@@ -21,8 +21,8 @@ def check_api(url: str) -> None:
 
 def check_worker(database_url: str) -> None:
     """Raise unless a worker with this host's name has checked in lately."""
-    from worker.store import roster
+    from worker.store import heartbeats
     from worker.store.database import Database
 
-    if not roster.alive_on(Database(database_url), socket.gethostname()):
+    if not heartbeats.alive_on(Database(database_url), socket.gethostname()):
         raise NslError("No worker on this host has checked in lately.")

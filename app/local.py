@@ -41,7 +41,7 @@ def _serve(line: Connection) -> None:
     threading.Thread(target=stop_with_the_parent, daemon=True).start()
 
     from app.configuration import configure
-    from app.server import run_api
+    from app.http.server import run_api
     from app.settings import Settings
 
     try:

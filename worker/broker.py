@@ -1,4 +1,4 @@
-"""The broker is a doorbell: a message carries a job's id, and losing one loses nothing."""
+"""The broker only wakes workers: a message carries a job's id, and losing one loses nothing."""
 
 import queue
 import sqlite3
@@ -21,7 +21,7 @@ CUDA_QUEUE = "nsl.cuda"
 EMBEDDED_SCHEME = "sqla+sqlite:///"
 # Without a time-out, publishing to a frozen Redis blocks for ever.
 TIMEOUT_SECONDS = 2.0
-# Rings that may wait for a slow broker. Beyond this they are left to the sweeper.
+# Messages that may wait for a slow broker. Beyond this they are left to the sweeper.
 BACKLOG = 1000
 
 # This transport passes its options on to `create_engine`, so the interval cannot be one of them.
@@ -89,27 +89,27 @@ class Broker:
             self._declare_queues()
 
 
-class Doorbell:
+class Publisher:
     """Publishes from a thread of its own, so that a slow broker holds up nobody."""
 
     def __init__(self, broker: Broker) -> None:
         self._broker = broker
-        self._rings: queue.Queue[tuple[str, str | None] | None] = queue.Queue(BACKLOG)
-        self._thread = threading.Thread(target=self._publish, name="doorbell", daemon=True)
+        self._backlog: queue.Queue[tuple[str, str | None] | None] = queue.Queue(BACKLOG)
+        self._thread = threading.Thread(target=self._send_backlog, name="publisher", daemon=True)
         self._thread.start()
 
-    def ring(self, job_id: str, device: str | None) -> None:
+    def publish(self, job_id: str, device: str | None) -> None:
         with suppress(queue.Full):
-            self._rings.put_nowait((job_id, device))
+            self._backlog.put_nowait((job_id, device))
 
     def close(self) -> None:
-        """Give the rings in hand a moment to go out."""
+        """Give the messages in hand a moment to go out."""
         with suppress(queue.Full):
-            self._rings.put_nowait(None)
+            self._backlog.put_nowait(None)
         self._thread.join(TIMEOUT_SECONDS / 2)
 
-    def _publish(self) -> None:
-        for job_id, device in iter(self._rings.get, None):
+    def _send_backlog(self) -> None:
+        for job_id, device in iter(self._backlog.get, None):
             try:
                 self._broker.publish(job_id, device)
             except Exception as error:  # noqa: BLE001 (as in `Broker.reachable`)

@@ -11,7 +11,7 @@ import psutil
 import structlog
 
 from solver.steps import Progress, Step
-from worker.broker import Doorbell
+from worker.broker import Publisher
 from worker.messages import Ended, Solve
 from worker.settings import WorkerSettings
 from worker.solver_handle import SolverHandle, SolverLostError
@@ -39,7 +39,7 @@ class Runner:
         self,
         settings: WorkerSettings,
         database: Database,
-        doorbell: Doorbell,
+        publisher: Publisher,
         solver: SolverHandle,
         device: str,
         stopping: threading.Event,
@@ -50,7 +50,7 @@ class Runner:
         self.busy = threading.Lock()
         self._settings = settings
         self._database = database
-        self._doorbell = doorbell
+        self._publisher = publisher
         self._solver = solver
         self._stopping = stopping
         self._memory_mb = settings.solver_memory_mb or int(
@@ -93,12 +93,12 @@ class Runner:
             log.warning("attempt lost", cause=str(cause))
             self._solver.replace()
             self._persist(partial(lease.lose, str(cause)))
-            self._doorbell.ring(lease.job_id, lease.device)
+            self._publisher.publish(lease.job_id, lease.device)
             return
         if ended is None:
             self._solver.kill()
             lease.hand_back()
-            self._doorbell.ring(lease.job_id, lease.device)
+            self._publisher.publish(lease.job_id, lease.device)
             log.info("job handed back")
         elif ended.error is None:
             self._persist(lease.succeed)

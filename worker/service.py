@@ -10,7 +10,7 @@ from typing import NoReturn
 import structlog
 from celery.app.trace import setup_worker_optimizations
 
-from worker.broker import ANY_QUEUE, CUDA_QUEUE, TASK, Broker, Doorbell
+from worker.broker import ANY_QUEUE, CUDA_QUEUE, TASK, Broker, Publisher
 from worker.messages import Ready
 from worker.runner import LISTEN_SECONDS, Runner
 from worker.settings import StartupError, WorkerSettings
@@ -41,9 +41,9 @@ def run_worker(settings: WorkerSettings, stopping: threading.Event | None = None
     except BaseException:
         solver.kill()
         raise
-    doorbell = Doorbell(broker)
-    runner = Runner(settings, database, doorbell, solver, device, stopping)
-    sweeper = Sweeper(settings, database, broker, doorbell, runner)
+    publisher = Publisher(broker)
+    runner = Runner(settings, database, publisher, solver, device, stopping)
+    sweeper = Sweeper(settings, database, broker, publisher, runner)
 
     signals: list[int] = []
     for number in (signal.SIGINT, signal.SIGTERM):
@@ -59,7 +59,7 @@ def run_worker(settings: WorkerSettings, stopping: threading.Event | None = None
 
     def wind_down() -> None:
         runner.busy.acquire()  # for good: the job in hand is back, and no other may start
-        doorbell.close()
+        publisher.close()
         with suppress(DatabaseUnavailableError):
             sweeper.check_out()
 

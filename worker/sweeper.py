@@ -7,10 +7,10 @@ import structlog
 from celery.utils.sysinfo import cpu_budget
 
 from worker import cores
-from worker.broker import Broker, Doorbell
+from worker.broker import Broker, Publisher
 from worker.runner import Runner
 from worker.settings import WorkerSettings
-from worker.store import roster, upkeep
+from worker.store import heartbeats, upkeep
 from worker.store.database import Database, DatabaseUnavailableError
 from worker.store.models import Status
 
@@ -20,22 +20,22 @@ SECONDS_A_DAY = 86_400
 
 
 class Sweeper:
-    """Keeps this worker on the roster, and puts right what other processes left undone."""
+    """Keeps this worker registered, and puts right what other processes left undone."""
 
     def __init__(
         self,
         settings: WorkerSettings,
         database: Database,
         broker: Broker,
-        doorbell: Doorbell,
+        publisher: Publisher,
         runner: Runner,
     ) -> None:
-        # Several times a lease, so that one late sweep does not drop a worker from the roster.
+        # Several times a lease, so that one late sweep does not drop a worker from the register.
         self.interval = min(settings.lease_seconds / 4, 2.0)
         self._settings = settings
         self._database = database
         self._broker = broker
-        self._doorbell = doorbell
+        self._publisher = publisher
         self._runner = runner
         self._id = uuid.uuid4().hex
         self._reclaim_from = 0.0
@@ -46,8 +46,8 @@ class Sweeper:
             self._check_in()
             if time.monotonic() >= self._reclaim_from:
                 self._reclaim()
-            for job in upkeep.due_for_ringing(self._database, lease_seconds):
-                self._doorbell.ring(job.id, job.device)
+            for job in upkeep.due_for_publishing(self._database, lease_seconds):
+                self._publisher.publish(job.id, job.device)
             if days := self._settings.expire_after_days:
                 for job_id in upkeep.delete_finished(self._database, days * SECONDS_A_DAY):
                     log.info("job expired", job_id=job_id)
@@ -58,12 +58,12 @@ class Sweeper:
         self._broker.prune()
 
     def check_out(self) -> None:
-        roster.check_out(self._database, self._id)
+        heartbeats.check_out(self._database, self._id)
 
     def _check_in(self) -> None:
         ours = cores.usable_cores()
         device = "cuda" if self._runner.gpu else "cpu"
-        neighbours = roster.check_in(
+        neighbours = heartbeats.check_in(
             self._database, self._id, cores.machine_id(), device, ours, self._settings.lease_seconds
         )
         # A container may see every core, and yet have a quota of a few.
@@ -77,4 +77,4 @@ class Sweeper:
         for job in upkeep.reclaim_expired(self._database):
             log.warning("lease expired", job_id=job.id, status=job.status)
             if job.status == Status.QUEUED:
-                self._doorbell.ring(job.id, job.device)
+                self._publisher.publish(job.id, job.device)

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from app.commands.comparison import Entry
 from app.commands.outcomes import printable
-from app.drawing import ACCENT, INK, QUIET, RULE, SECOND, STILL_DPI, TITLE_CHARACTERS
+from app.queries.drawing import ACCENT, INK, QUIET, RULE, SECOND, STILL_DPI, TITLE_CHARACTERS
 
 STYLES = [(ACCENT, "o"), (SECOND, "s"), ("#2e7d4f", "^"), ("#7b4fa3", "D"), (INK, "v")]
 

@@ -5,7 +5,7 @@ from contextlib import ExitStack, closing
 import pytest
 from fastapi.testclient import TestClient
 
-from app.api import create_app
+from app.http.api import create_app
 from app.settings import Settings
 from solver.methods import solve
 from solver.problem import compile_problem

@@ -2,7 +2,7 @@ import re
 
 import pytest
 
-from app.rate import RateLimiter
+from app.http.rate import RateLimiter
 from tests.support.answers import faults, refused
 from tests.support.problems import wave
 from tests.support.processes import Client

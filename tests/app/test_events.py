@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from app import watching
+from app.http import watching
 from tests.support.answers import refused
 from tests.support.problems import wave
 from tests.support.waiting import wait_for

@@ -6,7 +6,7 @@ from solver import examples
 from solver.steps import Progress
 from tests.support.answers import faults, refused
 from tests.support.problems import wave
-from worker.store import leases, results, roster
+from worker.store import heartbeats, leases, results
 
 
 def post(client, problem=None):
@@ -33,11 +33,11 @@ def test_a_running_job_shows_its_progress(client, database):
 
 def test_a_queued_job_says_what_it_waits_for(client, database):
     assert "none is running" in post(client)["waiting_for"]
-    roster.check_in(database, "a", "machine", "cpu", [0], 60)
+    heartbeats.check_in(database, "a", "machine", "cpu", [0], 60)
     assert "turn" in post(client)["waiting_for"]
     job = post(client, wave(device="cuda"))
     assert "CUDA" in job["waiting_for"]
-    roster.check_in(database, "b", "machine", "cuda", [0], 60)
+    heartbeats.check_in(database, "b", "machine", "cuda", [0], 60)
     assert "turn" in client.get(job["links"]["self"]).json()["waiting_for"]
 
 

@@ -1,7 +1,7 @@
 from prometheus_client.parser import text_string_to_metric_families
 
 from tests.support.problems import wave
-from worker.store import roster
+from worker.store import heartbeats
 
 
 def test_the_probes_answer(client):
@@ -14,7 +14,7 @@ def test_metrics_count_jobs_workers_and_requests(make_client, database, post_sol
     client.post("/v1/jobs", json=wave())
     client.get(solved)
     client.get("/no/such/route")
-    roster.check_in(database, "a", "machine", "cuda", [0], 60)
+    heartbeats.check_in(database, "a", "machine", "cuda", [0], 60)
     samples = {
         (sample.name, *sample.labels.values()): sample.value
         for family in text_string_to_metric_families(client.get("/metrics").text)

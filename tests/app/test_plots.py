@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from PIL import Image, ImageColor
 
-from app import drawing
+from app.queries import drawing
 from solver.problem import compile_problem
 from solver.solution.slices import Slice
 from tests.support.answers import faults, refused

@@ -7,7 +7,7 @@ import pytest
 import umbridge
 import uvicorn
 
-from app.api import create_app
+from app.http.api import create_app
 from app.settings import Settings
 from tests.support.answers import faults, refused
 from tests.support.problems import wave

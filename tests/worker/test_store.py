@@ -12,7 +12,7 @@ from sqlalchemy import text, update
 from solver.steps import Step
 from tests.support.waiting import wait_for
 from worker.settings import StartupError
-from worker.store import jobs, leases, results, roster, upkeep
+from worker.store import heartbeats, jobs, leases, results, upkeep
 from worker.store.database import DatabaseUnavailableError, open_database
 from worker.store.leases import LeaseLostError
 from worker.store.models import Base, Job
@@ -151,14 +151,20 @@ def test_three_lost_attempts_fail_a_job_and_handing_back_is_free(database):
     assert "3 attempts. In the last, it caught fire." in job.error
 
 
-def test_a_waiting_job_is_rung_again_at_doubling_pauses(database):
+def test_a_waiting_job_is_published_again_at_doubling_pauses(database):
     job_id = create(database)
 
-    def rung_after(seconds):
-        backdate(database, job_id, created_at=seconds, rung_at=seconds)
-        return bool(upkeep.due_for_ringing(database, after_seconds=100))
+    def published_after(seconds):
+        backdate(database, job_id, created_at=seconds, published_at=seconds)
+        return bool(upkeep.due_for_publishing(database, after_seconds=100))
 
-    assert [rung_after(s) for s in (50, 150, 150, 100, 300)] == [False, True, False, True, False]
+    assert [published_after(s) for s in (50, 150, 150, 100, 300)] == [
+        False,
+        True,
+        False,
+        True,
+        False,
+    ]
 
 
 def test_only_jobs_that_ended_long_ago_expire(database):
@@ -186,10 +192,10 @@ def test_text_that_postgresql_cannot_hold_is_replaced(database):
     assert jobs.get(database, "", create(database, name="a\0b\ud800")).name == "a\ufffdb?"
 
 
-def test_the_roster_holds_live_workers(database):
-    roster.check_in(database, "dead", "here", "cuda", [0], -1)
-    roster.check_in(database, "far", "there", "cpu", [0], 60)
-    assert [w.id for w in roster.check_in(database, "near", "here", "cpu", [0], 60)] == ["near"]
-    assert roster.count_by_device(database) == {"cpu": 2}
-    roster.check_out(database, "far")
-    assert roster.count_by_device(database) == {"cpu": 1}
+def test_the_heartbeats_name_live_workers(database):
+    heartbeats.check_in(database, "dead", "here", "cuda", [0], -1)
+    heartbeats.check_in(database, "far", "there", "cpu", [0], 60)
+    assert [w.id for w in heartbeats.check_in(database, "near", "here", "cpu", [0], 60)] == ["near"]
+    assert heartbeats.count_by_device(database) == {"cpu": 2}
+    heartbeats.check_out(database, "far")
+    assert heartbeats.count_by_device(database) == {"cpu": 1}

@@ -55,7 +55,7 @@ class Lease:
 
     def hand_back(self) -> None:
         """Return the job to the queue, at no cost to it."""
-        self._write(status=Status.QUEUED, rung_at=Now(), **_RELEASED)
+        self._write(status=Status.QUEUED, published_at=Now(), **_RELEASED)
 
     def lose(self, cause: str) -> None:
         """Return the job to the queue, or fail it if this was its last attempt."""
@@ -114,6 +114,6 @@ def lost_attempt(cause: str) -> dict[str, Any]:
         "status": case((last, Status.FAILED.value), else_=Status.QUEUED.value),
         "error": case((last, literal(error))),
         "finished_at": case((last, Now())),
-        "rung_at": Now(),
+        "published_at": Now(),
         **_RELEASED,
     }

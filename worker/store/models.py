@@ -100,7 +100,7 @@ class Job(Base):
     attempt: Mapped[int] = mapped_column(default=0)
     lost_attempts: Mapped[int] = mapped_column(default=0)
     lease_until: Mapped[float | None]
-    rung_at: Mapped[float] = mapped_column(default=Now())
+    published_at: Mapped[float] = mapped_column("rung_at", default=Now())
 
     fraction: Mapped[float] = mapped_column(default=0.0)
     time: Mapped[float] = mapped_column(default=0.0)

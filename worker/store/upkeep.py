@@ -21,17 +21,21 @@ def reclaim_expired(database: Database) -> Sequence[Job]:
         return session.scalars(statement.returning(Job)).all()
 
 
-def due_for_ringing(database: Database, after_seconds: float) -> Sequence[Job]:
+def due_for_publishing(database: Database, after_seconds: float) -> Sequence[Job]:
     """Mark and return the waiting jobs whose message may have been lost.
 
     The pause doubles each time, so that a long queue does not fill the broker with copies.
     """
-    pause = Now() - Job.rung_at
+    pause = Now() - Job.published_at
     due = _some(
-        Job.status == Status.QUEUED, pause > after_seconds, pause > Job.rung_at - Job.created_at
+        Job.status == Status.QUEUED,
+        pause > after_seconds,
+        pause > Job.published_at - Job.created_at,
     )
     with database.autocommit() as session:
-        return session.scalars(update(Job).where(due).values(rung_at=Now()).returning(Job)).all()
+        return session.scalars(
+            update(Job).where(due).values(published_at=Now()).returning(Job)
+        ).all()
 
 
 def longest_waiting(database: Database, *, gpu: bool, at_least_seconds: float) -> str | None:

@@ -1,0 +1,1 @@
+"""The HTTP service: its server, routes, access, errors and schemas."""

@@ -1,0 +1,76 @@
+"""What happens around every request, whatever its route."""
+
+from dataclasses import dataclass
+from urllib.parse import urlsplit
+
+import anyio
+from starlette.datastructures import Headers
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from app.http.errors import problem_response
+from app.settings import is_loopback
+
+LINGER_SECONDS = 5.0
+
+
+@dataclass
+class LocalOnly:
+    """Keeps web pages from driving a service that asks for no key.
+
+    A page on another site shows in `Origin`, and one whose name was rebound to us in `Host`.
+    """
+
+    app: ASGIApp
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        answer = self.app
+        if scope["type"] == "http" and (header := _foreign_header(Headers(scope=scope))):
+            answer = problem_response(
+                403,
+                f"The {header} header is not this machine's. Use localhost or 127.0.0.1; "
+                "behind a proxy, set NSL_REQUIRE_KEYS=true.",
+            )
+        await answer(scope, receive, send)
+
+
+def _foreign_header(headers: Headers) -> str | None:
+    host = headers.get("host", "localhost")
+    try:
+        if not is_loopback(urlsplit(f"//{host}").hostname or ""):
+            return "Host"
+    except ValueError:
+        return "Host"
+    own = f"http://{host}".lower()
+    return "Origin" if headers.get("origin", own).lower() != own else None
+
+
+@dataclass
+class Linger:
+    """After an early answer, discards the rest of the body before the connection may close.
+
+    Otherwise a client that is still sending sees a reset connection, and not our refusal.
+    """
+
+    app: ASGIApp
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        unread = scope["type"] == "http" and any(
+            name in (b"content-length", b"transfer-encoding") for name, _ in scope["headers"]
+        )
+
+        async def receive_and_note() -> Message:
+            nonlocal unread
+            message = await receive()
+            unread = unread and message.get("more_body", False)
+            return message
+
+        async def send_and_linger(message: Message) -> None:
+            if unread and message["type"] == "http.response.body" and not message.get("more_body"):
+                await send({**message, "more_body": True})
+                with anyio.move_on_after(LINGER_SECONDS):
+                    while unread:
+                        await receive_and_note()
+                message = {"type": "http.response.body"}
+            await send(message)
+
+        await self.app(scope, receive_and_note, send_and_linger)

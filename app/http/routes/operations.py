@@ -1,0 +1,39 @@
+"""What load balancers and monitoring ask."""
+
+from fastapi import APIRouter, Depends, HTTPException, Response
+from fastapi.responses import PlainTextResponse
+from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+
+from app.http import schemas
+from app.http.access import authenticate
+from app.http.errors import RETRY_SOON
+from app.http.openapi import refusals
+from app.http.resources import ResourcesDep
+
+router = APIRouter(tags=["operations"])
+
+
+@router.get("/healthz")
+async def health() -> schemas.Health:
+    """The API is alive."""
+    return schemas.Health()
+
+
+@router.get("/readyz", responses=refusals(503))
+def readiness(resources: ResourcesDep) -> schemas.Health:
+    """The database and the broker both answer."""
+    resources.database.ping()
+    if not resources.broker.reachable():
+        raise HTTPException(503, "The broker is unavailable.", RETRY_SOON)
+    return schemas.Health()
+
+
+@router.get(
+    "/metrics",
+    response_class=PlainTextResponse,
+    dependencies=[Depends(authenticate)],
+    responses=refusals(401, 429, 503),
+)
+def prometheus_metrics(resources: ResourcesDep) -> Response:
+    """Counts of jobs and workers, and request times, for Prometheus."""
+    return Response(generate_latest(resources.monitor.registry), media_type=CONTENT_TYPE_LATEST)

@@ -1,0 +1,88 @@
+"""What a job gives: metrics, values, integrals and networks."""
+
+from functools import partial
+from typing import Annotated
+
+from fastapi import APIRouter, Query, Request, Response
+
+from app.http import openapi, schemas
+from app.http.access import SolvedJob
+from app.http.answering import QueriedJob, answered, file_stem, sent
+from app.http.body import PointsBody, SmallBody
+from app.http.openapi import refusals
+from app.http.resources import ResourcesDep
+from app.queries.evaluate import MEDIA_TYPES, evaluate_job
+from app.queries.integrate import IntegralValues, Integration, integrate_job
+from app.queries.network import network_file
+from app.queries.schemas import EvaluationChoice, NetworkChoice, Values
+from worker.store import results
+from worker.store.jobs import NoSuchJobError
+
+router = APIRouter(prefix="/v1/jobs/{id}", tags=["results"], responses=refusals(404, 409))
+
+BINARY = "application/octet-stream"
+
+
+@router.get("/metrics")
+def get_metrics(job: SolvedJob, resources: ResourcesDep) -> schemas.Metrics:
+    """The settings used, each step's fit, and the errors at each saved time."""
+    steps = results.outline(resources.database, job.id)
+    if not steps:
+        raise NoSuchJobError(job.id)
+    return schemas.Metrics.model_validate(
+        {
+            "converged": steps[-1].converged,
+            "solve_seconds": steps[-1].seconds,
+            "settings": steps[-1].settings,
+            "steps": [{"index": step.index, "time": step.time, **step.metrics} for step in steps],
+            "snapshots": [step.snapshot for step in steps if step.snapshot is not None],
+        }
+    )
+
+
+@router.post(
+    "/evaluate",
+    response_model=Values,
+    responses={200: {"content": {kind: {} for kind in MEDIA_TYPES.values()}}} | refusals(413, 422),
+    openapi_extra=openapi.takes_evaluation(),
+)
+async def evaluate(
+    job: QueriedJob,
+    body: PointsBody,
+    request: Request,
+    resources: ResourcesDep,
+    wanted: Annotated[EvaluationChoice, Query()],
+) -> Response:
+    """The solution, and if asked its gradient, at points, at any time from 0 to the end."""
+    accept = request.headers.get("accept", "").lower()
+    accepted = [name for name, media_type in MEDIA_TYPES.items() if media_type in accept]
+    if wanted.format is None and len(accepted) == 1:
+        wanted = wanted.model_copy(update={"format": accepted[0]})
+    work = partial(evaluate_job, job_id=job.id, wanted=wanted)
+    return sent(*await answered(resources, job, work, body))
+
+
+@router.post(
+    "/integrate",
+    response_model=IntegralValues,
+    responses=refusals(413, 422),
+    openapi_extra=openapi.takes(Integration, required=False),
+)
+async def integrate(job: QueriedJob, body: SmallBody, resources: ResourcesDep) -> Response:
+    """Mass, moments, enclosed volume and marginals, each with its sampling error."""
+    work = partial(integrate_job, job_id=job.id)
+    return sent(await answered(resources, job, work, body, heavy=True), MEDIA_TYPES["json"])
+
+
+@router.get(
+    "/network",
+    response_class=Response,
+    responses={200: {"description": "The file.", "content": {BINARY: {}}}} | refusals(422),
+)
+async def get_network(
+    job: QueriedJob, resources: ResourcesDep, wanted: Annotated[NetworkChoice, Query()]
+) -> Response:
+    """The weights of the saved times, or one of them as an ONNX or `torch.export` program."""
+    work = partial(network_file, job_id=job.id, wanted=wanted)
+    content = await answered(resources, job, work, heavy=wanted.format != "safetensors")
+    return sent(content, BINARY, f"{file_stem(job, wanted.time)}.{wanted.format}")

@@ -1,0 +1,74 @@
+"""Answering `evaluate`: from the request's bytes to the answer's."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+import torch
+
+from app.queries.checks import stored_solution
+from app.queries.context import QueryContext
+from app.queries.formats.npy import as_npy
+from app.queries.formats.writing import as_csv, as_json, value_name
+from app.queries.points import PointsRequest, read_request
+from app.queries.schemas import EvaluationChoice
+from app.queries.stored import stored_problem
+from solver.solution.evaluation import Array
+from solver.solution.quantities import seen_by
+
+MEDIA_TYPES = {"json": "application/json", "csv": "text/csv", "npy": "application/x-npy"}
+
+
+def evaluate_job(
+    context: QueryContext, body: bytes, *, job_id: str, wanted: EvaluationChoice
+) -> tuple[bytes, str]:
+    """The answer and its media type. Its format is the request's unless another is asked for."""
+    problem = stored_problem(context.database, job_id)
+    request = read_request(body, wanted, problem, context.settings)
+    solution_at = partial(stored_solution, context.database, job_id, quantity=request.quantity)
+    values = np.empty(len(request.points))
+    gradients = np.empty(request.points.shape) if request.gradient else None
+    time = None
+    for asked, rows in _by_time(request):
+        solution, points = solution_at(asked), torch.from_numpy(request.points[rows])
+        values[rows] = solution(points).numpy()
+        if gradients is not None:
+            gradients[rows] = solution.gradients(points).numpy()
+        time = solution.time if request.times is None else None
+
+    kind = wanted.format or request.format
+    if kind == "npy":
+        content = as_npy(values if gradients is None else np.column_stack([values, gradients]))
+    elif kind == "csv":
+        names = seen_by(problem, request.quantity).domain.names
+        content = _as_table(names, request, time, values, gradients)
+    else:
+        slopes = {} if gradients is None else {"gradients": gradients.tolist()}
+        content = as_json({"time": time, "values": values.tolist(), **slopes})
+    return content, MEDIA_TYPES[kind]
+
+
+def _by_time(request: PointsRequest) -> Iterator[tuple[float | None, slice | np.ndarray]]:
+    """Each time with its rows. The latest comes first, as it may not have been reached yet."""
+    if request.times is None:
+        yield request.time, slice(None)
+        return
+    order = np.argsort(-request.times, kind="stable")
+    for rows in np.split(order, np.flatnonzero(np.diff(request.times[order])) + 1):
+        if len(rows):
+            yield float(request.times[rows[0]]), rows
+
+
+def _as_table(
+    names: tuple[str, ...],
+    request: PointsRequest,
+    time: float | None,
+    values: Array,
+    gradients: Array | None,
+) -> bytes:
+    u = value_name(names, request.quantity)
+    times = np.full(len(values), time) if request.times is None else request.times
+    columns = {**dict(zip(names, request.points.T, strict=True)), "t": times, u: values}
+    if gradients is not None:
+        columns |= {f"d{u}/d{name}": slope for name, slope in zip(names, gradients.T, strict=True)}
+    return as_csv(list(columns), list(columns.values()))

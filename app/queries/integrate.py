@@ -1,0 +1,114 @@
+"""Answering `integrate`."""
+
+from itertools import islice
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from app.documents import MAX_FAULTS, parse_json, refusal, straightened, to_utf8
+from app.queries.checks import parameter_faults, sound_fields, stored_solution, time_faults, unknown
+from app.queries.context import QueryContext
+from app.queries.formats.writing import as_json
+from app.queries.stored import stored_problem
+from solver.errors import Fault, InvalidInputError
+from solver.solution.integrals import Estimate, Quadrature, integrated
+
+DEFAULT_SAMPLES = 2**17
+
+
+class Integration(BaseModel):
+    """What to integrate over the axes."""
+
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
+
+    time: float | None = Field(default=None, description="From 0 to the end, the default.")
+    parameters: dict[str, float] = Field(
+        default={}, description="Those that are left out are averaged over their ranges."
+    )
+    marginals: list[str] | None = Field(
+        default=None, max_length=32, description="The axes that get a marginal. Default: all."
+    )
+    bins: int = Field(default=32, ge=1, le=1024, description="Of each marginal.")
+    level: float = Field(default=0, description="The enclosed volume is where u is below this.")
+    background: float = Field(default=0, description="Taken from u in the other integrals.")
+    samples: int | None = Field(default=None, ge=1024, description=f"Default {DEFAULT_SAMPLES}.")
+    seed: int = Field(default=0, ge=0, le=2**32)
+
+
+class Number(BaseModel):
+    value: float | None
+    error: float | None = Field(description="The standard error of the sampling.")
+
+
+class Vector(BaseModel):
+    value: list[float | None]
+    error: list[float | None]
+
+
+class Matrix(BaseModel):
+    value: list[list[float | None]]
+    error: list[list[float | None]]
+
+
+class Marginal(Vector):
+    """The mass in each bin, over the bin's width."""
+
+    edges: list[float]
+
+
+class IntegralValues(BaseModel):
+    time: float
+    axes: list[str]
+    parameters: dict[str, float]
+    samples: int
+    mass: Number
+    enclosed_volume: Number
+    mean: Vector = Field(description="Null where the mass is too near zero to have a centre.")
+    covariance: Matrix
+    marginals: dict[str, Marginal]
+
+
+def integrate_job(context: QueryContext, body: bytes, *, job_id: str) -> bytes:
+    """The JSON of `IntegralValues`. An empty body asks for the defaults."""
+    settings, problem = context.settings, stored_problem(context.database, job_id)
+    document = parse_json(straightened(to_utf8(body or b"{}")), settings.max_json_depth)
+    if not isinstance(document, dict):
+        raise refusal("", 'Send an object, such as {"time": 0.5}.')
+    faults: list[Fault] = []
+    request = sound_fields(Integration, document, faults)
+    axes = problem.domain.names[: problem.domain.dimension]
+    marginals = axes if request.marginals is None else request.marginals
+    samples = request.samples or min(DEFAULT_SAMPLES, settings.max_points)
+    faults += time_faults(problem, request.time, "/time")
+    faults += islice(parameter_faults(problem.domain, request.parameters, every=False), MAX_FAULTS)
+    for index, name in enumerate(marginals):
+        if name not in axes:
+            faults.append(Fault(f"/marginals/{index}", unknown("axis", name, axes)))
+    if samples > settings.max_points:
+        faults.append(Fault("/samples", f"Ask for at most {settings.max_points}."))
+    if faults:
+        raise InvalidInputError(faults)
+
+    solution = stored_solution(context.database, job_id, request.time)
+    options = request.model_dump(include={"parameters", "bins", "level", "background", "seed"})
+    found = integrated(solution, Quadrature(marginals=marginals, samples=samples, **options))
+    return as_json(
+        {
+            "time": solution.time,
+            "axes": axes,
+            "parameters": request.parameters,
+            "samples": samples,
+            "mass": _listed(found.mass),
+            "enclosed_volume": _listed(found.enclosed_volume),
+            "mean": _listed(found.mean),
+            "covariance": _listed(found.covariance),
+            "marginals": {
+                name: {"edges": edges.tolist(), **_listed(densities)}
+                for name, (edges, densities) in found.marginals.items()
+            },
+        }
+    )
+
+
+def _listed(estimate: Estimate) -> dict[str, Any]:
+    return {"value": estimate.value.tolist(), "error": estimate.error.tolist()}

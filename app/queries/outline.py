@@ -1,0 +1,45 @@
+"""Answering `outline`: the ranges that a job's solution covers, as numbers."""
+
+from pydantic import BaseModel, Field
+
+from app.queries.context import QueryContext
+from app.queries.stored import stored_problem
+from solver.solution.quantities import quantities, seen_by
+
+
+class Column(BaseModel):
+    name: str
+    min: float
+    max: float
+    periodic: bool
+    parameter: bool
+
+
+class Outline(BaseModel):
+    columns: list[Column] = Field(description="The axes, then the parameters.")
+    end: float
+    saved_times: list[float]
+    level_set: bool
+    quantities: dict[str, list[str]] = Field(description="What can be asked for, with its columns.")
+
+
+def job_outline(context: QueryContext, _: bytes, *, job_id: str) -> Outline:
+    problem = stored_problem(context.database, job_id)
+    domain = problem.domain
+    columns = [
+        Column(
+            name=name,
+            min=domain.low[index],
+            max=domain.high[index],
+            periodic=domain.periodic[index],
+            parameter=index >= domain.dimension,
+        )
+        for index, name in enumerate(domain.names)
+    ]
+    return Outline(
+        columns=columns,
+        end=problem.end,
+        saved_times=list(problem.saved_times),
+        level_set=problem.level_set,
+        quantities={q: list(seen_by(problem, q).domain.names) for q in quantities(problem)},
+    )

@@ -1,0 +1,69 @@
+"""What `evaluate` and `network` take and give."""
+
+from typing import Annotated, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, SkipValidation
+
+Quantity = Annotated[
+    str | None,
+    Field(
+        description="`u`, the default. Vlasov-Poisson also has `density`, and `E_x` for the "
+        "electric field along a position x. Their columns are the positions and the parameters."
+    ),
+]
+
+
+class Evaluation(BaseModel):
+    """Where and when to evaluate the solution."""
+
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
+
+    time: float | None = Field(default=None, description="From 0 to the end, the default.")
+    # Checked in bulk by `app.queries.formats.rows`: pydantic would copy a million rows.
+    points: Annotated[list[list[float]], SkipValidation] = Field(
+        description="One row a point: the axes, then the parameters, in the problem's order."
+    )
+    parameters: dict[str, float] | None = Field(
+        default=None, description="A value for every parameter. Rows then list the axes alone."
+    )
+    gradient: bool = False
+    quantity: Quantity = None
+
+
+PointsFormat = Literal["json", "csv", "npy"]
+
+
+class EvaluationChoice(BaseModel):
+    """The options of an evaluation, for a body that has no room for them."""
+
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+
+    time: float | None = Field(default=None, description="From 0 to the end, the default.")
+    at: list[str] = Field(
+        default=[], max_length=100, description="`NAME:VALUE` for a column that the points lack."
+    )
+    gradient: bool = False
+    quantity: Quantity = None
+    format: PointsFormat | None = Field(
+        default=None, description="Of the answer. Default: that in `Accept`, or else the body's."
+    )
+    decimal: Literal["point", "comma"] | None = Field(
+        default=None, description="The decimal mark of a CSV file that leaves it in doubt."
+    )
+
+
+class Values(BaseModel):
+    time: float | None = Field(description="Null if the points had times of their own.")
+    values: list[float | None] = Field(description="One a point; null if it is not finite.")
+    gradients: list[list[float | None]] | None = Field(
+        default=None, description="If asked for: a row a point, over the axes and the parameters."
+    )
+
+
+class NetworkChoice(BaseModel):
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+
+    format: Literal["safetensors", "onnx", "pt2"] = "safetensors"
+    time: float | None = Field(
+        default=None, description="One saved time. Default: all in safetensors, else the end."
+    )

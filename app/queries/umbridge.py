@@ -1,0 +1,69 @@
+"""UM-Bridge 1.0: its messages, and a job as a model from (t, axes, parameters) to u."""
+
+from typing import Any, Literal
+
+import torch
+from pydantic import BaseModel, ConfigDict, Field
+
+from app.documents import refusal
+from app.queries.checks import stored_solution, time_faults
+from app.queries.context import QueryContext
+from app.queries.stored import stored_problem
+from solver.errors import Fault, InvalidInputError
+from solver.solution.evaluation import outside
+
+
+class ModelRequest(BaseModel):
+    model_config = ConfigDict(strict=True, allow_inf_nan=False)
+
+    name: str = Field(description="A job's id.")
+    config: dict[str, Any] | None = Field(default=None, description="Not used.")
+
+
+class EvaluateRequest(ModelRequest):
+    input: list[list[float]] = Field(
+        min_length=1, max_length=1, description="One vector: the time, the axes, the parameters."
+    )
+
+
+class DerivativeRequest(EvaluateRequest):
+    out_wrt: Literal[0] = Field(alias="outWrt")
+    in_wrt: Literal[0] = Field(alias="inWrt")
+
+
+class GradientRequest(DerivativeRequest):
+    sens: list[float] = Field(min_length=1, max_length=1)
+
+
+class JacobianRequest(DerivativeRequest):
+    vec: list[float]
+
+
+def model_output(context: QueryContext, _: bytes, *, request: EvaluateRequest) -> list[float]:
+    """u, its gradient times `sens`, or its derivative along `vec`, as the request's type says."""
+    problem, [vector] = stored_problem(context.database, request.name), request.input
+    names = ["t", *problem.domain.names]
+    wrong_length = f"Give {len(names)} numbers: {', '.join(names)}."
+    if len(vector) != len(names):
+        raise refusal("/input/0", wrong_length)
+    if isinstance(request, JacobianRequest) and len(request.vec) != len(names):
+        raise refusal("/vec", wrong_length)
+    time, point = vector[0], torch.tensor([vector[1:]], dtype=torch.float64)
+    faults = [
+        Fault("/input/0", f"The point {why}") for why in outside(problem.domain, point).values()
+    ]
+    if faults := [*time_faults(problem, time, "/input/0/0"), *faults]:
+        raise InvalidInputError(faults)
+
+    solution = stored_solution(context.database, request.name, time)
+    if not isinstance(request, GradientRequest | JacobianRequest):
+        output = solution(point)
+    else:
+        output = torch.cat([solution.rates(point), solution.gradients(point)[0]])
+        if isinstance(request, GradientRequest):
+            output = output * request.sens[0]
+        else:
+            output = (output @ output.new_tensor(request.vec))[None]
+    if not output.isfinite().all():
+        raise refusal("/input/0", "The result is not finite there. Give smaller numbers.")
+    return output.tolist()
