@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from solver.networks.activations import ACTIVATIONS
 
@@ -51,7 +52,7 @@ class Mlp:
             sums = sums.to(dtype)
         outputs = ACTIVATIONS[self.activations[layer]].plain(sums)
         if shared := self.skipped(layer):
-            return outputs + torch.nn.functional.pad(values[:, :shared], (0, len(weight) - shared))
+            return outputs + functional.pad(values[..., :shared], (0, len(weight) - shared))
         return outputs
 
     def after(self, affine: Tensor) -> "Mlp":

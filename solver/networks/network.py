@@ -38,7 +38,7 @@ class Network:
 
     def __call__(self, points: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
         """Evaluate at points (N, columns) in the user's units: (N,)."""
-        return chunked(partial(self._values, dtype=dtype), points)
+        return chunked(lambda part: self.forward(part, dtype)[:, 0], points)
 
     def in_precision(self, dtype: torch.dtype) -> Field:
         """Return the network as a field whose inner layers run in `dtype`."""
@@ -51,8 +51,9 @@ class Network:
             unit = self.box.moved(unit, stage(unit, dtype))
         return embedded(self.box, unit, self.fourier)
 
-    def _values(self, points: Tensor, dtype: torch.dtype) -> Tensor:
-        outputs = self.head(self.features(points, dtype), dtype)[:, 0]
+    def forward(self, points: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
+        """Return u (N, 1). Exports record this very code, so it asks for no shape or value."""
+        outputs = self.head(self.features(points, dtype), dtype)
         return (self.offset + self.scale * outputs).clamp(*self.bounds)
 
 
@@ -67,5 +68,5 @@ def embedded(box: Box, unit: Tensor, fourier: bool) -> Tensor:
     """Return the features of points in unit coordinates: plain columns, cosines, then sines."""
     if not fourier:
         return unit
-    angles = math.pi * unit[:, box.periodic]
-    return torch.cat([unit[:, ~box.periodic], angles.cos(), angles.sin()], dim=1)
+    angles = math.pi * unit[..., box.periodic]
+    return torch.cat([unit[..., ~box.periodic], angles.cos(), angles.sin()], dim=-1)

@@ -48,7 +48,7 @@ class Box:
 
     def moved(self, unit: Tensor, displacement: Tensor) -> Tensor:
         """Move the axes by a displacement (N, dimension), and keep the points in the box."""
-        if spare := unit.shape[1] - self.dimension:
+        if spare := len(self.half) - self.dimension:
             displacement = torch.nn.functional.pad(displacement, (0, spare))
         moved = self.wrap(unit + displacement)
         return moved if all(self.domain.periodic) else moved.clamp(-1 - OVERHANG, 1 + OVERHANG)

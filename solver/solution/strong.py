@@ -25,17 +25,22 @@ def enforced(transport: Transport, field: Field, t: float) -> Field:
     return partial(chunked, partial(_corrected, transport, field, t))
 
 
+def pull_of(depths: Tensor) -> Tensor:
+    """Weigh sides by how far points are beyond them: without bound on one, and 0 past the band."""
+    near = (-depths / BAND).clamp(1e-15, 1)
+    return (1 - near).square() / near
+
+
 def _corrected(transport: Transport, field: Field, t: float, points: Tensor) -> Tensor:
     walls = transport.walls
-    distances = (-walls.depths(points) / BAND).clamp_min(1e-15)
-    rows, side = ((distances < 1) & walls.dirichlet).nonzero().T
+    depths = walls.depths(points)
+    rows, side = ((depths > -BAND) & walls.dirichlet).nonzero().T
     contact = walls.contact(points[rows], side)
     missed = walls.data(t, contact) - field(contact.point)
     if transport.diffusion is None:
         velocity = transport.motion.terms(t, contact.point)
         missed[rows_of((velocity * contact.normal[:, : velocity.shape[1]]).sum(dim=1) >= 0)] = 0
-    near = distances[rows, side]
-    pull = (1 - near) ** 2 / near
+    pull = pull_of(depths[rows, side])
     zeros = torch.zeros_like(points[:, 0])
     total = zeros.index_add(0, rows, pull * missed) / (1 + zeros.index_add(0, rows, pull))
     return field(points) + total

@@ -17,7 +17,7 @@ MONOTONE_SLOPE_RATIO = 3.0
 # Numbers handled at a time, which bounds memory and keeps the work in cache.
 BLOCK_SIZE = 1 << 18
 # Rows: the cubics that weigh the left value, left slope, right value and right slope.
-_HERMITE = ((1, 0, -3, 2), (0, 1, -2, 1), (0, 0, 3, -2), (0, 0, -1, 1))
+HERMITE = ((1, 0, -3, 2), (0, 1, -2, 1), (0, 0, 3, -2), (0, 0, -1, 1))
 
 
 class Interpolant:
@@ -45,7 +45,7 @@ class Interpolant:
                     slopes.copy_(_slopes(lines, block.transpose(0, 1)).transpose(0, 1))
         return jets
 
-    def _arrays(self, device: torch.device) -> tuple[Tensor, ...]:
+    def arrays(self, device: torch.device) -> tuple[Tensor, ...]:
         """Return the flat jets, the offsets (4^d,) of a cell's entries, and the coordinates."""
         if device not in self._on_device:
             offsets = torch.zeros(1, dtype=torch.int64)
@@ -66,7 +66,7 @@ class Interpolant:
         return values.reshape(stacked.shape[1:]).to(stacked.dtype)
 
     def _block(self, arguments: Tensor, orders: Sequence[int]) -> Tensor:
-        jets, offsets, *coordinates = self._arrays(arguments.device)
+        jets, offsets, *coordinates = self.arrays(arguments.device)
         corner = torch.zeros_like(arguments[0], dtype=torch.int64)
         weights = []
         for x, lines, order in zip(arguments, coordinates, orders, strict=True):
@@ -87,7 +87,7 @@ def _weights(x: Tensor, left: Tensor, right: Tensor, order: int) -> Tensor:
     one = torch.ones_like(s)
     powers = (one, s, s * s, s * s * s)
     monomials = torch.stack([math.perm(p, order) * powers[max(p - order, 0)] for p in range(4)], 1)
-    weights = monomials @ x.new_tensor(_HERMITE).T * torch.stack([one, width, one, width], 1)
+    weights = monomials @ x.new_tensor(HERMITE).T * torch.stack([one, width, one, width], 1)
     return weights * (((x >= left) & (x <= right)) / width**order)[:, None] if order else weights
 
 

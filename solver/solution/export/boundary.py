@@ -1,7 +1,8 @@
 """The strong boundary term of `solver.solution.strong`, on a tape.
 
-A tape cannot pick out the rows near a side. So every point meets every Dirichlet side, along a
-middle dimension: arrays are (N, sides, columns), and the far sides get no weight.
+Served values visit only the few rows near a side, which is what makes them quick. A tape cannot
+pick rows, so that bookkeeping is written again here. Every point meets every Dirichlet side, along
+a middle dimension: arrays are (N, sides, columns), and the far sides get no weight.
 """
 
 from collections import defaultdict
@@ -13,9 +14,8 @@ import numpy as np
 from solver.problem import Formula
 from solver.solution.evaluation import Solution
 from solver.solution.export.formulas import evaluated
-from solver.solution.export.network import network_values, to_unit
 from solver.solution.export.tape import Value, joined
-from solver.solution.strong import BAND
+from solver.solution.strong import pull_of
 from solver.transport.walls import NEWTON_STEPS
 
 
@@ -42,12 +42,11 @@ class BoundaryTerm:
             joined(parts, axis=1)
             for parts in zip(*((s.depth, s.contact, self._data(s)) for s in sides), strict=True)
         )
-        missed = data - network_values(self._solution.network, contact)
+        missed = data - contact.through(self._solution.network.forward)
         if self._problem.diffusion is None:
             missed = (joined([self._outflow(s) for s in sides], axis=1) < 0).choose(missed, 0)
-        near = (-depth / BAND).clamp(1e-15, 1)
-        pull = (1 - near) * (1 - near) / near
-        total = (near < 1).choose(pull * missed, 0).sum(axis=1) / (pull.sum(axis=1) + 1)
+        pull = depth.through(pull_of)
+        total = (pull > 0).choose(pull * missed, 0).sum(axis=1) / (pull.sum(axis=1) + 1)
         return total.then("Squeeze", axis=1)
 
     def _sides(self, points: Value) -> Iterator[_Sides]:
@@ -64,7 +63,7 @@ class BoundaryTerm:
         for value, rows in faces.items():
             normal = np.array(rows)
             places = np.where(normal > 0, box.domain.high, box.domain.low)
-            depth = (to_unit(box, points) * normal).sum() - 1
+            depth = (points.through(box.to_unit) * normal).sum() - 1
             contact = points * (1 - abs(normal)) + places * abs(normal)
             yield _Sides(value, depth, contact, points.tape.value(normal))
         if walls.flat in values:
@@ -74,7 +73,9 @@ class BoundaryTerm:
 
     def _data(self, sides: _Sides) -> Value:
         def value(points: Value) -> Value:
-            return evaluated([sides.value], self._solution.time, self._wrap(points))
+            return evaluated(
+                [sides.value], self._solution.time, points.through(self._box.wrap_points)
+            )
 
         if sides.value.constant is not None:
             return sides.depth * 0 + sides.value.constant
@@ -86,15 +87,12 @@ class BoundaryTerm:
         return past.choose(value(edge) * 2 - value(mirror), value(edge))
 
     def _outflow(self, sides: _Sides) -> Value:
-        velocity = evaluated(self._problem.velocity, self._solution.time, self._wrap(sides.contact))
+        velocity = evaluated(
+            self._problem.velocity,
+            self._solution.time,
+            sides.contact.through(self._box.wrap_points),
+        )
         return (velocity.finite_or(0) * sides.normal.columns(range(self._box.dimension))).sum()
-
-    def _wrap(self, points: Value) -> Value:
-        box = self._box
-        if not box.periodic.any():
-            return points
-        size = box.high - box.low
-        return points - ((points - box.low) / size).then("Floor") * (size * box.periodic)
 
     def _confined(self, points: Value) -> Value:
         box = self._box
@@ -108,7 +106,7 @@ class BoundaryTerm:
 
     def _level_and_slopes(self, points: Value) -> tuple[Value, Value]:
         assert self._inside is not None
-        points, columns = self._wrap(points), range(len(self._box.half))
+        points, columns = points.through(self._box.wrap_points), range(len(self._box.half))
         slopes = evaluated(map(self._inside.derivative, columns), 0, points)
         return evaluated([self._inside], 0, points), slopes.finite_or(0)
 

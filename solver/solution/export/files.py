@@ -11,7 +11,6 @@ from torch import Tensor
 
 from solver.solution.evaluation import Solution
 from solver.solution.export.boundary import BoundaryTerm
-from solver.solution.export.network import network_values
 from solver.solution.export.tape import INPUT, Tape
 from solver.solution.strong import enforced
 
@@ -26,7 +25,7 @@ _AXIS_AS_INPUT = frozenset({"ReduceSum", "Squeeze", "Unsqueeze"})
 # `torch.export` keeps global state while it traces.
 _EXPORT_LOCK = threading.Lock()
 
-_SAME_NAME = "Add Sub Mul Div Neg Pow Abs Sign Floor Sqrt Exp Log Sin Tanh Where MatMul"
+_SAME_NAME = "Add Sub Mul Div Neg Pow Abs Sign Floor Sqrt Exp Log Sin Tanh Sigmoid Where MatMul"
 _IN_TORCH: dict[str, Callable[..., Tensor]] = {
     **{name: getattr(torch, name.lower()) for name in _SAME_NAME.split()},
     **{name: getattr(torch, f"logical_{name.lower()}") for name in ("And", "Or", "Not")},
@@ -91,7 +90,7 @@ def as_pt2(solution: Solution) -> bytes:
 def recorded(solution: Solution, most_operations: int) -> tuple[Tape, str]:
     """Return the tape of a saved time, and the name of its result."""
     tape, network = Tape(most_operations), solution.network
-    values = network_values(network, tape.points)
+    values = tape.points.through(network.forward)
     if enforced(solution.transport, network, solution.time) is not network:
         values = values + BoundaryTerm(solution)(tape.points)
     tape.prune(result := values.then("Squeeze", axis=1).name)

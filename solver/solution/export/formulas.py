@@ -8,7 +8,7 @@ from numpy.polynomial.polynomial import polyder
 
 from solver.problem import Formula
 from solver.problem.formulas import graph
-from solver.problem.formulas.interpolation import _HERMITE
+from solver.problem.formulas.interpolation import HERMITE
 from solver.problem.formulas.tables import Table
 from solver.solution.export.functions import FUNCTIONS, polynomial
 from solver.solution.export.tape import Value, joined
@@ -41,7 +41,7 @@ def evaluated(formulas: Iterable[Formula], t: float, points: Value) -> Value:
 def _looked_up(table: Table, arguments: Sequence[Value]) -> Value:
     """`Interpolant.__call__`, at arguments (..., 1)."""
     tape = arguments[0].tape
-    jets, offsets, *coordinates = table.interpolant._arrays(torch.device("cpu"))
+    jets, offsets, *coordinates = table.interpolant.arrays(torch.device("cpu"))
     # For each of a cell's 4^d entries, which of the four cubics weighs it along each argument.
     cubics = np.indices([4] * len(arguments)).reshape(len(arguments), -1)
     corner, weights = tape.value(0), tape.value(1)
@@ -51,7 +51,7 @@ def _looked_up(table: Table, arguments: Sequence[Value]) -> Value:
         left, right = _taken(grid, cell), _taken(grid, cell + 1)
         width = right - left
         s = ((x - left) / width).clamp(0, 1)
-        weight = polynomial(s, list(polyder(np.array(_HERMITE, dtype=float)[which].T, order)))
+        weight = polynomial(s, list(polyder(np.array(HERMITE, dtype=float)[which].T, order)))
         weight = weight * width.then("Pow", (which % 2 - order).astype(float))
         if order:
             weight = (x >= left).then("And", x <= right).choose(weight, 0)

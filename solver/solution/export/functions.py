@@ -1,6 +1,6 @@
-"""The functions of formulas and the activations, on a tape.
+"""The functions of formulas, on a tape.
 
-ONNX Runtime has `Tan`, `Atan`, `Erf`, `Softplus` and others in float32 only, and older releases
+ONNX Runtime has `Tan`, `Atan`, `Erf` and others in float32 only, and older releases
 `Cos` too. So they are built here from those that it has in float64.
 """
 
@@ -23,11 +23,6 @@ ANGLE_STEPS = 3
 ERFC_DEGREE = 24
 
 
-def cos(x: Value) -> Value:
-    """Return the cosine."""
-    return (x + math.pi / 2).then("Sin")
-
-
 def polynomial(x: Value, coefficients: Sequence[float] | Sequence[np.ndarray]) -> Value:
     """Evaluate by Horner's rule. The constant term comes first."""
     total = x.tape.value(coefficients[-1])
@@ -44,7 +39,7 @@ def _atan2(y: Value, x: Value) -> Value:
     angle = (y < 0).choose(-math.pi / 2, math.pi / 2) * (1 - x)
     radius = (x * x + y * y).then("Sqrt")
     for _ in range(ANGLE_STEPS):
-        angle = angle + (y * cos(angle) - x * angle.then("Sin")) / radius
+        angle = angle + (y * angle.cos() - x * angle.sin()) / radius
     return angle
 
 
@@ -87,8 +82,8 @@ FUNCTIONS: dict[str, Callable[..., Value]] = {
     "eq": partial(_plain, "Equal"),
     "ne": lambda a, b: a.then("Equal", b).then("Not"),
     "mod": lambda a, b: a - (a / b).then("Floor") * b,
-    "cos": cos,
-    "tan": lambda x: x.then("Sin") / cos(x),
+    "cos": lambda x: x.cos(),
+    "tan": lambda x: x.sin() / x.cos(),
     "asin": lambda x: _atan2(x, _other_leg(x)),
     "acos": lambda x: _atan2(_other_leg(x), x),
     "atan": lambda x: _atan2(x, x.tape.value(1)),
@@ -97,15 +92,4 @@ FUNCTIONS: dict[str, Callable[..., Value]] = {
     "cosh": _cosh,
     "erf": lambda x: 1 - _erfc(x),
     "erfc": _erfc,
-}
-
-ACTIVATIONS: dict[str, Callable[[Value], Value]] = {
-    "identity": lambda z: z,
-    "tanh": FUNCTIONS["tanh"],
-    "sin": FUNCTIONS["sin"],
-    "square": lambda z: z * z,
-    "hat": lambda z: ((z * z / 2).then("Tanh") * -12).then("Exp"),
-    "silu": lambda z: z / ((-z).then("Exp") + 1),
-    "gaussian": lambda z: (-z * z).then("Exp"),
-    "softplus": lambda z: z.then("Max", 0) + ((-abs(z)).then("Exp") + 1).then("Log"),
 }

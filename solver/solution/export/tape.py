@@ -1,9 +1,13 @@
-"""A list of array operations, recorded by running Python's operators on placeholders."""
+"""A list of array operations, recorded by running Python and torch on placeholders."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from types import EllipsisType
+from typing import Any, NamedTuple, cast
 
 import numpy as np
+import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
@@ -64,10 +68,35 @@ class Tape:
 
 
 class Value:
-    """An array that the tape will compute. Its last dimension holds a point's columns."""
+    """An array that the tape will compute. Its last dimension holds a point's columns.
+
+    It stands in for a tensor in code that keeps to `LIKE_TORCH`, and asks for no shape or value.
+    """
+
+    dtype = torch.float64
 
     def __init__(self, tape: Tape, name: str) -> None:
         self.tape, self.name = tape, name
+
+    def through(self, function: Callable[[Tensor], Tensor]) -> "Value":
+        """Record what a function of tensors does."""
+        return cast(Value, function(cast(Tensor, self)))
+
+    @classmethod
+    def __torch_function__(
+        cls, function: Any, types: Any, arguments: Any, options: Any = None
+    ) -> "Value":
+        return LIKE_TORCH[function.__name__](*arguments, **(options or {}))
+
+    def __getattr__(self, method: str) -> Callable[..., "Value"]:
+        if (name := method.removesuffix("_")) not in LIKE_TORCH:
+            raise AttributeError(f"A tape cannot record '{method}'.")
+        return partial(LIKE_TORCH[name], self)
+
+    def __getitem__(self, index: tuple[EllipsisType, slice | Tensor]) -> "Value":
+        _, part = index
+        first = range(part.stop) if isinstance(part, slice) else part.nonzero()[:, 0].tolist()
+        return self.columns(first)
 
     def then(self, operator: str, *others: "Operand", axis: int | None = None) -> "Value":
         """Apply an operator with this as its first input."""
@@ -85,14 +114,13 @@ class Value:
     def __mul__(self, other: "Operand") -> "Value":
         return self.then("Mul", other)
 
+    __radd__, __rmul__ = __add__, __mul__
+
     def __truediv__(self, other: "Operand") -> "Value":
         return self.then("Div", other)
 
     def __rtruediv__(self, other: float) -> "Value":
         return self.tape.apply("Div", other, self)
-
-    def __matmul__(self, other: "Operand") -> "Value":
-        return self.then("MatMul", other)
 
     def __neg__(self) -> "Value":
         return self.then("Neg")
@@ -143,3 +171,24 @@ Operand = Value | Tensor | ArrayLike
 def joined(parts: Sequence[Value], axis: int = -1) -> Value:
     """Concatenate arrays whose other dimensions agree."""
     return parts[0].then("Concat", *parts[1:], axis=axis) if len(parts) > 1 else parts[0]
+
+
+LIKE_TORCH: dict[str, Callable[..., Value]] = {
+    **dict.fromkeys(["to", "detach"], lambda x, *_: x),
+    "sin": lambda x: x.then("Sin"),
+    "cos": lambda x: (x + math.pi / 2).then("Sin"),
+    "floor": lambda x: x.then("Floor"),
+    "sigmoid": lambda x: x.then("Sigmoid"),
+    "log_sigmoid": lambda x: x.then("Min", 0) - ((-abs(x)).then("Exp") + 1).then("Log"),
+    "silu": lambda x, inplace: x / ((-x).then("Exp") + 1),
+    "exp2": lambda x: (x * math.log(2)).then("Exp"),
+    "square": lambda x: x * x,
+    "div": Value.__truediv__,
+    "add": lambda constant, x, alpha: x * alpha + constant,
+    "addcmul": lambda x, y, constant, value: x + y * (constant * value),
+    # Without the `Max`, ONNX Runtime folds an earlier scale into the product, rounded to float32.
+    "addmm": lambda bias, x, matrix: x.then("Max", -np.inf).then("MatMul", matrix) + bias,
+    "cat": lambda parts, dim: joined(parts, axis=dim),
+    "pad": lambda x, pad, **_: joined([x, x.columns([0] * pad[1]) * 0]) if pad[1] else x,
+}
+"""The functions and methods of tensors that a network uses, in the tape's operations."""
