@@ -27,7 +27,7 @@ def chunked(function: Field, points: Tensor, rows: int = CHUNK) -> Tensor:
     return torch.cat(mapped(function, parts) if points.is_cpu else [function(p) for p in parts])
 
 
-def with_gradient(function: Field, points: Tensor) -> tuple[Tensor, Tensor]:
+def with_gradient(function: Field, points: Tensor, rows: int = CHUNK) -> tuple[Tensor, Tensor]:
     """Return a field's values (N,) and gradients (N, columns)."""
 
     def both(part: Tensor) -> Tensor:
@@ -39,13 +39,24 @@ def with_gradient(function: Field, points: Tensor) -> tuple[Tensor, Tensor]:
                 (slopes,) = torch.autograd.grad(values.sum(), part, materialize_grads=True)
         return torch.cat([values.detach()[:, None], slopes.nan_to_num(0.0, 0.0, 0.0)], dim=1)
 
-    result = chunked(both, points)
+    result = chunked(both, points, rows)
     return result[:, 0], result[:, 1:]
 
 
 def rows_of(mask: Tensor) -> Tensor:
     """Return the indices at which a mask (N,) holds."""
     return mask.nonzero()[:, 0]
+
+
+def bisected(
+    passed: Callable[[Tensor], Tensor], before: Tensor, after: Tensor, steps: int
+) -> tuple[Tensor, Tensor]:
+    """Halve intervals so many times, keeping `passed` false at `before` and true at `after`."""
+    for _ in range(steps):
+        middle = (before + after) / 2
+        beyond = passed(middle)
+        before, after = torch.where(beyond, before, middle), torch.where(beyond, middle, after)
+    return before, after
 
 
 def weighted_rms(values: Tensor, weights: Tensor) -> float:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -12,7 +11,7 @@ from solver.networks.mlp import Mlp
 from solver.networks.network import Network
 from solver.problem import Domain
 from solver.problem.box import Box
-from solver.tensors import chunked, with_gradient
+from solver.tensors import CHUNK, chunked, with_gradient
 
 STENCIL = 4
 # Values gathered at a time, so that they and their indices stay in the processor's cache.
@@ -58,7 +57,7 @@ class Line:
         return (self.high - self.low) / self.cells
 
     def places(self, indices: Tensor) -> Tensor:
-        """Return the coordinates of nodes, a hair's breadth inside the box."""
+        """Return the coordinates of nodes, just inside the box."""
         inset = INSET * (self.high - self.low)
         places = self.low + self.spacing * (indices.double() + self.periodic / 2)
         return places.clamp_(self.low + inset, self.high - inset)
@@ -161,8 +160,8 @@ class Grid(Network):
         if not (points.requires_grad and torch.is_grad_enabled()):
             return chunked(self._interpolated, points, rows)
         # A graph through every point's stencil would hold 4^columns numbers for each.
-        both = chunked(partial(_with_slopes, self), points.detach(), rows)
-        return both[:, 0] + ((points - points.detach()) * both[:, 1:]).sum(dim=1)
+        values, slopes = with_gradient(self._interpolated, points, min(rows, CHUNK))
+        return values + ((points - points.detach()) * slopes).sum(dim=1)
 
     def _interpolated(self, points: Tensor) -> Tensor:
         nodes, weights = torch.zeros_like(points[None, :, 0], dtype=torch.long), []
@@ -178,11 +177,6 @@ class Grid(Network):
             for part, weight in zip(parts[1:], along[1:], strict=True):
                 values.addcmul_(part, weight)
         return (self.offset + self.scale * values[0].double()).clamp(*self.bounds)
-
-
-def _with_slopes(grid: Grid, points: Tensor) -> Tensor:
-    values, slopes = with_gradient(grid._interpolated, points)
-    return torch.cat([values[:, None], slopes], dim=1)
 
 
 def stencil_size(shape: Shape) -> int:

@@ -132,8 +132,8 @@ class Splitting:
         reached = chance(torch.minimum(own, foot))
         if (rest := self._rest(axis, side, stop, after)) is None:
             return torch.where(reached > self._negligible, torch.inf, 0.0)
-        stir = torch.maximum((before - rest).abs_() * chance(own), (after - rest).abs_() * reached)
-        return reached * stir.amax(dim=axis, keepdim=True)
+        off = torch.maximum((before - rest).abs_() * chance(own), (after - rest).abs_() * reached)
+        return reached * off.amax(dim=axis, keepdim=True)
 
     def _rest(self, axis: int, side: int, t: float, u: Tensor) -> Tensor | None:
         """Return the values, level across a face, that would meet its condition if any would."""

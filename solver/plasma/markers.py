@@ -146,10 +146,8 @@ class Markers:
 
     def _density(self, spread: Tensor, squares: Tensor) -> Tensor:
         left, at_rim = squares
-        if (
-            self._background
-            and not ((left <= self._helpful) & (at_rim <= self._leak**2 * left)).all()
-        ):
+        helps = (left <= self._helpful) & (at_rim <= self._leak**2 * left)
+        if self._background and not helps.all():
             self._background = None
             spread, _ = self._spread()
         density = self._mesh.density(spread)
@@ -190,18 +188,13 @@ class Marking:
     ) -> list[Record]:
         """Step u at the parameters of each point (B, columns). Small lattices go together."""
         negligible, records = NEGLIGIBLE * self.tolerance * self.peak, []
-        u = self._continued if self.beyond else u
+        widened = self.beyond > 0
+        u = self._continued if widened else u
         together = max(CHUNK // math.prod(self.counts), 1)
         for first in range(0, len(through), together):
             rows = slice(first, first + together)
             lattice = Lattice.of(
-                self.modes.box,
-                self.counts,
-                u,
-                through[rows],
-                negligible,
-                self.shifted,
-                self.beyond > 0,
+                self.modes.box, self.counts, u, through[rows], negligible, self.shifted, widened
             )
             markers = Markers(self.modes, lattice, self.initial, LEAK * self.tolerance)
             records += markers.march(times, solvers[rows], self.watch)

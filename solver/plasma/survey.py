@@ -49,8 +49,8 @@ def surveyed(
     density = float(masses.sum()) * math.prod(lengths[d : 2 * d])
     elsewhere = torch.cat([points[:, :d].roll(1, 0), points[:, d:]], dim=1)
     varying = (u(elsewhere).nan_to_num(0.0) - values).abs()
-    likings = (masses, varying, torch.ones_like(values))
-    through = points[torch.cat([rng.choice(liking, LINES) for liking in likings])]
+    proposals = (masses, varying, torch.ones_like(values))
+    through = points[torch.cat([rng.choice(proposal, LINES) for proposal in proposals])]
     unstable = unstable_wave_number(box, u, through[:: LINES // 2])
     tops, speeds, squares = [], [], density
     for axis in range(d):
@@ -62,10 +62,10 @@ def surveyed(
             growing = math.ceil(MARGIN * math.floor(unstable / longest))
             top = max(HARMONICS * _highest(fields, IN_FIELD), growing)
         # Streaming winds u ever tighter in v. A lattice that cannot follow shows a false echo.
-        wound = wave * end * lengths[d + axis] / (2 * math.pi)
+        periods = wave * end * lengths[d + axis] / (2 * math.pi)
         widths = _highest(_spectrum(box, u, through, d + axis, CELLS, power=1), IN_SLOPE)
         tops.append(top)
-        speeds.append(max(math.ceil(MARGIN * (widths + wound)), FEWEST_NODES))
+        speeds.append(max(math.ceil(MARGIN * (widths + periods)), FEWEST_NODES))
         squares += wave**2 * float(masses @ points[:, d + axis] ** 2 / (masses.sum() + TINY))
     degrees = [
         _highest(_spectrum(box, u, through, column, PARAMETER_CELLS, power=0), IN_PARAMETER)
@@ -88,11 +88,9 @@ def _spectrum(box: Box, u: Field, through: Tensor, column: int, cells: int, powe
 
     Along a parameter they are Chebyshev's polynomials.
     """
-    points = through.repeat_interleave(cells, dim=0)
-    along = (2 * torch.arange(cells, dtype=points.dtype, device=points.device) + 1) / cells - 1
+    along = (2 * torch.arange(cells, dtype=through.dtype, device=through.device) + 1) / cells - 1
     along = along if column < box.dimension else torch.cos(math.pi * along)
-    points[:, column] = box.centre[column] + box.half[column] * along.repeat(len(through))
-    lines = u(points).nan_to_num(0.0).view(-1, cells)
+    lines = u(box.lines(through, column, along)).nan_to_num(0.0).view(-1, cells)
     sizes: Tensor = torch.fft.rfft(lines).abs().amax(dim=0)
     numbers = torch.arange(1, len(sizes), dtype=sizes.dtype, device=sizes.device)
     return sizes[1:] * (sizes[1:] > 1e-13 * sizes[0]) * numbers**power

@@ -32,6 +32,12 @@ class Box:
         """Convert points (N, columns) to the user's units."""
         return torch.addcmul(self.centre, unit, self.half)
 
+    def lines(self, through: Tensor, column: int, along: Tensor) -> Tensor:
+        """Return points (N * n, columns): each of N, with a column at n unit coordinates."""
+        points = through.repeat_interleave(len(along), dim=0)
+        points[:, column] = self.centre[column] + self.half[column] * along.repeat(len(through))
+        return points
+
     def wrap(self, unit: Tensor) -> Tensor:
         """Bring periodic coordinates to [-1, 1). On a difference, this finds the nearest image."""
         if not self._wraps:

@@ -1,7 +1,7 @@
 """The region in which a problem is posed: a box of axes and parameters, cut by `inside`."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -33,6 +33,12 @@ class Domain:
     high: tuple[float, ...]
     periodic: tuple[bool, ...]
     inside: Formula | None = None
+
+    def restricted(self, columns: Sequence[int]) -> "Domain":
+        """Return the box of some columns alone, without `inside`."""
+        rows = list(zip(self.names, self.low, self.high, self.periodic, strict=True))
+        names, low, high, periodic = zip(*(rows[column] for column in columns), strict=True)
+        return Domain(names, sum(c < self.dimension for c in columns), low, high, periodic)
 
     def wrap(self, points: Tensor) -> Tensor:
         """Bring the periodic coordinates of points (N, columns) into the box."""
@@ -99,13 +105,14 @@ class Domain:
         return self.fill * math.prod(self.high[i] - self.low[i] for i in range(self.dimension))
 
     @cached_property
-    def _wall_gradient(self) -> FormulaList:
+    def wall_gradient(self) -> FormulaList:
+        """The gradient of `inside` along the axes."""
         inside = self.inside or Formula.of(1.0)
         return FormulaList(inside.derivative(axis) for axis in range(self.dimension))
 
     def _near_wall(self, inside: Formula, points: Tensor, reach: Tensor) -> Tensor:
         """Tell which points outside are within about `reach` (columns,) of the domain: (N,)."""
-        slope = (self._wall_gradient(0.0, points) * reach[: self.dimension]).norm(dim=1)
+        slope = (self.wall_gradient(0.0, points) * reach[: self.dimension]).norm(dim=1)
         near: Tensor = inside(0.0, points) + slope.nan_to_num(0.0, 0.0) > 0
         # A formula that is flat outside, as max(0, ...) is, has no slope to go by.
         flat = (~near & (slope == 0)).nonzero()[:, 0]

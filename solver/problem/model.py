@@ -51,3 +51,16 @@ class Problem:
     settings: SolverSettings
     kinetic: bool = False
     """Whether it is Vlasov-Poisson. `velocity` is then (v, 0), and the solve adds the field."""
+
+    @property
+    def conditions(self) -> list[Condition]:
+        """Those that are given, on the faces and then on the wall."""
+        return [c for c in (*self.faces.values(), self.wall) if c is not None]
+
+    def diffusivity(self, row: int, column: int) -> Formula:
+        """Return an entry of the matrix D, whatever shape it was given in."""
+        matrix = self.diffusion_shape == "matrix"
+        if self.diffusion is None or (row != column and not matrix):
+            return Formula.of(0.0)
+        index = row * self.domain.dimension + column if matrix else row
+        return self.diffusion[index % len(self.diffusion)]

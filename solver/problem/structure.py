@@ -93,15 +93,12 @@ def _record(document: Document, error: ErrorDetails) -> None:
 
 def _unknown_field(path: Path) -> str:
     name, fields = str(path[-1]), _model_at(path[:-1]).model_fields
-    homes = [s for s in ("domain", "equation", "time", "solver") if name in _fields_of(s)]
+    sections = ("domain", "equation", "time", "solver")
+    homes = [section for section in sections if name in _model_at((section,)).model_fields]
     if homes and len(path) <= 2:
         return f"Unknown field {quote(name)} here. Move it into '{homes[0]}'."
     hint = suggestion(name, fields)
     return f"Unknown field {quote(name)}.{hint} The fields here are: {', '.join(fields)}."
-
-
-def _fields_of(section: str) -> list[str]:
-    return list(_model_at((section,)).model_fields)
 
 
 def _unknown_choice(path: Path, value: object, expected: str) -> str:

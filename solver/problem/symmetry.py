@@ -5,10 +5,9 @@ from solver.problem.model import Problem
 
 def idle_columns(problem: Problem) -> list[int]:
     """List the axes and parameters along which u cannot vary."""
-    conditions = [c for c in (*problem.faces.values(), problem.wall) if c is not None]
     formulas = [problem.initial, problem.velocity, problem.diffusion, problem.domain.inside]
     formulas += [problem.decay, problem.source]
-    formulas += [formula for c in conditions for formula in (c.value, c.coefficient)]
+    formulas += [formula for c in problem.conditions for formula in (c.value, c.coefficient)]
     used = {column for formula in formulas if formula is not None for column in formula.columns}
     unused = [column for column in range(len(problem.domain.names)) if column not in used]
     return [c for c in unused if all(_passive(problem, (c, side)) for side in (0, 1))]

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from solver.plasma.evolution import Evolution
@@ -39,8 +38,7 @@ class Attachments:
         """Add some JSON, and tensors that belong with it."""
         self._metadata[name] = json.dumps(facts)
         for key, tensor in tensors.items():
-            array: NDArray[Any] = np.ascontiguousarray(tensor.cpu().numpy())
-            self._arrays[f"{name}.{key}"] = array
+            self._arrays[f"{name}.{key}"] = np.ascontiguousarray(tensor.cpu().numpy())
 
     def facts(self, name: str) -> dict[str, Any]:
         """Return a part's JSON."""

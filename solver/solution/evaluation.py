@@ -97,9 +97,8 @@ class Solution:
         for weight, time in ((2, self.time + dt), (-0.5, self.time + 2 * dt)):
             field = _stepped(self.transport, self.network, self.network_time, time)
             # At the start nothing is enforced, and a jump would swamp the rate.
-            total += weight * (enforced(self.transport, field, time) if self.time else field)(
-                points
-            )
+            field = enforced(self.transport, field, time) if self.time else field
+            total += weight * field(points)
         return total / dt
 
     def where_defined(self, points: Tensor) -> Tensor:
@@ -139,11 +138,8 @@ def outside(domain: Domain, points: Tensor) -> dict[int, str]:
 def _stepped(transport: Transport, network: Network, start: float, stop: float) -> Field:
     if stop - start <= 1e-9 * stop:
         return network
-    return partial(_bounded, transport.step(network, start, stop), network)
-
-
-def _bounded(field: Field, network: Network, points: Tensor) -> Tensor:
-    return field(points).clamp(*network.bounds)
+    step = transport.step(network, start, stop)
+    return lambda points: step(points).clamp(*network.bounds)
 
 
 def _differences(transport: Transport, field: Field, points: Tensor) -> Tensor:

@@ -7,9 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from solver.problem import Domain
 from solver.problem.box import Box
-from solver.sampling.sampler import CONCENTRATED, PARTICLES, Sample, Sampler
+from solver.sampling.sampler import CONCENTRATED, PARTICLES, Sampler
 from solver.solution.evaluation import CHUNK, Solution
 from solver.solution.peaks import SURVEY_POINTS, feature_sampler
 from solver.tensors import Random
@@ -67,9 +66,7 @@ class _Integrand(Sampler):
         self._free = [i for i, name in enumerate(domain.names) if name not in wanted.parameters]
         given = [wanted.parameters.get(name, 0.0) for name in domain.names]
         self._given = torch.tensor(given, dtype=torch.float64)
-        columns = list(zip(domain.names, domain.low, domain.high, domain.periodic, strict=True))
-        names, low, high, periodic = zip(*(columns[i] for i in self._free), strict=True)
-        super().__init__(Box(Domain(names, domain.dimension, low, high, periodic)))
+        super().__init__(Box(domain.restricted(self._free)))
 
         if (features := feature_sampler(solution, rng).features) is not None:
             self.mark(self._near_given(features), rng)
@@ -80,7 +77,7 @@ class _Integrand(Sampler):
 
     def batch(self, count: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Return the axes (N, d) of fresh points, and their terms (N,) of each of `_densities`."""
-        sample: Sample = self.candidates(count, self._rng)
+        sample = self.candidates(count, self._rng)
         volumes = sample.weights * self.box.domain.volume
         mass, enclosed, weight = (volumes * density for density in self._densities(sample.points))
         return sample.points[:, : self.box.dimension], mass, enclosed, weight

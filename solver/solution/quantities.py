@@ -6,7 +6,7 @@ from functools import partial
 from torch import Tensor
 
 from solver.plasma.history import History
-from solver.problem import Domain, Formula, FormulaList, Problem
+from solver.problem import Formula, FormulaList, Problem
 from solver.tensors import Field, chunked
 
 # Complex numbers in the waves of one chunk of points.
@@ -26,16 +26,9 @@ def seen_by(problem: Problem, quantity: str) -> Problem:
     if quantity == "u":
         return problem
     domain, d = problem.domain, problem.domain.dimension // 2
-    names, low, high, periodic = domain.names, domain.low, domain.high, domain.periodic
     return replace(
         problem,
-        domain=Domain(
-            names[:d] + names[2 * d :],
-            d,
-            low[:d] + low[2 * d :],
-            high[:d] + high[2 * d :],
-            periodic[:d] + periodic[2 * d :],
-        ),
+        domain=domain.restricted([*range(d), *range(2 * d, len(domain.names))]),
         velocity=FormulaList([Formula.of(0.0)] * d),
         initial=Formula.of(0.0),
         exact=None,

@@ -36,14 +36,12 @@ def barriers(problem: Problem, box: Box) -> list[Barrier]:
     if problem.diffusion is None:
         return []
     d, inside, found = box.dimension, problem.domain.inside, []
+    along = torch.linspace(-1, 1, CELLS, dtype=torch.float64, device=box.low.device)
     for axis in range(d):
-        diagonal = axis * (d + 1) if problem.diffusion_shape == "matrix" else axis
-        entry = problem.diffusion[diagonal % len(problem.diffusion)]
+        entry = problem.diffusivity(axis, axis)
         if axis not in entry.columns and not (inside and axis in inside.columns):
             continue
-        points = problem.domain.sample(LINES, 0, box.low.device).repeat_interleave(CELLS, dim=0)
-        along = torch.linspace(-1, 1, CELLS, dtype=points.dtype, device=points.device)
-        points[:, axis] = box.centre[axis] + box.half[axis] * along.repeat(LINES)
+        points = box.lines(problem.domain.sample(LINES, 0, box.low.device), axis, along)
         values = entry(problem.end / 2, points).nan_to_num(0.0, 0.0, 0.0)
         lines = (values * problem.domain.contains(points)).view(LINES, CELLS)
         if dip := _thin_dip(lines, problem.settings.tolerance):

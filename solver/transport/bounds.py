@@ -1,7 +1,6 @@
 """The range that the maximum principle gives a solution. Its networks are clipped to it."""
 
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -9,7 +8,6 @@ from torch import Tensor
 from solver.problem import Formula
 from solver.tensors import Random
 from solver.transport.step import Transport
-from solver.transport.walls import Contact
 
 SURVEY_POINTS = 8192
 CLIMBERS, CLIMBS = 192, 32
@@ -21,33 +19,24 @@ def solution_bounds(
     transport: Transport, features: Tensor | None, rng: Random
 ) -> tuple[float, float]:
     """Return the least and greatest value that u can take. Either may be infinite."""
-    problem, walls, box = transport.problem, transport.walls, transport.box
+    problem, walls = transport.problem, transport.walls
     points = problem.domain.sample(SURVEY_POINTS, rng.seed(), rng.device)
     points = points if features is None else torch.cat([points, features])
     times = problem.end * rng.uniform(len(points))
-
-    def moved(places: Tensor, size: Tensor) -> Tensor:
-        places = places + size * box.half * rng.normal(*places.shape)
-        return problem.domain.wrap(walls.confined(places))
-
-    def span(formula: Formula | None) -> tuple[float, float]:
-        if formula is None or formula.constant is not None:
-            return (0.0, 0.0) if formula is None else (formula.constant or 0.0,) * 2
-        return _extremes(formula, times, points, moved, problem.end, rng)
-
-    low, high = span(problem.initial)
-    least_source, most_source = span(problem.source)
-    least_decay, most_decay = span(transport.decay)
+    (low, high), (least_source, most_source), (least_decay, most_decay) = (
+        _extremes(transport, formula or Formula.of(0.0), points, rng, times=times)
+        for formula in (problem.initial, problem.source, transport.decay)
+    )
     shrinks = most_decay * problem.end > NO_DECAY
     grows = least_decay * problem.end < -NO_DECAY
     edge = walls.sample(SURVEY_POINTS, rng) if len(walls) else None
     for side, condition in enumerate(walls.given):
         if condition is None or edge is None or not (on := edge.side == side).any():
             continue
-        least, most = _on_side(transport, condition.value, edge, on, rng)
-        weakest, strongest = 1.0, 1.0
-        if condition.coefficient is not None:
-            weakest, strongest = _on_side(transport, condition.coefficient, edge, on, rng)
+        (least, most), (weakest, strongest) = (
+            _extremes(transport, formula, edge.point[on], rng, side=side)
+            for formula in (condition.value, condition.coefficient or Formula.of(1.0))
+        )
         if condition.kind == "no-flux":
             # A flow towards the side piles u up there, and one away from it drains u.
             moves = problem.velocity.constant is None or any(problem.velocity.constant)
@@ -64,35 +53,23 @@ def solution_bounds(
     return low, math.inf if most_source > 0 or (grows and high > 0) else high
 
 
-def _on_side(
-    transport: Transport, formula: Formula, edge: Contact, on: Tensor, rng: Random
+def _extremes(
+    transport: Transport,
+    formula: Formula,
+    points: Tensor,
+    rng: Random,
+    times: Tensor | None = None,
+    side: int | None = None,
 ) -> tuple[float, float]:
-    """Return the range of a formula on the side that the marked contacts are on."""
+    """Climb from the least and the greatest of a formula's values at some points.
+
+    The times are random unless given, and with a `side` the search stays on it. A bound that was
+    still moving in the last climbs is pushed out by several times that much.
+    """
     if formula.constant is not None:
         return formula.constant, formula.constant
     walls, box, end = transport.walls, transport.box, transport.problem.end
-    points, side = edge.point[on], edge.side[on][:1]
-
-    def moved(places: Tensor, size: Tensor) -> Tensor:
-        places = places + size * box.half * rng.normal(*places.shape)
-        places = walls.contact(walls.confined(places), side.expand(len(places))).point
-        return box.domain.wrap(walls.confined(places))
-
-    return _extremes(formula, end * rng.uniform(len(points)), points, moved, end, rng)
-
-
-def _extremes(
-    formula: Formula,
-    times: Tensor,
-    points: Tensor,
-    moved: Callable[[Tensor, Tensor], Tensor],
-    end: float,
-    rng: Random,
-) -> tuple[float, float]:
-    """Climb from the least and the greatest of a formula's values at some times and points.
-
-    A bound that was still moving in the last climbs is pushed out by several times that much.
-    """
+    times = end * rng.uniform(len(points)) if times is None else times
     signs = points.new_tensor([-1.0, 1.0]).repeat_interleave(CLIMBERS)
     values = formula(times, points)
     values = values.nan_to_num(float(values.nanmedian()))
@@ -103,7 +80,11 @@ def _extremes(
         sizes = 0.3 * 0.82**climb * 10 ** (-3 * rng.uniform(2 * CLIMBERS, 1))
         at = times.repeat_interleave(CLIMBERS) + end * sizes[:, 0] * rng.normal(2 * CLIMBERS)
         at = at.clamp(0, end)
-        places = moved(points.repeat_interleave(CLIMBERS, dim=0), sizes)
+        places = points.repeat_interleave(CLIMBERS, dim=0)
+        places = walls.confined(places + sizes * box.half * rng.normal(*places.shape))
+        if side is not None:
+            places = walls.confined(walls.contact(places, side).point)
+        places = box.domain.wrap(places)
         tried = (signs * formula(at, places)).nan_to_num(-math.inf, -math.inf)
         found, rows = tried.view(2, CLIMBERS).max(dim=1)
         rows[1] += CLIMBERS

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from solver.errors import SolveError
 from solver.problem import Formula, FormulaList
-from solver.tensors import TINY, rows_of
+from solver.tensors import TINY, bisected, rows_of
 from solver.transport.dormand_prince import Stride, stride
 from solver.transport.linear import LinearFlow
-from solver.transport.pacing import SEVERE, Pacing
+from solver.transport.stride_control import SEVERE, StrideControl
 from solver.transport.walls import Walls
 
 CHUNK = 32768
@@ -166,14 +166,14 @@ class Flow:
         if not len(active := rows_of(result.side < 0)):
             return
         here, left = result.points[active], torch.full_like(result.times[active], span)
-        pacing = Pacing(left, span, self._limits.longest, coarse)
+        control = StrideControl(left, span, self._limits.longest, coarse)
         for _ in range(MAX_STRIDES):
-            length = pacing.propose(left)
+            length = control.propose(left)
             sliding = None
             if ends is not None:
                 sliding = (self.walls.depths(here[:, : self._columns]) > -self._slack) & ~ends
             step, error = self._stride(stop - sign * left, here, sign * length, sliding)
-            good = pacing.judge(length, error, left)
+            good = control.judge(length, error, left)
             finished = good & (length == left)
             if ends is not None and sliding is not None:
                 rows, part, met = self._meet_walls(step, good, sliding)
@@ -189,12 +189,12 @@ class Flow:
             if len(rows := rows_of(finished)):
                 done = active[rows]
                 result.points[done], result.times[done] = here[rows], stop - sign * left[rows]
-                result.rough[done] |= pacing.rough[rows]
+                result.rough[done] |= control.rough[rows]
                 if len(rows) == len(active):
                     return
                 rest = rows_of(~finished)
                 here, left, active = here[rest], left[rest], active[rest]
-                pacing.keep(rest)
+                control.keep(rest)
         raise SolveError(
             "A characteristic needs too many steps: the velocity is singular, or turns too "
             "often. Smooth 'equation.velocity', or shorten 'time.end'."
@@ -217,15 +217,16 @@ class Flow:
                 rates = torch.nn.functional.pad(terms[:, :d], (0, values.shape[1] - d))
             if self._reacts:
                 rates[:, -2] = -direction * terms[:, d]
-                rates[:, -1] = (
-                    direction * values[:, -2].clamp_max(MAX_LOG_GAIN).exp() * terms[:, d + 1]
-                )
+                gain = values[:, -2].clamp_max(MAX_LOG_GAIN).exp()
+                rates[:, -1] = direction * gain * terms[:, d + 1]
             if on_wall is not None and len(on_wall):
                 self._slide(at, values, direction, rates, *on_wall.T)
             return rates
 
         if self._foot is not None and direction < 0 and sliding is None:
-            end = torch.cat([self._closed_form(t, state, -length), state[:, d:]], dim=1)
+            wrapped = self.box.domain.wrap(state)
+            feet = self._foot(t, wrapped, dt=-length) + (state - wrapped)[:, :d]
+            end = torch.cat([feet, state[:, d:]], dim=1)
             return Stride(state, end, length[:, None], state[None]), torch.zeros_like(t)
         step = stride(rate, t, state, length)
         errors = step.error().abs_()
@@ -263,11 +264,6 @@ class Flow:
             rates[:, -2].index_add_(0, rows, -outward * coefficient)
             rates[:, -1].index_add_(0, rows, outward * states[rows, -2].exp() * value)
 
-    def _closed_form(self, t: Tensor, points: Tensor, dt: Tensor) -> Tensor:
-        assert self._foot is not None
-        wrapped = self.box.domain.wrap(points)
-        return self._foot(t, wrapped, dt=dt) + (points - wrapped)[:, : self.box.dimension]
-
     def _meet_walls(
         self, step: Stride, good: Tensor, sliding: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
@@ -300,14 +296,10 @@ class Flow:
             depth, side = depths.max(dim=1, keepdim=True)
             return depth, side[:, 0]
 
-        for _ in range(BISECTIONS):
-            middle = (before + after) / 2
-            beyond = deepest(middle)[0] > 0
-            before, after = torch.where(beyond, before, middle), torch.where(beyond, middle, after)
+        before, after = bisected(lambda s: deepest(s)[0] > 0, before, after, BISECTIONS)
         (inside, _), (outside, met) = deepest(before), deepest(after)
-        fraction = torch.lerp(
-            before, after, (inside / (inside - outside)).nan_to_num(0.0).clamp(0, 1)
-        )
+        share = (inside / (inside - outside)).nan_to_num(0.0).clamp(0, 1)
+        fraction = torch.lerp(before, after, share)
         end = path(fraction)
         end[:, :columns] = walls.confined(walls.contact(end[:, :columns], met).point)
         step.end[rows] = end

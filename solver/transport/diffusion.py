@@ -42,10 +42,9 @@ class Diffusion:
         self._flow, self._order = flow, order
         self._entries, self._shape = problem.diffusion, problem.diffusion_shape
         d = self._dimension = problem.domain.dimension
-        stride = {"scalar": 0, "diagonal": 1, "matrix": d + 1}[self._shape]
-        self._axes = [i for i in range(d) if self._entries[i * stride].constant != 0]
+        diffusing = [i for i in range(d) if problem.diffusivity(i, i).constant != 0]
         idle = idle_columns(problem)
-        self._axes = [i for i in self._axes if i not in idle] or self._axes[:1]
+        self._axes = [i for i in diffusing if i not in idle] or diffusing[:1]
         self._varies = any(column < d for column in self._entries.columns)
         nodes, weights = diffusion_rule(len(self._axes), order, problem.settings.steps is not None)
         self.for_jumps = jumps and order != 1 and len(self._axes) in LATTICES
@@ -87,9 +86,8 @@ class Diffusion:
 
     def jitter(self, t: float, points: Tensor, dt: float, noise: Tensor) -> Tensor:
         """Move points by the diffusion alone, given standard normal noise (N, n)."""
-        return self._offset(points, noise[:, None] @ self._factor(self.matrix(t, points), dt).mT)[
-            :, 0
-        ]
+        factor = self._factor(self.matrix(t, points), dt)
+        return self._offset(points, noise[:, None] @ factor.mT)[:, 0]
 
     def feet(self, points: Tensor, t: float, dt: float) -> Feet:
         """Return the feet at t - dt of points at t."""
@@ -114,8 +112,8 @@ class Diffusion:
             return Feet(feet, first.gain[:, None] * weights, first.added)
 
         n, columns = len(self._axes), points.shape[1]
-        arms = PROBE * factor.mT
-        probes = self._offset(first.points, torch.cat([arms, -arms, 0 * arms[:, :1]], dim=1))
+        shifts = PROBE * factor.mT
+        probes = self._offset(first.points, torch.cat([shifts, -shifts, 0 * shifts[:, :1]], dim=1))
         second = self._flow.trace(probes.flatten(0, 1), middle, t - dt, None)
         ends = torch.cat([second.points, second.gain[:, None], second.added[:, None]], dim=1)
         ahead, behind, centre = torch.split(ends.view(len(points), 2 * n + 1, -1), [n, n, 1], dim=1)

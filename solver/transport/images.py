@@ -29,7 +29,7 @@ SWEPT = 0.45
 # The step of the difference across a side, in deviations of the diffusion.
 DIFFERENCE = 0.1
 # Data that switch at the end of a step are read on the step's own side of the switch.
-NUDGE = 1e-6
+TIME_OFFSET = 1e-6
 # How many negligible errors a boundary value may change by, and u differ from it by, at a side
 # that is at rest. A correction there would be a small part of these, in a thin layer.
 AT_REST = (5, 100)
@@ -94,9 +94,8 @@ class Images:
         if not len(self._walls):
             return len(self._diffusion.weights)
         feet = self._diffusion.feet(points, t, dt)
-        beyond = (
-            (self._walls.depths(feet.points.flatten(0, 1)) / 2).ceil().clamp(0, MAX_REFLECTIONS)
-        )
+        depths = self._walls.depths(feet.points.flatten(0, 1))
+        beyond = (depths / 2).ceil().clamp(0, MAX_REFLECTIONS)
         probes = self._within_reach(points, feet).double() @ (2 - self._walls.dirichlet.double())
         stencils = 1.0 if self._on_line else 1 + float(probes.mean())
         each = 1 + REFLECTION_COST * float(beyond.sum(dim=1).mean())
@@ -113,10 +112,9 @@ class Images:
             real = self._walls.holds(self._walls.contact(points[rows], side))
             rows, side = rows[real], side[real]
         if quiet > 0 and self._sourceless and len(rows):
-            stirred = ~self._at_rest(
-                self._walls.contact(points[rows], side), values[rows], t, dt, quiet
-            )
-            rows, side = rows[stirred], side[stirred]
+            contact = self._walls.contact(points[rows], side)
+            changing = ~self._at_rest(contact, values[rows], t, dt, quiet)
+            rows, side = rows[changing], side[changing]
         if not len(rows):
             return values
         near = Feet(feet.points[rows], feet.weights[rows], feet.added[rows])
@@ -139,7 +137,7 @@ class Images:
         for _ in range(MAX_REFLECTIONS):
             contact = walls.crossed(points[rows])
             depth = contact.depth.clamp_min(0)
-            law = self._law(contact, t + NUDGE * dt, dt)
+            law = self._law(contact, t + TIME_OFFSET * dt, dt)
             flip, unit, _ = law.image(depth + 1e-12 * walls.box.half.min())
             # A foot that diffusion could not have brought this far against the outflow came by
             # shear. The layer's exponential would only amplify noise there.
@@ -200,17 +198,16 @@ class Images:
     ) -> Tensor:
         """Tell where u already has a Dirichlet value that is not changing: nothing to correct."""
         before, now = (self._walls.data(time, contact) for time in (t - dt, t))
-        still = ((now - before).abs() < AT_REST[0] * quiet) & (
-            (values - now).abs() < AT_REST[1] * quiet
-        )
-        return still & self._walls.dirichlet[contact.side]
+        steady = (now - before).abs() < AT_REST[0] * quiet
+        reached = (values - now).abs() < AT_REST[1] * quiet
+        return steady & reached & self._walls.dirichlet[contact.side]
 
     def _correction(
         self, field: Field, points: Tensor, feet: Feet, side: Tensor, t: float, dt: float
     ) -> tuple[Tensor, Tensor]:
         """Return what each point's side adds to it, and how firmly the side holds it (0 to 1)."""
         contact = self._walls.contact(points, side)
-        law = self._law(contact, t - NUDGE * dt, dt)
+        law = self._law(contact, t - TIME_OFFSET * dt, dt)
         if self._on_line:
             # All points share the line's two ends.
             sides, which = torch.unique(side, return_inverse=True)
@@ -227,7 +224,7 @@ class Images:
 
     def _defect(self, field: Field, contact: Contact, t: float, dt: float) -> Tensor:
         """Return by how much the condition is missed, and what a unit correction does: (2, N)."""
-        law = self._law(contact, t - NUDGE * dt, dt)
+        law = self._law(contact, t - TIME_OFFSET * dt, dt)
         width = (contact.normal * self._walls.box.half).norm(dim=1)
         gap = DIFFERENCE * (2 * law.diffusion * dt).sqrt()
         gap = gap.clamp(1e-7 * width, 0.1 * width) * law.slope

@@ -12,8 +12,8 @@ from solver.transport.walls import Walls
 PLACES, INSTANTS = 2048, 16
 # A speed across a side below this share of the largest speed is rounding error.
 GRAZING = 1e-7
-# The start clashes with a boundary value if they differ by this share of the data's deviation.
-CLASH = 0.05
+# Initial and boundary values are incompatible if they differ by this share of their deviation.
+MISMATCH = 0.05
 # It has a jump if it changes by this share of its range over about this many half-widths.
 STEEP, NEIGHBOURING = 0.3, 2e-3
 # A ridge stands this share of a term's range above both its sides. These are looked for on lines
@@ -52,7 +52,7 @@ def starts_with_jump(problem: Problem, walls: Walls) -> bool:
     edge = walls.sample(PLACES // 4, rng)
     edge = edge.rows(walls.dirichlet[edge.side])
     inner, outer = problem.initial(0.0, edge.point), walls.data(1e-9 * problem.end, edge)
-    least = CLASH * torch.cat([values[: PLACES // 4], outer]).std()
+    least = MISMATCH * torch.cat([values[: PLACES // 4], outer]).std()
     return bool(((inner - outer).abs() > least + 1e-12 * outer.abs()).any())
 
 
@@ -63,6 +63,7 @@ def longest_travel(terms: list[Formula], box: Box, end: float) -> Tensor | None:
     """
     rng = Random(0, device=box.low.device)
     travel = torch.full_like(box.half[: box.dimension], torch.inf)
+    along = torch.linspace(-1, 1, CELLS, dtype=torch.float64, device=rng.device)
     for term in terms:
         if not (axes := [axis for axis in term.columns if axis < box.dimension]):
             continue
@@ -71,12 +72,8 @@ def longest_travel(terms: list[Formula], box: Box, end: float) -> Tensor | None:
             through[: LINES // 2] = marked[rng.choice(torch.ones_like(marked[:, 0]), LINES // 2)]
         times = (end * rng.uniform(LINES)).repeat_interleave(CELLS)
         for axis in axes:
-            points = through.repeat_interleave(CELLS, dim=0)
-            along = torch.linspace(-1, 1, CELLS, dtype=points.dtype, device=rng.device)
-            points[:, axis] = box.centre[axis] + box.half[axis] * along.repeat(LINES)
-            if reach := _ridge_reach(
-                term(times, points).view(LINES, CELLS).nan_to_num(0.0, 0.0, 0.0)
-            ):
+            values = term(times, box.lines(through, axis, along)).nan_to_num(0.0, 0.0, 0.0)
+            if reach := _ridge_reach(values.view(LINES, CELLS)):
                 travel[axis] = travel[axis].clamp_max(box.half[axis] * (4 * reach / CELLS))
     return travel if travel.isfinite().any() else None
 
@@ -86,10 +83,8 @@ def _ridge_reach(values: Tensor) -> int | None:
     least = RIDGE * (values.max() - values.min()) + 1e-9 * values.abs().max() + TINY
     heights = []
     for reach in REACHES:
-        left, right = (
-            values[:, reach:-reach] - side
-            for side in (values[:, : -2 * reach], values[:, 2 * reach :])
-        )
+        middle = values[:, reach:-reach]
+        left, right = middle - values[:, : -2 * reach], middle - values[:, 2 * reach :]
         heights.append((torch.minimum(left.abs(), right.abs()) * (left * right > 0)).amax(dim=1))
     profile = torch.stack(heights)
     # A ridge has stopped rising by the widest reach, where a smooth wave has not.

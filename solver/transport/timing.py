@@ -8,7 +8,7 @@ from torch import Tensor
 
 from solver.problem import Formula, FormulaList, Problem
 from solver.problem.formulas import graph
-from solver.tensors import TINY, Random
+from solver.tensors import TINY, Random, bisected
 from solver.transport.walls import Walls
 
 Signals = Callable[[Tensor], Tensor]
@@ -17,13 +17,15 @@ Signals = Callable[[Tensor], Tensor]
 # Whole formulas are scanned at many places and some times. Their parts that depend on time alone
 # are cheap, and are scanned at very many.
 PLACES, INSTANTS, FINE_INSTANTS = 256, 384, 1 << 17
-MAX_CLOCKS, MAX_STOPS = 16, 512
+MAX_PARTS, MAX_STOPS = 16, 512
 BISECTIONS = 44
 # A change that takes less than this share of the run gets stops of its own, so that it need not
 # shorten every step.
 BRIEF = 1 / 128
 # A boundary value's change is faint below this many tolerances of u's deviation.
 FAINT = 10
+# Times closer than this share of the run count as one.
+SIMULTANEOUS = 1e-7
 
 
 class Timing:
@@ -49,16 +51,13 @@ class Timing:
             self._scan(self._inside, INSTANTS)
         if laws:
             self._scan_boundary()
-        if clocks := _clocks([*self._terms, *laws]):
+        if parts := _parts_of_time([*self._terms, *laws]):
             origin = walls.box.centre[None]
-            self._scan(lambda t: clocks(t, origin.expand(len(t), -1))[..., None], FINE_INSTANTS)
-        self.switches, self.stops = (
-            _distinct(ts, problem.end) for ts in (self.switches, self.stops)
-        )
-        self.stops = sorted({*self.switches, *(s for s in self.stops if not self._near_switch(s))})
-
-    def _near_switch(self, t: float) -> bool:
-        return any(abs(t - switch) < 1e-7 * self._problem.end for switch in self.switches)
+            self._scan(lambda t: parts(t, origin.expand(len(t), -1))[..., None], FINE_INSTANTS)
+        self.switches, gap = _distinct(self.switches, problem.end), SIMULTANEOUS * problem.end
+        stops = _distinct(self.stops, problem.end)
+        apart = [s for s in stops if all(abs(s - switch) >= gap for switch in self.switches)]
+        self.stops = sorted({*self.switches, *apart})
 
     def _inside(self, times: Tensor) -> Tensor:
         at, points = times.repeat_interleave(PLACES), self._places.repeat(len(times), 1)
@@ -108,22 +107,20 @@ class Timing:
             levels = (4 * rates.cumsum(0) / instants + 0.999).floor()
             marks = (levels.diff(prepend=levels.new_zeros(1)) > 0).nonzero()[:, 0]
             if len(marks) < MAX_STOPS:
-                self.stops += [
-                    *times[marks].tolist(),
-                    *times[(2 * marks[-1:] - marks[0] + 1).clamp_max(instants)].tolist(),
-                ]
+                last = (2 * marks[-1:] - marks[0] + 1).clamp_max(instants)
+                self.stops += times[torch.cat([marks, last])].tolist()
                 return
         if rates.max() > 0 and (instants == INSTANTS or brief.any()):
             self.longest_stride = min(self.longest_stride, end / float(rates.max()))
 
 
-def _clocks(formulas: list[Formula]) -> FormulaList | None:
+def _parts_of_time(formulas: list[Formula]) -> FormulaList | None:
     """Return the largest parts of some formulas that depend on time alone, and their tests."""
     nodes = graph.ordered(formula.node for formula in formulas)
     largest = [a for node in nodes if node.columns for a in node.arguments]
     parts = [*(n for n in nodes if n.is_condition), *(f.node for f in formulas), *largest]
     found = [n for n in dict.fromkeys(parts) if n.uses_time and not n.columns and n.arguments]
-    return FormulaList(map(Formula, found[:MAX_CLOCKS])) if found else None
+    return FormulaList(map(Formula, found[:MAX_PARTS])) if found else None
 
 
 def _located(signals: Signals, before: Tensor, after: Tensor, channels: Tensor) -> list[float]:
@@ -132,19 +129,18 @@ def _located(signals: Signals, before: Tensor, after: Tensor, channels: Tensor) 
     def value(times: Tensor) -> Tensor:
         return signals(times).flatten(1).gather(1, channels[:, None])[:, 0]
 
+    def switched(times: Tensor) -> Tensor:
+        now = value(times)
+        return (now - old).abs() > (now - new).abs()
+
     old, new = value(before), value(after)
-    for _ in range(BISECTIONS):
-        middle = (before + after) / 2
-        now = value(middle)
-        switched = (now - old).abs() > (now - new).abs()
-        before, after = torch.where(switched, before, middle), torch.where(switched, middle, after)
-    return after.tolist()
+    return bisected(switched, before, after, BISECTIONS)[1].tolist()
 
 
 def _distinct(times: list[float], end: float) -> list[float]:
     """Sort times, and drop those that are at the start, at the end or on top of another."""
     kept = [0.0]
     for t in sorted(times):
-        if kept[-1] + 1e-7 * end < t < (1 - 1e-7) * end:
+        if kept[-1] + SIMULTANEOUS * end < t < (1 - SIMULTANEOUS) * end:
             kept.append(t)
     return kept[1:]

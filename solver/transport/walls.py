@@ -7,6 +7,7 @@ from torch import Tensor
 
 from solver.problem import Condition, Formula, FormulaList, Problem
 from solver.problem.box import Box
+from solver.problem.build import face_key
 from solver.tensors import TINY, Random, rows_of
 
 NEWTON_STEPS = 6
@@ -35,15 +36,14 @@ class Walls:
         domain, device = problem.domain, box.low.device
         self.box = box
         faces = list(problem.faces)
-        self.names = [domain.names[axis] + "-+"[side] for axis, side in faces]
+        self.names = [face_key(domain, face) for face in faces]
         self.given = list(problem.faces.values())
         self.flat = len(faces)
         self._axes = torch.tensor([axis for axis, _ in faces], dtype=torch.long, device=device)
         self._signs = box.low.new_tensor([2.0 * side - 1 for _, side in faces])
         self._level = None
         if domain.inside is not None:
-            level = domain.inside
-            self._level = FormulaList([level, *map(level.derivative, range(domain.dimension))])
+            self._level = FormulaList([domain.inside, *domain.wall_gradient])
             self.names.append("wall")
             self.given.append(problem.wall)
         conditions = [condition or _ZERO_GRADIENT for condition in self.given]
@@ -78,15 +78,15 @@ class Walls:
 
     def outside(self, points: Tensor) -> Tensor:
         """Tell which points (N, columns) are beyond some side. Quicker than `depths`."""
-        beyond = (((points - self.box.centre).abs_() > self.box.half) & ~self.box.periodic).any(
-            dim=1
-        )
+        box = self.box
+        beyond = (((points - box.centre).abs_() > box.half) & ~box.periodic).any(dim=1)
         if self._level is None:
             return beyond
-        return beyond | ~(self._level[0](0.0, self.box.domain.wrap(points)) >= 0)
+        return beyond | ~(self._level[0](0.0, box.domain.wrap(points)) >= 0)
 
-    def contact(self, points: Tensor, side: Tensor) -> Contact:
-        """Project each point on its own side (N,). A face counts as an endless plane."""
+    def contact(self, points: Tensor, side: Tensor | int) -> Contact:
+        """Project points on one side, or each on its own (N,). A face is an endless plane."""
+        side = torch.as_tensor(side, device=points.device).expand(len(points))
         point, normal = points.clone(), torch.zeros_like(points)
         flat = rows_of(side < self.flat)
         axes, signs = self._axes[side[flat]], self._signs[side[flat]]
@@ -103,12 +103,10 @@ class Walls:
         The wall comes before a face, as it may have cut that part of the face away.
         """
         depths = self.depths(points)
-        side = depths.argmax(dim=1)
-        if self._level is not None and len(
-            rows := rows_of((depths[:, -1] > 0) & (side < self.flat))
-        ):
-            on_wall = self.holds(self.contact(points[rows], torch.full_like(rows, self.flat)))
-            side[rows[on_wall]] = self.flat
+        side, wall = depths.argmax(dim=1), self.flat
+        if self._level is not None and len(rows := rows_of((depths[:, -1] > 0) & (side < wall))):
+            on_wall = self.holds(self.contact(points[rows], wall))
+            side[rows[on_wall]] = wall
         return self.contact(points, side)
 
     def holds(self, contact: Contact) -> Tensor:

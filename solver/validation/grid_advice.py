@@ -40,12 +40,12 @@ def advice(document: dict[str, Any], problem: Problem) -> list[str]:
         gridded = parse_problem(document | {"solver": plain})
     except InvalidInputError:
         return []
-    if (problem.diffusion is None and _strain(problem) > MAX_STRAIN) or not _held(gridded):
+    if (problem.diffusion is None and _strain(problem) > MAX_STRAIN) or not _resolved(gridded):
         return []
     return [USE_A_GRID]
 
 
-def _held(problem: Problem) -> bool:
+def _resolved(problem: Problem) -> bool:
     """Tell whether a grid that fits can hold the initial condition, narrow features and all."""
     box, rng = Box(problem.domain), Random(0)
     sample = Sampler(box, narrow_features(problem.initial, 0.0, box, rng)).draw(POINTS, None, rng)

@@ -35,23 +35,15 @@ def grid_faults(problem: Problem, points: Tensor | None) -> Iterator[Fault]:
         return
     yield from _ignored(problem)
     wall = problem.wall
-    if problem.diffusion is not None and wall is not None and wall.kind != "dirichlet":
-        sloped = wall.kind != "neumann" or wall.value.constant != 0
-        if sloped and problem.domain.inside is not None:
-            yield Fault(
-                "/solver/method",
-                f"With diffusion, 'grid' takes a Dirichlet value or zero gradient on a curved "
-                f"wall, and not this '{wall.kind}' condition. Give the method 'nsl'.",
-            )
-    if (misshapen := _misshapen(problem)) is not None:
-        yield misshapen
-    elif points is not None and (too_large := _too_large(problem, points[:SAMPLE])) is not None:
-        yield too_large
-
-
-def least_steps(problem: Problem) -> int:
-    """Return the fewest steps that a solve on a grid stores."""
-    return problem.settings.steps or len(problem.saved_times) - 1
+    flat = wall and wall.kind == "neumann" and wall.value.constant == 0
+    if problem.diffusion is not None and wall and wall.kind != "dirichlet" and not flat:
+        yield Fault(
+            "/solver/method",
+            f"With diffusion, 'grid' takes a Dirichlet value or zero gradient on a curved "
+            f"wall, and not this '{wall.kind}' condition. Give the method 'nsl'.",
+        )
+    if fault := _shape_fault(problem) or (points is not None and _size_fault(problem, points)):
+        yield fault
 
 
 def _ignored(problem: Problem) -> Iterator[Fault]:
@@ -69,7 +61,7 @@ def _ignored(problem: Problem) -> Iterator[Fault]:
         )
 
 
-def _misshapen(problem: Problem) -> Fault | None:
+def _shape_fault(problem: Problem) -> Fault | None:
     settings, names, least = problem.settings, problem.domain.names, even_shape(problem, MIN_COUNT)
     if (shape := fixed_shape(problem)) is None:
         return None
@@ -91,8 +83,9 @@ def _misshapen(problem: Problem) -> Fault | None:
     return None
 
 
-def _too_large(problem: Problem, points: Tensor) -> Fault | None:
-    settings, steps = problem.settings, least_steps(problem)
+def _size_fault(problem: Problem, points: Tensor) -> Fault | None:
+    settings = problem.settings
+    steps = settings.steps or len(problem.saved_times) - 1  # the fewest that a solve stores
     if (shape := fixed_shape(problem)) is not None:
         name = "points" if settings.nodes is None else "nodes"
         pointer, start, mend = f"/solver/{name}", "This is a grid of", f"Give fewer {name}"
@@ -101,7 +94,7 @@ def _too_large(problem: Problem, points: Tensor) -> Fault | None:
     else:
         few = size.varying_columns(problem) <= FEW_COLUMNS
         goal = max(settings.tolerance, USELESS * few)
-        shape, pointer = _shape_for(problem, points, goal), "/solver/method"
+        shape, pointer = _shape_for(problem, points[:SAMPLE], goal), "/solver/method"
         start = f"To hold 'initial' within {goal:.2g}, a grid needs about"
         mend = "Give the method 'nsl', a higher 'tolerance', or fewer 'nodes' and a larger error"
     if fits(problem, shape, steps):

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from solver.problem.domain import Domain
+from solver.tensors import bisected
 
 # Enough to see a fault in a thousandth of the domain, at a few milliseconds a formula.
 INTERIOR_POINTS = 2048
@@ -75,16 +76,12 @@ def _corners(domain: Domain) -> Tensor:
 
 def _wall_points(domain: Domain, interior: Tensor) -> Tensor:
     """Bisect between points in and out of the domain, and return the ends that are in it."""
-    if domain.inside is None:
+    if (inside := domain.inside) is None:
         return interior[:0]
     # Only the corners may be outside, if the wall just clips them.
     candidates = torch.cat([domain.sample_box(8 * INTERIOR_POINTS, SEED + 2), _corners(domain)])
-    outer = candidates[domain.inside(0.0, candidates) <= 0]
+    outer = candidates[inside(0.0, candidates) <= 0]
     if not len(outer):
         return interior[:0]
     inner, outer = interior[:WALL_POINTS], outer[torch.arange(WALL_POINTS) % len(outer)]
-    for _ in range(BISECTIONS):
-        middle = (inner + outer) / 2
-        within = domain.inside(0.0, middle)[:, None] > 0
-        inner, outer = torch.where(within, middle, inner), torch.where(within, outer, middle)
-    return inner
+    return bisected(lambda points: inside(0.0, points)[:, None] > 0, outer, inner, BISECTIONS)[1]

@@ -22,9 +22,8 @@ def residual_faults(problem: Problem) -> Iterator[Fault]:
     unused = ["targets", "diffusion_order", "direction", *(["steps"] if method == "pinn" else [])]
     for name in unused:
         if getattr(settings, name) is not None:
-            yield Fault(
-                f"/solver/{name}", f"The method '{method}' has no use for '{name}'. Remove it."
-            )
+            detail = f"The method '{method}' has no use for '{name}'. Remove it."
+            yield Fault(f"/solver/{name}", detail)
     if problem.level_set:
         yield Fault(
             "/level_set",

@@ -1,12 +1,12 @@
 """Combinations that are well formed, but that the solver cannot do right."""
 
 from collections.abc import Iterator
+from itertools import product
 
 from torch import Tensor
 
 from solver.errors import Fault
 from solver.fitting.gram import MAX_GRAM_WEIGHTS, too_large_for_gram
-from solver.problem.formulas.formula import FormulaList
 from solver.problem.model import Problem
 from solver.validation.grid_support import grid_faults
 from solver.validation.jumps import jump_along
@@ -29,27 +29,19 @@ def unsupported(problem: Problem, points: Tensor | None) -> Iterator[Fault]:
         yield from _flat_wall(problem)
         yield from _too_large(problem)
     settings = problem.settings
-    if problem.diffusion is not None and settings.targets == "traced":
-        yield Fault(
-            "/solver/targets",
-            "'traced' is not supported with diffusion. Give 'previous', or leave it out.",
-        )
-    if problem.diffusion is not None and settings.direction == "forward":
-        yield Fault(
-            "/solver/direction",
-            "'forward' is not supported with diffusion. Give 'backward', or leave it out.",
-        )
+    refused = (("targets", "traced", "previous"), ("direction", "forward", "backward"))
+    for name, choice, other in refused:
+        if problem.diffusion is not None and getattr(settings, name) == choice:
+            detail = f"'{choice}' is not supported with diffusion."
+            yield Fault(f"/solver/{name}", f"{detail} Give '{other}', or leave it out.")
     intervals = len(problem.saved_times) - 1
     if settings.steps is not None and settings.steps < intervals:
         yield Fault(
             "/solver/steps",
             f"Each saved time ends a step. Give at least {intervals} steps, or save fewer times.",
         )
-    if settings.network.positive and any(
-        c and (c.value.constant or 0) < 0
-        for c in (*problem.faces.values(), problem.wall)
-        if c and c.kind == "dirichlet"
-    ):
+    fixed = [c.value.constant or 0 for c in problem.conditions if c.kind == "dirichlet"]
+    if settings.network.positive and min(fixed, default=0) < 0:
         yield Fault(
             "/solver/network/positive",
             "A positive network cannot take a negative Dirichlet value. Leave 'positive' out.",
@@ -83,19 +75,14 @@ def _too_large(problem: Problem) -> Iterator[Fault]:
 def _jumps(problem: Problem, points: Tensor) -> Iterator[Fault]:
     """A jump in a term under the divergence acts as a source on a surface, which is not built."""
     domain, d = problem.domain, problem.domain.dimension
-    checks = []
+    checks, entries = [], product(range(d), repeat=2)
     if problem.conservative:
         checks += [(f"/equation/velocity/{i}", problem.velocity[i], i) for i in range(d)]
-    if (entries := problem.diffusion) is not None:
-        matrix = problem.diffusion_shape == "matrix"
-        for index in range(d * d if matrix else d):
-            checks.append(("/equation/diffusion", entries[index % len(entries)], index % d))
+    checks += [("/equation/diffusion", problem.diffusivity(i, j), j) for i, j in entries]
     refused = set()
     for pointer, formula, axis in checks:
-        if (
-            pointer in refused
-            or (at := jump_along(formula, axis, domain, points, problem.end)) is None
-        ):
+        at = None if pointer in refused else jump_along(formula, axis, domain, points, problem.end)
+        if at is None:
             continue
         refused.add(pointer)
         name = domain.names[axis]
@@ -116,7 +103,7 @@ def _flat_wall(problem: Problem) -> Iterator[Fault]:
         return
     points = domain.sample_box(WALL_POINTS, seed=0)
     outside = points[~(domain.inside(0.0, points) > 0)]
-    slopes = FormulaList(map(domain.inside.derivative, range(domain.dimension)))(0.0, outside)
+    slopes = domain.wall_gradient(0.0, outside)
     if len(outside) and not slopes.nan_to_num(0.0).any():
         yield Fault(
             "/domain/inside",

@@ -122,12 +122,9 @@ def as_condition(node: Node) -> Node:
 def look_up(lookup: Lookup, *arguments: Node) -> Node:
     """Call a table."""
     if all(argument.constant is not None for argument in arguments):
-        return constant(float(lookup(*(_scalar(argument.value) for argument in arguments))))
+        values = torch.tensor([argument.value for argument in arguments], dtype=torch.float64)
+        return constant(float(lookup(*values)))
     return _node("lookup", *map(as_number, arguments), lookup=lookup)
-
-
-def _scalar(value: float) -> Tensor:
-    return torch.tensor(value, dtype=torch.float64)
 
 
 def apply(operation: str, *arguments: Node) -> Node:

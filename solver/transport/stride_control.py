@@ -17,12 +17,12 @@ REJECTIONS_PER_JUMP = 20
 COARSEST = 0.05
 # A stride below this share of an ordinary one counts as a severe rejection too. An ordinary one
 # is the longest so far, but at least this share of the trace.
-CRAWL, SLOWEST = 1e-4, 1e-2
+STALLED, SLOWEST = 1e-4, 1e-2
 # A coarse trace crosses a jump with a stride of this share of its longest.
 COARSE = 0.25
 
 
-class Pacing:
+class StrideControl:
     """Error control for the characteristics that are still under way. All tensors are (N,)."""
 
     def __init__(self, like: Tensor, span: float, longest: float, coarse: bool) -> None:
@@ -55,7 +55,7 @@ class Pacing:
         self._room.masked_fill_(passed | (good & (error > NATURAL)), torch.inf)
         usual_length = self._best.clamp_min(SLOWEST * self._span)
         forced = good & (error > 1)
-        self._rejections += (severe & (self._best > 0)) | forced | (length < CRAWL * usual_length)
+        self._rejections += (severe & (self._best > 0)) | forced | (length < STALLED * usual_length)
         self.rough |= (self._rejections > 1) | forced
         if self._coarse:
             self._floor = torch.maximum(self._floor, COARSE * self._best * (self._rejections > 0))
