@@ -3,14 +3,12 @@
 from contextlib import ExitStack, closing
 
 import pytest
-from fastapi.testclient import TestClient
 
-from app.http.api import create_app
 from app.settings import Settings
 from solver.methods import solve
 from solver.problem import compile_problem
+from tests.support.api import open_client
 from tests.support.problems import wave_of_any_speed
-from worker.broker import Broker
 from worker.store import leases
 from worker.store.database import open_database
 from worker.store.models import Base
@@ -33,12 +31,6 @@ def database(shared_database):
         for table in Base.metadata.sorted_tables:
             session.execute(table.delete())
     return shared_database
-
-
-def open_client(data_dir, database, **changes):
-    settings = Settings(**{"data_dir": data_dir, "evaluators": 0, **changes})
-    app = create_app(settings, database, Broker(settings.broker()))
-    return TestClient(app, base_url="http://localhost:8000")
 
 
 @pytest.fixture(scope="session")
