@@ -1,11 +1,16 @@
 """Solving small problems in the test's own process."""
 
+import json
+from functools import cache
+
 import numpy as np
 import torch
 
 from solver.methods import solve
 from solver.problem import parse_problem
+from solver.problem.box import Box
 from solver.solution import evaluate
+from solver.solution.files import loaded
 
 
 def axes(periodic=False, **ranges):
@@ -18,15 +23,34 @@ def axes(periodic=False, **ranges):
     }
 
 
+@cache
+def _solved(text):
+    problem = parse_problem(json.loads(text))
+    return problem, tuple(solve(problem))
+
+
 class Solved:
-    """A problem with its steps. The generous budget keeps a slow machine from changing results."""
+    """A problem with its steps. The generous budget keeps a slow machine from changing results.
+
+    Tests that ask for the same problem share one solve. Call `solve` to run one afresh.
+    """
 
     def __init__(self, document, **solver):
         settings = {"max_seconds": 600, **document.get("solver", {}), **solver}
-        self.problem = parse_problem(document | {"solver": settings})
-        self.steps = list(solve(self.problem))
-        self.last = self.steps[-1]
-        self.estimate = self.last.snapshot["estimated_error"]
+        self.problem, steps = _solved(json.dumps(document | {"solver": settings}))
+        self.steps = list(steps)
+
+    @property
+    def last(self):
+        return self.steps[-1]
+
+    @property
+    def estimate(self):
+        return self.last.snapshot["estimated_error"]
+
+    def network(self, index=-1):
+        """The network that a step stored."""
+        return loaded(self.steps[index].network, Box(self.problem.domain))[0][1]
 
     def __call__(self, points, time=None, gradient=False):
         time = self.problem.end if time is None else time

@@ -183,10 +183,10 @@ def test_a_brief_point_source_that_every_node_misses_is_reported():
 
 def test_a_solve_keeps_within_what_may_be_stored(monkeypatch):
     monkeypatch.setattr(size, "MAX_STORED_BYTES", 20_000)
-    solved = Solved(HELD, tolerance=1e-4)
-    assert sum(step.metrics["points"] for step in solved.steps) * 4 <= 20_000
-    assert not solved.last.converged
-    assert "more than a job may store" in solved.last.warnings[0]
+    steps = list(solve(parse_problem(HELD | {"solver": {"method": "grid", "tolerance": 1e-4}})))
+    assert sum(step.metrics["points"] for step in steps) * 4 <= 20_000
+    assert not steps[-1].converged
+    assert "more than a job may store" in steps[-1].warnings[0]
 
 
 def test_a_grid_that_loses_the_solution_fails():

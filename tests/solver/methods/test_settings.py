@@ -1,6 +1,7 @@
 """A user's choices are obeyed, and the result does not depend on what it should not."""
 
 import dataclasses
+import math
 
 import numpy as np
 import pytest
@@ -9,7 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from solver.methods import solve
-from solver.problem import parse_problem
+from solver.problem import compile_problem, parse_problem
+from solver.solution import evaluate
+from solver.solution.files import saved
 from tests.support.solving import Solved, axes
 
 PULSE = {
@@ -39,45 +42,100 @@ STIRRED = {
 }
 
 
-@pytest.mark.parametrize(
-    "choice",
-    [
-        {"steps": 3},
-        {"targets": "previous"},
-        {"direction": "forward"},
-        {"direction": "forward", "targets": "previous"},
-        {"optimizer": "adam"},
-        {"points": 700},
-        {"sampling": "uniform"},
-        {"sampling": "gradient"},
-        {"sampling": "zero-set"},
-        {"precision": "float64"},
-        {"network": {"activation": "tanh"}},
-        {"network": {"activation": "sin"}},
-        {"network": {"activation": "hat"}},
-        {"network": {"layers": [9, 7], "residual": True}},
-        {"network": {"positive": True}},
-    ],
-    ids=str,
-)
-def test_a_choice_is_used_and_reported(choice):
-    solved = Solved(PULSE, **choice).check()
+def reported(document, **choice):
+    """Solve with some settings, which the result must name."""
+    solved = Solved(document, **choice).check()
     for name, value in choice.items():
         used = solved.last.settings[name]
         assert used | value == used if name == "network" else used == value
-    if "points" in choice:
-        assert {step.metrics["points"] for step in solved.steps} <= {0, 700}
+    return solved
+
+
+@pytest.mark.parametrize(
+    "choices",
+    [
+        [{"targets": "traced"}, {"targets": "previous"}],
+        [{"direction": "backward"}, {"direction": "forward"}],
+        [{"targets": "previous"}, {"direction": "forward", "targets": "previous"}],
+        [{"optimizer": "natural-gradient"}, {"optimizer": "adam"}],
+        [{"points": 700}, {"points": 900}],
+        [{"sampling": "uniform"}, {"sampling": "gradient"}, {"sampling": "zero-set"}],
+        [{"precision": "float32"}, {"precision": "float64"}],
+    ],
+    ids=str,
+)
+def test_each_choice_gives_a_network_of_its_own(choices):
+    # A seed repeats a solve, so a choice that was ignored would give the bytes of another.
+    assert len({reported(PULSE, **choice).last.network for choice in choices}) == len(choices)
+
+
+def test_given_steps_are_taken():
+    times = [step.time for step in reported(PULSE, steps=3).steps]
+    assert times == pytest.approx(np.linspace(0, 0.5, 4))
+
+
+def test_every_fit_has_the_given_points():
+    assert {step.metrics["points"] for step in Solved(PULSE, points=700).steps} - {0} == {700}
+
+
+@pytest.mark.parametrize("activation", ["tanh", "sin", "hat"])
+def test_the_stored_network_has_the_given_activation(activation):
+    head = reported(PULSE, network={"activation": activation}).network().head
+    assert set(head.activations[:-1]) == {activation}
+
+
+def test_the_stored_network_has_the_given_layers_and_skip_links():
+    head = reported(PULSE, network={"layers": [9, 7], "residual": True}).network().head
+    assert ([len(weight) for weight in head.weights], head.residual) == ([9, 7, 1], True)
+
+
+def test_a_positive_network_is_positive_by_its_last_layer():
+    network = reported(PULSE, network={"positive": True}).network()
+    assert (network.head.activations[-1], network.offset) == ("softplus", 0)
+    assert network.scale > 0
+
+
+@pytest.mark.parametrize(("targets", "inherited"), [("previous", 0.5), ("traced", 0)])
+def test_only_previous_targets_inherit_the_error_of_an_earlier_network(targets, inherited):
+    equation, exact = {"velocity": [1], "source": "cos(x)"}, "sin(x) + cos(x - t) - sin(x - t)"
+    document = STIRRED | {"equation": equation, "exact": exact, "time": {"end": 0.5}}
+    solved = Solved(document, targets=targets)
+    start = solved.network(0)
+    raised = dataclasses.replace(start, offset=start.offset + 0.5)
+    first = dataclasses.replace(solved.steps[0], network=saved([(0.0, raised)]))
+    solved.steps = [first, *solve(solved.problem, resume=[first])]
+    points = solved.points()
+    assert np.mean(solved(points) - solved.truth(points)) == pytest.approx(inherited, abs=0.02)
 
 
 def test_fixed_layers_mean_one_plain_network():
-    assert Solved(STIRRED).check().last.settings["network"]["stages"]
-    network = Solved(STIRRED, network={"layers": [8, 8]}).check().last.settings["network"]
-    assert (network["layers"], network["stages"]) == ([8, 8], [])
+    staged, plain = Solved(STIRRED).check(), Solved(STIRRED, network={"layers": [8, 8]}).check()
+    assert staged.last.settings["network"]["stages"]
+    assert staged.network().stages
+    named = plain.last.settings["network"]
+    assert (named["layers"], named["stages"]) == ([8, 8], [])
+    assert [len(weight) for weight in plain.network().head.weights] == [8, 8, 1]
+    assert not plain.network().stages
 
 
-def test_a_closed_form_foot_is_used():
-    equation = {"velocity": ["sin(x)"], "foot": ["2*atan2(sin(x/2)*exp(-dt), cos(x/2))"]}
-    assert Solved(STIRRED | {"equation": equation}, network={"layers": [8, 8]}).check().rms() < 1e-2
+def with_foot(rate):
+    """`STIRRED` with the foot of the velocity `rate * sin(x)`."""
+    foot = f"2*atan2(sin(x/2)*exp(-{rate}*dt), cos(x/2))"
+    return STIRRED | {"equation": {"velocity": ["sin(x)"], "foot": [foot]}}
+
+
+def test_a_closed_form_foot_gives_the_solution():
+    assert Solved(with_foot(1), network={"layers": [8, 8]}).check().rms() < 1e-2
+
+
+def test_a_closed_form_foot_is_followed_in_place_of_the_velocity():
+    # Submission would refuse a foot that disagrees with the velocity. Here it shows which is used.
+    solver = {"tolerance": 1e-2, "max_seconds": 600, "network": {"layers": [8, 8]}}
+    problem = compile_problem(with_foot(0.5) | {"solver": solver})
+    *_, last = solve(problem)
+    x = np.linspace(0, 2 * np.pi, 200)
+    values, _ = evaluate(problem, last.network, 1.5, 1.5, x[:, None])
+    assert np.abs(values - np.cos(2 * np.arctan(np.tan(x / 2) * math.exp(-0.75)))).max() < 0.05
 
 
 def test_a_positive_network_is_positive_where_the_solution_vanishes():
@@ -144,8 +202,7 @@ def test_a_solve_resumes_from_its_stored_steps(document):
     kept = [dataclasses.replace(step) for step in solved.steps[: (len(solved.steps) + 1) // 2]]
     rest = list(solve(solved.problem, resume=kept))
     assert [step.index for step in kept + rest] == list(range(len(kept + rest)))
-    solved.steps, solved.last = kept + rest, rest[-1]
-    solved.estimate = solved.last.snapshot["estimated_error"]
+    solved.steps = kept + rest
     solved.check()
     assert list(solve(solved.problem, resume=solved.steps)) == []
 
