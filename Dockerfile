@@ -15,6 +15,7 @@ RUN python -m venv /opt/nsl \
     fi \
     && pip install -r requirements.txt
 COPY pyproject.toml README.md ./
+COPY nsl nsl
 COPY app app
 COPY worker worker
 COPY solver solver

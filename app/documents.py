@@ -15,6 +15,7 @@ from solver.errors import Fault, InvalidInputError
 # More faults than this are one mistake repeated.
 MAX_FAULTS = 20
 EXCERPT_CHARACTERS = 20
+MAX_JSON_DEPTH = 64
 
 _STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
 _PASTED = {
@@ -153,3 +154,12 @@ def _faults(value: object, path: tuple[str | int, ...]) -> Iterator[Fault]:
     if isinstance(value, dict | list):
         for part, member in value.items() if isinstance(value, dict) else enumerate(value):
             yield from _faults(member, (*path, part))
+
+
+def with_arrays(document: Any) -> Any:
+    """A JSON answer with its lists of numbers as arrays, in which null is NaN."""
+    if isinstance(document, dict):
+        return {key: with_arrays(value) for key, value in document.items()}
+    if isinstance(document, list) and not any(isinstance(item, str) for item in document):
+        return np.array(document, dtype=float)
+    return document

@@ -5,6 +5,7 @@ import ipaddress
 from pydantic import Field
 from pydantic_settings import SettingsConfigDict
 
+from app.documents import MAX_JSON_DEPTH
 from solver.problem import Limits
 from worker.settings import WorkerSettings
 
@@ -20,7 +21,7 @@ class Settings(WorkerSettings):
     evaluators: int = Field(default=2, ge=0)
 
     max_body_bytes: int = Field(default=256 * 2**20, ge=1)
-    max_json_depth: int = Field(default=64, ge=4, le=500)
+    max_json_depth: int = Field(default=MAX_JSON_DEPTH, ge=4, le=500)
     max_points: int = Field(default=2_000_000, ge=1)
     max_queued_jobs: int = Field(default=1000, ge=1)
     max_requests_per_second: float = Field(default=200, gt=0)

@@ -26,12 +26,3 @@ def as_npy(points: Points) -> tuple[bytes, tuple[int, ...]]:
     file = BytesIO()
     np.save(file, table, allow_pickle=False)
     return file.getvalue(), shape
-
-
-def with_arrays(document: Any) -> Any:
-    """A JSON answer with its lists of numbers as arrays, in which null is NaN."""
-    if isinstance(document, dict):
-        return {key: with_arrays(value) for key, value in document.items()}
-    if isinstance(document, list) and not any(isinstance(item, str) for item in document):
-        return np.array(document, dtype=float)
-    return document

@@ -1,20 +1,17 @@
 """A service: posting problems to it, and finding its jobs."""
 
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 from urllib.parse import quote
 
-from app.client.connection import Connection, as_json
+from app.client.connection import Connection
 from app.client.job import Job, Json
 from app.local import local_service
+from app.problems import ProblemLike, problem_bytes
 
 DEFAULT_URL = "http://127.0.0.1:8000"
-
-ProblemLike = Mapping[str, Any] | bytes | str | os.PathLike[str]
-"""A document, the bytes of a file, or a file's path."""
 
 
 class Client:
@@ -40,12 +37,14 @@ class Client:
 
     def submit(self, problem: ProblemLike) -> Job:
         """Post a problem and return at once."""
-        record = self._connection.json("POST", "/v1/jobs", body=_encoded(problem))
+        record = self._connection.json("POST", "/v1/jobs", body=problem_bytes(problem))
         return Job(self._connection, record)
 
     def validate(self, problem: ProblemLike) -> Json:
         """Check a problem without solving it. Faults raise `InvalidInputError`."""
-        return dict(self._connection.json("POST", "/v1/problems/validate", body=_encoded(problem)))
+        return dict(
+            self._connection.json("POST", "/v1/problems/validate", body=problem_bytes(problem))
+        )
 
     def job(self, job_id: str) -> Job:
         record = self._connection.json("GET", f"/v1/jobs/{quote(job_id, safe='')}")
@@ -67,10 +66,3 @@ class Client:
 
     def example(self, name: str) -> Json:
         return dict(self._connection.json("GET", f"/v1/examples/{quote(name, safe='')}"))
-
-
-def _encoded(problem: ProblemLike) -> bytes:
-    """A file goes as it is: the service knows the encodings that people save in."""
-    if isinstance(problem, Mapping):
-        return as_json(dict(problem))
-    return problem if isinstance(problem, bytes) else Path(problem).read_bytes()

@@ -109,14 +109,3 @@ class Connection:
         if faults := problem.get("errors"):
             return InvalidInputError(Fault(fault["pointer"], fault["detail"]) for fault in faults)
         return RefusedError(status, problem["detail"])
-
-
-def as_json(document: Any) -> bytes:
-    """Numpy's arrays and numbers may stand anywhere in it."""
-
-    def plain(value: Any) -> Any:
-        if not hasattr(value, "tolist"):
-            raise TypeError(f"A {type(value).__name__} cannot be sent as JSON.")
-        return value.tolist()
-
-    return json.dumps(document, default=plain).encode()

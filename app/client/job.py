@@ -9,8 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from app.client.arrays import Array, Points, as_npy, with_arrays
-from app.client.connection import Connection, UnreachableError, as_json
+from app.client.arrays import Array, Points, as_npy
+from app.client.connection import Connection, UnreachableError
+from app.documents import with_arrays
+from app.problems import encoded
+from app.slices import pairs, slice_query
 from solver.errors import Fault, InvalidInputError, NslError
 
 Json = dict[str, Any]
@@ -157,17 +160,18 @@ class Job:
         quantity: str | None = None,
     ) -> bytes:
         """Send a file of points as it is. The `answer` is `csv`, `npy` or `json`."""
-        query = {"format": answer, "time": time, "at": _pairs(parameters), "gradient": gradient}
+        query = {"format": answer, "time": time, "at": pairs(parameters), "gradient": gradient}
         query |= {"decimal": decimal, "quantity": quantity}
         return self._connection.content("POST", f"{self._path}/evaluate", query, content)
 
     def integrate(self, **options: Any) -> Json:
         """Mass, moments, enclosed volume and marginals. The options are those of the route."""
-        body = as_json(options)
-        found: Json = with_arrays(
-            self._connection.json("POST", f"{self._path}/integrate", body=body)
-        )
+        found: Json = with_arrays(self.integrals(options))
         return found
+
+    def integrals(self, options: Mapping[str, Any]) -> Json:
+        """As `integrate`, but the answer is plain JSON."""
+        return dict(self._connection.json("POST", f"{self._path}/integrate", body=encoded(options)))
 
     def field(
         self,
@@ -179,7 +183,7 @@ class Job:
         quantity: str | None = None,
     ) -> Field:
         """u on a grid along `axes`. Columns that `at` leaves out pass through the peak."""
-        query = _slice_query(axes, time, at, resolution, quantity)
+        query = slice_query(axes, time, at, resolution, quantity)
         answer = self._connection.json("GET", f"{self._path}/field", query)
         lines = {axis["name"]: np.array(axis["coordinates"]) for axis in answer["axes"]}
         return Field(answer["time"], lines, answer["at"], np.array(answer["values"], dtype=float))
@@ -197,7 +201,7 @@ class Job:
         view: str | None = None,
     ) -> Path:
         """Write a `.png` of a slice or a `view` (error, energy), or a `.gif` from 0 to `time`."""
-        query = _slice_query(axes, time, at, resolution, quantity) | {
+        query = slice_query(axes, time, at, resolution, quantity) | {
             "frames": frames,
             "view": view,
         }
@@ -212,9 +216,11 @@ class Job:
         at: Values | None = None,
         resolution: int | Sequence[int] | None = None,
         quantity: str | None = None,
+        steps: bool | None = None,
     ) -> Path:
         """Write the network or a slice, in the format that the path's extension names."""
-        return self._save(path, DOWNLOADS, _slice_query(axes, time, at, resolution, quantity))
+        query = slice_query(axes, time, at, resolution, quantity) | {"steps": steps}
+        return self._save(path, DOWNLOADS, query)
 
     def _save(self, path: str | Path, kinds: Mapping[str, tuple[str, str]], query: Json) -> Path:
         path = Path(path)
@@ -224,21 +230,3 @@ class Job:
         content = self._connection.content("GET", f"{self._path}/{route}", query | {"format": name})
         path.write_bytes(content)
         return path
-
-
-def _slice_query(
-    axes: str | Sequence[str] | None,
-    time: float | None,
-    at: Values | None,
-    resolution: int | Sequence[int] | None,
-    quantity: str | None,
-) -> Json:
-    def joined(given: Any) -> str | None:
-        return None if given is None else ",".join(map(str, np.atleast_1d(given)))
-
-    query = {"axes": joined(axes), "time": time, "resolution": joined(resolution), "at": _pairs(at)}
-    return query | {"quantity": quantity}
-
-
-def _pairs(values: Values | None) -> list[str]:
-    return [f"{name}:{float(value)!r}" for name, value in (values or {}).items()]

@@ -8,7 +8,8 @@ from typing import Literal
 from rich.table import Column
 
 from app.client import Job
-from app.commands.display import duration, say, show_table
+from app.commands.display import say, show_table
+from app.progress import duration
 
 
 @dataclass(frozen=True)

@@ -1,18 +1,21 @@
 """Jobs on a terminal: results on standard output, and progress on standard error."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import datetime
+from itertools import combinations_with_replacement, pairwise
 from typing import Any
 
+import numpy as np
 from rich import box
 from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 from rich.table import Column, Table
 from rich.text import Text
 
 from app.client import Job
 from app.commands.outcomes import printable
+from app.progress import duration, stage, terminal_bar
 
 SHORT_ID = 8
 # Where no bar can be drawn, as in a log, a line is written at each such share of the solve.
@@ -40,25 +43,14 @@ def progress_bar() -> Iterator[Callable[[Job], None]]:
     if not console.is_interactive:
         yield log
         return
-    words = TextColumn("{task.description}", markup=False)
-    with Progress(BarColumn(), TaskProgressColumn(), words, console=console, transient=True) as bar:
-        task = bar.add_task("starting", total=1)
-        yield lambda job: bar.update(
-            task, completed=job.record["progress"]["fraction"], description=_stage(job)
-        )
+    with terminal_bar(console) as show:
+        yield lambda job: show(job.record["progress"]["fraction"], _stage(job))
 
 
 def _stage(job: Job) -> str:
     if job.status == "queued":
         return f"queued, waiting for: {job.record['waiting_for']}"
-    time, left = job.record["progress"]["time"], job.record["progress"]["eta_seconds"]
-    return f"t = {time:.4g}" + ("" if left is None else f", about {duration(left)} left")
-
-
-def duration(seconds: float) -> str:
-    if seconds >= 90:
-        return f"{seconds / 60:.0f} min"
-    return f"{seconds:.1f} s" if seconds < 10 else f"{seconds:.0f} s"
+    return stage(job.record["progress"]["time"], job.record["progress"]["eta_seconds"])
 
 
 def _state(job: Job) -> Text:
@@ -102,6 +94,30 @@ def _show_snapshots(snapshots: Sequence[dict[str, Any]]) -> None:
 
     headers = ["t", *(f"{kind} error" for kind in kinds), "mass", "min", "max"]
     show_table([Column(header, justify="right") for header in headers], map(cells, snapshots))
+
+
+def show_integrals(found: dict[str, Any]) -> None:
+    """Each integral beside its sampling error, and then each marginal."""
+
+    def cells(name: str, part: dict[str, Any], index: Any = ()) -> list[str]:
+        value, error = (float(np.array(part[key], float)[index]) for key in ("value", "error"))
+        return [name, "-", "-"] if math.isnan(value) else [name, f"{value:.6g}", f"{error:.1e}"]
+
+    def columns(first: str, second: str) -> list[Column]:
+        return [Column(first), *(Column(h, justify="right") for h in (second, "sampling error"))]
+
+    axes, given = found["axes"], {"t": found["time"], **found["parameters"]}
+    say("At " + ", ".join(f"{name} = {value:g}" for name, value in given.items()), "bold")
+    rows = [cells("mass", found["mass"]), cells("enclosed volume", found["enclosed_volume"])]
+    rows += (cells(f"mean of {name}", found["mean"], i) for i, name in enumerate(axes))
+    for i, j in combinations_with_replacement(range(len(axes)), 2):
+        name = f"variance of {axes[i]}" if i == j else f"covariance of {axes[i]}, {axes[j]}"
+        rows.append(cells(name, found["covariance"], (i, j)))
+    show_table(columns("integral", "value"), rows)
+    for name, marginal in found["marginals"].items():
+        say("")
+        bins = (f"{low:.4g} to {high:.4g}" for low, high in pairwise(marginal["edges"]))
+        show_table(columns(name, "marginal"), (cells(b, marginal, i) for i, b in enumerate(bins)))
 
 
 def show_jobs(jobs: Iterable[Job]) -> None:

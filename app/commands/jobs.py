@@ -1,7 +1,6 @@
 """`nsl solve`, `nsl jobs` and `nsl examples`."""
 
 from contextlib import suppress
-from importlib.resources import files
 from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
@@ -10,6 +9,7 @@ import typer
 
 from app.commands.options import JOB_HELP, AsJson, DataDir, Url, find_job, read_bytes, service
 from app.commands.outcomes import Code, plain_errors, print_json
+from app.problems import example_file, names_example
 from solver import examples as shipped
 
 if TYPE_CHECKING:
@@ -112,17 +112,11 @@ def examples(
         return print_json(summaries) if as_json else show_examples(summaries)
     if name not in summaries:
         raise typer.BadParameter(f"There is no such example. Use {', '.join(summaries)}.")
-    return typer.echo(_example_file(name), nl=False)
+    return typer.echo(example_file(name), nl=False)
 
 
 def problem_bytes(file: Path) -> bytes:
-    is_example = str(file) in shipped.names() and not file.is_file()
-    return _example_file(str(file)) if is_example else read_bytes(file)
-
-
-def _example_file(name: str) -> bytes:
-    """As it is laid out for reading, which parsing would undo."""
-    return (files(shipped) / f"{name}.json").read_bytes()
+    return example_file(str(file)) if names_example(file) else read_bytes(file)
 
 
 def follow(job: "Job") -> None:

@@ -1,4 +1,4 @@
-"""`nsl evaluate`, `nsl download` and `nsl plot`."""
+"""`nsl evaluate`, `nsl integrate`, `nsl download` and `nsl plot`."""
 
 import sys
 from pathlib import Path
@@ -76,6 +76,48 @@ def evaluate(
 
 
 @cli.command()
+def integrate(
+    name: JobName,
+    time: Time = None,
+    parameter: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=VALUE", help="Fix a parameter.", show_default="averaged over"),
+    ] = None,
+    marginal: Annotated[
+        list[str] | None,
+        typer.Option(metavar="AXIS", help="Add its marginal.", show_default="all with --json"),
+    ] = None,
+    bins: Annotated[int | None, typer.Option(help="Of a marginal.", show_default="32")] = None,
+    level: Annotated[float, typer.Option(help="The enclosed volume has u below this.")] = 0,
+    background: Annotated[float, typer.Option(help="Taken from u in the other integrals.")] = 0,
+    samples: Annotated[int | None, typer.Option(help="The points.", show_default="131072")] = None,
+    seed: Annotated[int, typer.Option(help="The seed of the points.")] = 0,
+    url: Url = None,
+    data_dir: DataDir = None,
+    as_json: AsJson = False,
+) -> None:
+    """Print the mass, moments, enclosed volume and marginals, with their sampling errors."""
+    from app.commands.display import show_integrals
+
+    marginals = [axis.strip() for entry in marginal or [] for axis in entry.split(",")]
+    options = {
+        "time": time,
+        "parameters": assignments(parameter),
+        "marginals": marginals or (None if as_json or bins else []),
+        "bins": bins,
+        "level": level,
+        "background": background,
+        "samples": samples,
+        "seed": seed,
+    }
+    with service(url, data_dir, as_json) as client:
+        found = find_job(client, name).integrals(
+            {k: v for k, v in options.items() if v is not None}
+        )
+    return print_json(found) if as_json else show_integrals(found)
+
+
+@cli.command()
 def download(
     name: JobName,
     output: Output = None,
@@ -86,6 +128,10 @@ def download(
     at: At = None,
     resolution: Resolution = None,
     quantity: Quantity = None,
+    steps: Annotated[
+        bool | None,
+        typer.Option(help="Add the steps between saved times.", show_default="if they are small"),
+    ] = None,
     url: Url = None,
     data_dir: DataDir = None,
     as_json: AsJson = False,
@@ -96,7 +142,7 @@ def download(
         job = find_job(client, name)
         path = output or f"{job.id}.safetensors"
         path = job.download(
-            path, axes, time=time, at=fixed, resolution=resolution, quantity=quantity
+            path, axes, time=time, at=fixed, resolution=resolution, quantity=quantity, steps=steps
         )
         _written(path, as_json)
 

@@ -11,8 +11,8 @@ from fastapi.responses import StreamingResponse
 from app.http.access import OwnJob, unfinished
 from app.http.offload import CHUNK_BYTES, SMALL_BYTES
 from app.http.resources import Resources, ResourcesDep
-from app.queries.checks import NotReachedError
 from app.queries.context import QueryContext
+from app.queries.stored import NotReachedError
 from worker.store import results
 from worker.store.jobs import NoSuchJobError
 from worker.store.models import Job, Status

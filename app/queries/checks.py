@@ -1,41 +1,32 @@
-"""What every query of a solution checks, and the solution that it is answered from."""
+"""What every query of a solution checks."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from difflib import get_close_matches
 from typing import Any, TypeVar
 
+import numpy as np
+import torch
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from app.documents import MAX_FAULTS, pointer_to, refusal
-from app.queries.stored import snap, stored_problem
-from solver.errors import Fault, NslError
+from app.queries.formats.table import Table
+from solver.errors import Fault
 from solver.problem import Domain, Problem
-from solver.solution import Solution
+from solver.solution.evaluation import Array, outside
 from solver.solution.quantities import quantities
-from worker.store import results
-from worker.store.database import Database
 
 Model = TypeVar("Model", bound=BaseModel)
 
+# A number that went through decimal text, or was summed from steps, still names a stored one.
+ROUNDING = 1e-9
 
-class NotReachedError(NslError):
-    """The solve has stored nothing as late as the time that was asked for."""
 
-
-def stored_solution(
-    database: Database, job_id: str, time: float | None, quantity: str = "u"
-) -> Solution:
-    """The solution at a time from 0 to the end, which is the default."""
-    problem = stored_problem(database, job_id)
-    anchors = results.anchors(database, job_id)
-    time = snap(problem.end if time is None else time, [*anchors, problem.end])
-    if time > (reached := max(anchors)):
-        raise NotReachedError(f"Times up to {reached!r} can be queried already.")
-    index = max(index for stored, index in anchors.items() if stored <= time)
-    [(network_time, network)] = results.networks(database, job_id, [index])
-    return Solution.of(problem, network, network_time, time, quantity)
+def snap(value: float, stored: Iterable[float]) -> float:
+    """The stored number that `value` stands for, or `value` itself if there is none."""
+    nearest = min(stored, key=lambda candidate: abs(candidate - value))
+    return nearest if math.isclose(nearest, value, rel_tol=ROUNDING) else value
 
 
 def known_quantity(problem: Problem, name: str | None, pointer: str) -> str:
@@ -126,3 +117,39 @@ def unknown(kind: str, name: str, known: Sequence[str]) -> str:
     if nearest := get_close_matches(name[:100], known, n=1):
         return f"There is no such {kind}. Did you mean '{nearest[0]}'?"
     return f"There is no such {kind}. " + (f"Use {', '.join(known)}." if known else "Remove it.")
+
+
+def row_faults(
+    table: Table, points: Array, problem: Problem, most_times: float = math.inf
+) -> Iterator[Fault]:
+    """Check the rows of a table, whose `points` (N, columns) have every column."""
+
+    def fault(row: int, reason: str) -> Fault:
+        return Fault(f"/points/{row}", f"{table.place(row)} {reason}")
+
+    if not (finite := np.isfinite(table.values)).all():
+        for row, column in np.argwhere(~finite)[:MAX_FAULTS].tolist():
+            has = f"{table.names[column]} = {table.values[row, column]}"
+            yield fault(row, f"has {has}. Give a finite number.")
+        return
+    for row, reason in outside(problem.domain, torch.from_numpy(points)).items():
+        yield fault(row, reason)
+    if "t" in table.names:
+        times, rows = np.unique(table.values[:, table.names.index("t")], return_index=True)
+        if len(times) > most_times:
+            yield Fault("/points", f"Send at most {most_times} different times a request.")
+            return
+        for time, row in zip(times.tolist(), rows.tolist(), strict=True):
+            for late in time_faults(problem, time, ""):
+                yield fault(row, f"has t = {time!r}. {late.detail}")
+
+
+def rows_by_time(times: Array | float | None) -> Iterator[tuple[float | None, slice | np.ndarray]]:
+    """Each time with its rows. The latest comes first, as it may not have been reached yet."""
+    if not isinstance(times, np.ndarray):
+        yield times, slice(None)
+        return
+    order = np.argsort(-times, kind="stable")
+    for rows in np.split(order, np.flatnonzero(np.diff(times[order])) + 1):
+        if len(rows):
+            yield float(times[rows[0]]), rows

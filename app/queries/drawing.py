@@ -37,12 +37,19 @@ Show = Callable[[Slice], None]
 _drawing = threading.Lock()
 
 
-def still(problem: Problem, cut: Slice) -> bytes:
-    """A PNG of a line or a heat map."""
+class _Picture(Figure):
+    """A notebook shows a plain figure only once pyplot has been used."""
+
+    def _repr_png_(self) -> tuple[bytes, dict[str, int]]:
+        return png(self), {"width": round(self.get_figwidth() * FRAME_DPI)}
+
+
+def still(problem: Problem, cut: Slice) -> Figure:
+    """A line or a heat map."""
     with _drawing:
         figure, show = _stage(problem, [cut])
         show(cut)
-        return _png(figure)
+        return figure
 
 
 def animation(problem: Problem, slices: Sequence[Slice]) -> bytes:
@@ -74,8 +81,8 @@ def _palette(frame: Image.Image) -> Image.Image:
     return palette
 
 
-def error_chart(problem: Problem, snapshots: Sequence[Mapping[str, Any]]) -> bytes:
-    """A PNG of the relative errors at the saved times, beside the tolerance."""
+def error_chart(problem: Problem, snapshots: Sequence[Mapping[str, Any]]) -> Figure:
+    """The relative errors at the saved times, beside the tolerance."""
     styles: dict[str, dict[str, Any]] = {
         "estimated": {"color": ACCENT, "markersize": 8},
         "exact": {"color": SECOND, "linestyle": ":", "markersize": 5, "markerfacecolor": "white"},
@@ -93,11 +100,11 @@ def error_chart(problem: Problem, snapshots: Sequence[Mapping[str, Any]]) -> byt
         low, high = np.log10(axes.dataLim.intervaly)
         axes.set_ylim(10 ** np.floor(low - 0.05), 10 ** np.ceil(high + 0.05))
         axes.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
-        return _png(figure)
+        return figure
 
 
-def energy_chart(problem: Problem, energies: Mapping[float, float]) -> bytes:
-    """A PNG of the electric energy at each time, on a logarithmic axis."""
+def energy_chart(problem: Problem, energies: Mapping[float, float]) -> Figure:
+    """The electric energy at each time, on a logarithmic axis."""
     with _drawing:
         figure, axes = _sheet(problem, (7, 4.2), "t", "electric energy")
         _rule(axes)
@@ -105,7 +112,7 @@ def energy_chart(problem: Problem, energies: Mapping[float, float]) -> bytes:
         axes.set_xlim(0, problem.end)
         if any(energies.values()):
             axes.set_yscale("log", nonpositive="mask")
-        return _png(figure)
+        return figure
 
 
 def _stage(problem: Problem, slices: Sequence[Slice]) -> tuple[Figure, Show]:
@@ -184,7 +191,7 @@ def _sheet(
     problem: Problem, inches: tuple[float, float], across: str, up: str
 ) -> tuple[Figure, Axes]:
     """Names are users' text, so none is read as TeX."""
-    figure = Figure(inches, FRAME_DPI, layout=ConstrainedLayoutEngine(w_pad=0.1, h_pad=0.08))
+    figure = _Picture(inches, FRAME_DPI, layout=ConstrainedLayoutEngine(w_pad=0.1, h_pad=0.08))
     axes = figure.add_subplot()
     name = " ".join("".join(c if c.isprintable() else " " for c in problem.name or "").split())
     if name:
@@ -224,7 +231,8 @@ def _number(value: float) -> str:
     return f"{value:.4g}".replace("-", "−")
 
 
-def _png(figure: Figure) -> bytes:
+def png(figure: Figure) -> bytes:
     file = BytesIO()
-    figure.savefig(file, format="png", dpi=STILL_DPI)
+    with _drawing:
+        figure.savefig(file, format="png", dpi=STILL_DPI)
     return file.getvalue()

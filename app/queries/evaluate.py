@@ -1,18 +1,17 @@
 """Answering `evaluate`: from the request's bytes to the answer's."""
 
-from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 import torch
 
-from app.queries.checks import stored_solution
+from app.queries.checks import rows_by_time
 from app.queries.context import QueryContext
 from app.queries.formats.npy import as_npy
 from app.queries.formats.writing import as_csv, as_json, value_name
 from app.queries.points import PointsRequest, read_request
 from app.queries.schemas import EvaluationChoice
-from app.queries.stored import stored_problem
+from app.queries.stored import JobResults
 from solver.solution.evaluation import Array
 from solver.solution.quantities import seen_by
 
@@ -23,13 +22,14 @@ def evaluate_job(
     context: QueryContext, body: bytes, *, job_id: str, wanted: EvaluationChoice
 ) -> tuple[bytes, str]:
     """The answer and its media type. Its format is the request's unless another is asked for."""
-    problem = stored_problem(context.database, job_id)
+    job = JobResults(context.database, job_id)
+    problem = job.problem
     request = read_request(body, wanted, problem, context.settings)
-    solution_at = partial(stored_solution, context.database, job_id, quantity=request.quantity)
+    solution_at = partial(job.at, quantity=request.quantity)
     values = np.empty(len(request.points))
     gradients = np.empty(request.points.shape) if request.gradient else None
     time = None
-    for asked, rows in _by_time(request):
+    for asked, rows in rows_by_time(request.time if request.times is None else request.times):
         solution, points = solution_at(asked), torch.from_numpy(request.points[rows])
         values[rows] = solution(points).numpy()
         if gradients is not None:
@@ -46,17 +46,6 @@ def evaluate_job(
         slopes = {} if gradients is None else {"gradients": gradients.tolist()}
         content = as_json({"time": time, "values": values.tolist(), **slopes})
     return content, MEDIA_TYPES[kind]
-
-
-def _by_time(request: PointsRequest) -> Iterator[tuple[float | None, slice | np.ndarray]]:
-    """Each time with its rows. The latest comes first, as it may not have been reached yet."""
-    if request.times is None:
-        yield request.time, slice(None)
-        return
-    order = np.argsort(-request.times, kind="stable")
-    for rows in np.split(order, np.flatnonzero(np.diff(request.times[order])) + 1):
-        if len(rows):
-            yield float(request.times[rows[0]]), rows
 
 
 def _as_table(

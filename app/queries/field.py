@@ -6,11 +6,9 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from app.queries.checks import fixed_columns, known_quantity, stored_solution, time_faults, unknown
-from app.queries.context import QueryContext
-from app.queries.formats.writing import SLICE_FORMATS
+from app.queries.checks import fixed_columns, known_quantity, time_faults, unknown
+from app.queries.results import Results
 from app.queries.schemas import Quantity
-from app.queries.stored import stored_problem
 from solver.errors import Fault, InvalidInputError
 from solver.problem import Domain
 from solver.solution.quantities import seen_by
@@ -61,13 +59,9 @@ class FieldValues(BaseModel):
     )
 
 
-def field_file(context: QueryContext, _: bytes, *, job_id: str, wanted: FieldChoice) -> bytes:
-    return SLICE_FORMATS[wanted.format].write(job_slice(context, job_id, wanted))
-
-
-def job_slice(context: QueryContext, job_id: str, wanted: SliceChoice) -> Slice:
+def slice_of(results: Results, wanted: SliceChoice, max_points: int) -> Slice:
     """Raises with every fault of the query at once."""
-    problem = stored_problem(context.database, job_id)
+    problem = results.problem
     quantity = known_quantity(problem, wanted.quantity, "/query/quantity")
     domain = seen_by(problem, quantity).domain
     axes = list(domain.names[: min(2, domain.dimension)])
@@ -76,12 +70,12 @@ def job_slice(context: QueryContext, job_id: str, wanted: SliceChoice) -> Slice:
     if wanted.axes is not None:
         axes = [name.strip() for name in wanted.axes.split(",")]
     faults = [*time_faults(problem, wanted.time, "/query/time"), *_axis_faults(axes, domain)]
-    counts = _counts(wanted.resolution, len(axes), context.settings.max_points, faults)
+    counts = _counts(wanted.resolution, len(axes), max_points, faults)
     at = fixed_columns(wanted.at, domain, faults)
     faults += (Fault("/query/at", f"{n} is in `axes` too. Keep one.") for n in at if n in axes)
     if faults:
         raise InvalidInputError(faults)
-    solution = stored_solution(context.database, job_id, wanted.time, quantity)
+    solution = results.at(wanted.time, quantity)
     return sliced(solution, dict(zip(axes, counts, strict=True)), at)
 
 

@@ -5,11 +5,9 @@ from typing import Any
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from app.documents import MAX_FAULTS, parse_json, refusal, straightened, to_utf8
-from app.queries.checks import parameter_faults, sound_fields, stored_solution, time_faults, unknown
-from app.queries.context import QueryContext
-from app.queries.formats.writing import as_json
-from app.queries.stored import stored_problem
+from app.documents import MAX_FAULTS
+from app.queries.checks import parameter_faults, sound_fields, time_faults, unknown
+from app.queries.results import Json, Results
 from solver.errors import Fault, InvalidInputError
 from solver.solution.integrals import Estimate, Quadrature, integrated
 
@@ -68,46 +66,41 @@ class IntegralValues(BaseModel):
     marginals: dict[str, Marginal]
 
 
-def integrate_job(context: QueryContext, body: bytes, *, job_id: str) -> bytes:
-    """The JSON of `IntegralValues`. An empty body asks for the defaults."""
-    settings, problem = context.settings, stored_problem(context.database, job_id)
-    document = parse_json(straightened(to_utf8(body or b"{}")), settings.max_json_depth)
-    if not isinstance(document, dict):
-        raise refusal("", 'Send an object, such as {"time": 0.5}.')
+def integrals(results: Results, document: Json, max_points: int) -> Json:
+    """Answer an `Integration` with the members of `IntegralValues`."""
+    problem = results.problem
     faults: list[Fault] = []
     request = sound_fields(Integration, document, faults)
     axes = problem.domain.names[: problem.domain.dimension]
     marginals = axes if request.marginals is None else request.marginals
-    samples = request.samples or min(DEFAULT_SAMPLES, settings.max_points)
+    samples = request.samples or min(DEFAULT_SAMPLES, max_points)
     faults += time_faults(problem, request.time, "/time")
     faults += islice(parameter_faults(problem.domain, request.parameters, every=False), MAX_FAULTS)
     for index, name in enumerate(marginals):
         if name not in axes:
             faults.append(Fault(f"/marginals/{index}", unknown("axis", name, axes)))
-    if samples > settings.max_points:
-        faults.append(Fault("/samples", f"Ask for at most {settings.max_points}."))
+    if samples > max_points:
+        faults.append(Fault("/samples", f"Ask for at most {max_points}."))
     if faults:
         raise InvalidInputError(faults)
 
-    solution = stored_solution(context.database, job_id, request.time)
+    solution = results.at(request.time)
     options = request.model_dump(include={"parameters", "bins", "level", "background", "seed"})
     found = integrated(solution, Quadrature(marginals=marginals, samples=samples, **options))
-    return as_json(
-        {
-            "time": solution.time,
-            "axes": axes,
-            "parameters": request.parameters,
-            "samples": samples,
-            "mass": _listed(found.mass),
-            "enclosed_volume": _listed(found.enclosed_volume),
-            "mean": _listed(found.mean),
-            "covariance": _listed(found.covariance),
-            "marginals": {
-                name: {"edges": edges.tolist(), **_listed(densities)}
-                for name, (edges, densities) in found.marginals.items()
-            },
-        }
-    )
+    return {
+        "time": solution.time,
+        "axes": list(axes),
+        "parameters": request.parameters,
+        "samples": samples,
+        "mass": _listed(found.mass),
+        "enclosed_volume": _listed(found.enclosed_volume),
+        "mean": _listed(found.mean),
+        "covariance": _listed(found.covariance),
+        "marginals": {
+            name: {"edges": edges.tolist(), **_listed(densities)}
+            for name, (edges, densities) in found.marginals.items()
+        },
+    }
 
 
 def _listed(estimate: Estimate) -> dict[str, Any]:

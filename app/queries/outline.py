@@ -3,7 +3,7 @@
 from pydantic import BaseModel, Field
 
 from app.queries.context import QueryContext
-from app.queries.stored import stored_problem
+from app.queries.stored import JobResults
 from solver.solution.quantities import quantities, seen_by
 
 
@@ -24,7 +24,7 @@ class Outline(BaseModel):
 
 
 def job_outline(context: QueryContext, _: bytes, *, job_id: str) -> Outline:
-    problem = stored_problem(context.database, job_id)
+    problem = JobResults(context.database, job_id).problem
     domain = problem.domain
     columns = [
         Column(

@@ -1,21 +1,22 @@
 """Answering `plot`: which slices a picture needs."""
 
 from collections.abc import Iterator
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 from pydantic import Field
 
 from app.documents import refusal
-from app.queries.checks import known_quantity, stored_solution
-from app.queries.context import QueryContext
-from app.queries.field import SliceChoice, job_slice
-from app.queries.stored import stored_problem
+from app.queries.checks import known_quantity
+from app.queries.field import SliceChoice, slice_of
+from app.queries.results import Results
 from solver.errors import Fault, InvalidInputError
+from solver.problem import Problem
 from solver.solution.quantities import seen_by
 from solver.solution.slices import Slice, sliced
-from worker.store import results
-from worker.store.jobs import NoSuchJobError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 # Points along each axis of a line and of a map. An animation has many slices to pay for.
 RESOLUTIONS = {"png": (1001, 301), "gif": (601, 161)}
@@ -38,28 +39,39 @@ class PlotChoice(SliceChoice):
     )
 
 
-def plot_file(context: QueryContext, _: bytes, *, job_id: str, wanted: PlotChoice) -> bytes:
+def picture_of(results: Results, wanted: PlotChoice, max_points: int) -> bytes:
+    """A PNG or a GIF."""
     from app.queries import drawing  # matplotlib is slow to load, and most processes never draw
 
+    if wanted.format == "png":
+        return drawing.png(figure_of(results, wanted, max_points))
+    problem = _shown(results, wanted)
+    return drawing.animation(problem, _slices(results, wanted, problem, max_points))
+
+
+def figure_of(results: Results, wanted: PlotChoice, max_points: int) -> "Figure":
+    """A still picture, as matplotlib's figure."""
+    from app.queries import drawing
+
+    problem = _shown(results, wanted)
+    if wanted.view == "solution":
+        return drawing.still(problem, _slices(results, wanted, problem, max_points)[0])
+    if wanted.view == "energy" and not problem.kinetic:
+        raise refusal("/query/view", "Only the form 'vlasov-poisson' has an electric energy.")
+    if (metrics := results.metrics()) is None:
+        raise refusal("/query/view", "This file has no metrics. Download it again as safetensors.")
+    if wanted.view == "error":
+        return drawing.error_chart(problem, metrics["snapshots"])
+    energies = {step["time"]: step["electric_energy"] for step in metrics["steps"]}
+    return drawing.energy_chart(problem, energies)
+
+
+def _shown(results: Results, wanted: PlotChoice) -> Problem:
+    """Check a query, and return the problem on the columns of its quantity."""
     if faults := list(_faults(wanted)):
         raise InvalidInputError(faults)
-    problem = stored_problem(context.database, job_id)
-    if wanted.view == "error":
-        snapshots = [s.snapshot for s in results.outline(context.database, job_id) if s.snapshot]
-        if not snapshots:
-            raise NoSuchJobError(job_id)
-        return drawing.error_chart(problem, snapshots)
-    if wanted.view == "energy":
-        if not problem.kinetic:
-            raise refusal("/query/view", "Only the form 'vlasov-poisson' has an electric energy.")
-        if not (steps := results.outline(context.database, job_id)):
-            raise NoSuchJobError(job_id)
-        return drawing.energy_chart(problem, {s.time: s.metrics["electric_energy"] for s in steps})
-    problem = seen_by(problem, known_quantity(problem, wanted.quantity, "/query/quantity"))
-    slices = _slices(context, job_id, wanted, problem.domain.dimension)
-    if wanted.format == "gif":
-        return drawing.animation(problem, slices)
-    return drawing.still(problem, slices[0])
+    quantity = known_quantity(results.problem, wanted.quantity, "/query/quantity")
+    return seen_by(results.problem, quantity)
 
 
 def _faults(wanted: PlotChoice) -> Iterator[Fault]:
@@ -74,21 +86,21 @@ def _faults(wanted: PlotChoice) -> Iterator[Fault]:
         yield Fault("/query/frames", "Only a GIF has frames. Remove this, or add format=gif.")
 
 
-def _slices(context: QueryContext, job_id: str, wanted: PlotChoice, dimension: int) -> list[Slice]:
+def _slices(results: Results, wanted: PlotChoice, problem: Problem, most: int) -> list[Slice]:
     """One for each frame. All lie where the last does, so that the view holds still."""
     frames = wanted.frames or FRAMES if wanted.format == "gif" else 1
-    most = context.settings.max_points
+    dimension = problem.domain.dimension
     if wanted.resolution is None:
         axes = min(2, dimension) if wanted.axes is None else wanted.axes.count(",") + 1
         count = min(RESOLUTIONS[wanted.format][axes - 1], int((most / frames) ** (1 / axes)))
         wanted = wanted.model_copy(update={"resolution": str(max(count, 2))})
-    last = job_slice(context, job_id, wanted)
+    last = slice_of(results, wanted, most)
     if frames * last.values.size > most:
         detail = f"The frames together may have {most} points. Lower this or `frames`."
         raise refusal("/query/resolution", detail)
     resolution = {name: len(line) for name, line in last.axes.items()}
     earlier = [
-        sliced(stored_solution(context.database, job_id, time, last.quantity), resolution, last.at)
+        sliced(results.at(time, last.quantity), resolution, last.at)
         for time in np.linspace(0, last.time, frames)[:-1].tolist()
     ]
     return [*earlier, last]

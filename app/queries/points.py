@@ -1,19 +1,18 @@
 """Reading an `evaluate` request: its points, as JSON, CSV or .npy, and its options."""
 
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
 import numpy as np
-import torch
 
 from app.documents import MAX_FAULTS, parse_json, refusal, straightened, to_utf8
 from app.queries.checks import (
     fixed_columns,
     known_quantity,
     parameter_faults,
+    row_faults,
     sound_fields,
     time_faults,
 )
@@ -25,7 +24,7 @@ from app.queries.schemas import Evaluation, EvaluationChoice, PointsFormat
 from app.settings import Settings
 from solver.errors import Fault, InvalidInputError
 from solver.problem import Problem
-from solver.solution.evaluation import Array, outside
+from solver.solution.evaluation import Array
 from solver.solution.quantities import seen_by
 
 # Each time takes a step of its own, which costs as much as thousands of points.
@@ -78,7 +77,7 @@ def read_request(
     if tuple(table.names) != domain.names:
         given |= {name: np.broadcast_to(value, len(points)) for name, value in fixed.items()}
         points = np.column_stack([given[name] for name in domain.names])
-    if faults := list(islice(_row_faults(table, points, problem), MAX_FAULTS)):
+    if faults := list(islice(row_faults(table, points, problem, MAX_TIMES), MAX_FAULTS)):
         raise InvalidInputError(faults)
     return PointsRequest(kind, points, wanted.time, given.get("t"), wanted.gradient, quantity)
 
@@ -127,24 +126,3 @@ def _from_json(
         raise InvalidInputError(faults)
     wanted = wanted.model_copy(update={k: v for k, v in options.items() if v is not None})
     return table, wanted, request.parameters or fixed
-
-
-def _row_faults(table: Table, points: Array, problem: Problem) -> Iterator[Fault]:
-    def fault(row: int, reason: str) -> Fault:
-        return Fault(f"/points/{row}", f"{table.place(row)} {reason}")
-
-    if not (finite := np.isfinite(table.values)).all():
-        for row, column in np.argwhere(~finite)[:MAX_FAULTS].tolist():
-            has = f"{table.names[column]} = {table.values[row, column]}"
-            yield fault(row, f"has {has}. Give a finite number.")
-        return
-    for row, reason in outside(problem.domain, torch.from_numpy(points)).items():
-        yield fault(row, reason)
-    if "t" in table.names:
-        times, rows = np.unique(table.values[:, table.names.index("t")], return_index=True)
-        if len(times) > MAX_TIMES:
-            yield Fault("/points", f"Send at most {MAX_TIMES} different times a request.")
-            return
-        for time, row in zip(times.tolist(), rows.tolist(), strict=True):
-            for late in time_faults(problem, time, ""):
-                yield fault(row, f"has t = {time!r}. {late.detail}")

@@ -67,3 +67,7 @@ class NetworkChoice(BaseModel):
     time: float | None = Field(
         default=None, description="One saved time. Default: all in safetensors, else the end."
     )
+    steps: bool | None = Field(
+        default=None,
+        description="Whether to add the steps between saved times. Default: if they are small.",
+    )

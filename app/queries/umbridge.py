@@ -6,9 +6,9 @@ import torch
 from pydantic import BaseModel, ConfigDict, Field
 
 from app.documents import refusal
-from app.queries.checks import stored_solution, time_faults
+from app.queries.checks import time_faults
 from app.queries.context import QueryContext
-from app.queries.stored import stored_problem
+from app.queries.stored import JobResults
 from solver.errors import Fault, InvalidInputError
 from solver.solution.evaluation import outside
 
@@ -41,7 +41,8 @@ class JacobianRequest(DerivativeRequest):
 
 def model_output(context: QueryContext, _: bytes, *, request: EvaluateRequest) -> list[float]:
     """u, its gradient times `sens`, or its derivative along `vec`, as the request's type says."""
-    problem, [vector] = stored_problem(context.database, request.name), request.input
+    job = JobResults(context.database, request.name)
+    problem, [vector] = job.problem, request.input
     names = ["t", *problem.domain.names]
     wrong_length = f"Give {len(names)} numbers: {', '.join(names)}."
     if len(vector) != len(names):
@@ -55,7 +56,7 @@ def model_output(context: QueryContext, _: bytes, *, request: EvaluateRequest) -
     if faults := [*time_faults(problem, time, "/input/0/0"), *faults]:
         raise InvalidInputError(faults)
 
-    solution = stored_solution(context.database, request.name, time)
+    solution = job.at(time)
     if not isinstance(request, GradientRequest | JacobianRequest):
         output = solution(point)
     else:

@@ -43,7 +43,7 @@ def fetch(client, job, **query):
 
 def draw(values, **changes):
     cut = Slice(1.0, {"λ": LINE, "y_1": LINE}, {}, values)
-    return Image.open(BytesIO(drawing.still(compile_problem(SQUARE | changes), cut)))
+    return Image.open(BytesIO(drawing.png(drawing.still(compile_problem(SQUARE | changes), cut))))
 
 
 def test_the_outline_has_the_ranges_as_numbers(client, solved):

@@ -44,3 +44,13 @@ def stepping_wave() -> Json:
 def endless_wave() -> Json:
     """A job that runs until it is stopped."""
     return wave(steps=20_000, targets="previous", tolerance=1e-9, max_seconds=3600)
+
+
+def fading_wave(**solver: Any) -> Json:
+    """The wave with a diffusivity as its parameter, so that the steps between saves matter."""
+    return wave(max_seconds=600, **solver) | {
+        "parameters": [{"name": "D", "min": 0.01, "max": 0.03}],
+        "equation": {"velocity": [1], "diffusion": "D"},
+        "exact": "exp(-4*pi^2*D*t) * sin(2*pi*(x - t))",
+        "time": {"end": 0.5, "save": [0.25]},
+    }

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import fields
 
-from sqlalchemy import select
+from sqlalchemy import Integer, bindparam, func, select
 from sqlalchemy.orm import defer
 
 from solver.steps import Step
@@ -57,11 +57,20 @@ def anchors(database: Database, job_id: str, *, saved_only: bool = False) -> dic
     return found
 
 
+def anchor_bytes(database: Database, job_id: str) -> int:
+    """The size of the networks of all the steps that may be evaluated from."""
+    total = select(func.sum(func.length(StoredStep.network)))
+    with database.autocommit() as session:
+        return session.scalar(total.where(StoredStep.job_id == job_id, StoredStep.anchor)) or 0
+
+
 def networks(database: Database, job_id: str, indices: list[int]) -> list[tuple[float, bytes]]:
     """The time and the network of each of these steps."""
+    # Written into the statement, since a long solve has more steps than one may have parameters.
+    listed = bindparam("indices", indices, Integer, expanding=True, literal_execute=True)
     query = (
         select(StoredStep.time, StoredStep.network)
-        .where(StoredStep.job_id == job_id, StoredStep.index.in_(indices))
+        .where(StoredStep.job_id == job_id, StoredStep.index.in_(listed))
         .order_by(StoredStep.index)
     )
     with database.autocommit() as session:

@@ -8,8 +8,9 @@ from fastapi import APIRouter, Query, Response
 from app.http.answering import QueriedJob, answered, file_stem, sent
 from app.http.openapi import refusals
 from app.http.resources import ResourcesDep
-from app.queries.field import FieldChoice, FieldValues, field_file
+from app.queries.field import FieldChoice, FieldValues
 from app.queries.formats.writing import SLICE_FORMATS
+from app.queries.jobs import field_file
 
 router = APIRouter(prefix="/v1/jobs/{id}", tags=["results"], responses=refusals(404, 409, 422))
 

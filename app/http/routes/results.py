@@ -12,11 +12,11 @@ from app.http.body import PointsBody, SmallBody
 from app.http.openapi import refusals
 from app.http.resources import ResourcesDep
 from app.queries.evaluate import MEDIA_TYPES, evaluate_job
-from app.queries.integrate import IntegralValues, Integration, integrate_job
-from app.queries.network import network_file
+from app.queries.integrate import IntegralValues, Integration
+from app.queries.jobs import integrate_job, network_file
+from app.queries.results import metrics_of
 from app.queries.schemas import EvaluationChoice, NetworkChoice, Values
-from worker.store import results
-from worker.store.jobs import NoSuchJobError
+from app.queries.stored import stored_steps
 
 router = APIRouter(prefix="/v1/jobs/{id}", tags=["results"], responses=refusals(404, 409))
 
@@ -26,18 +26,7 @@ BINARY = "application/octet-stream"
 @router.get("/metrics")
 def get_metrics(job: SolvedJob, resources: ResourcesDep) -> schemas.Metrics:
     """The settings used, each step's fit, and the errors at each saved time."""
-    steps = results.outline(resources.database, job.id)
-    if not steps:
-        raise NoSuchJobError(job.id)
-    return schemas.Metrics.model_validate(
-        {
-            "converged": steps[-1].converged,
-            "solve_seconds": steps[-1].seconds,
-            "settings": steps[-1].settings,
-            "steps": [{"index": step.index, "time": step.time, **step.metrics} for step in steps],
-            "snapshots": [step.snapshot for step in steps if step.snapshot is not None],
-        }
-    )
+    return schemas.Metrics.model_validate(metrics_of(stored_steps(resources.database, job.id)))
 
 
 @router.post(
@@ -84,5 +73,7 @@ async def get_network(
 ) -> Response:
     """The weights of the saved times, or one of them as an ONNX or `torch.export` program."""
     work = partial(network_file, job_id=job.id, wanted=wanted)
-    content = await answered(resources, job, work, heavy=wanted.format != "safetensors")
+    content = await answered(
+        resources, job, work, heavy=wanted.format != "safetensors" or bool(wanted.steps)
+    )
     return sent(content, BINARY, f"{file_stem(job, wanted.time)}.{wanted.format}")

@@ -10,8 +10,9 @@ from app.http.access import OwnJob
 from app.http.answering import QueriedJob, answered, file_stem, sent
 from app.http.openapi import refusals
 from app.http.resources import ResourcesDep
+from app.queries.jobs import plot_file
 from app.queries.outline import Outline, job_outline
-from app.queries.plot import PlotChoice, plot_file
+from app.queries.plot import PlotChoice
 
 router = APIRouter(prefix="/v1/jobs/{id}", tags=["results"], responses=refusals(404))
 

@@ -71,6 +71,9 @@ def test_every_fault_is_listed_for_people_and_for_programs(run):
         ("jobs --cancel", "Give one JOB"),
         ("plot JOB -o picture.svg", ".png, .gif"),
         ("plot JOB --at c", "NAME=VALUE"),
+        ("integrate JOB --marginal y", "no such axis"),
+        ("integrate JOB --parameter c=7", "from 0.5 to 1"),
+        ("download JOB --time 0.25 --steps", "every time"),
         ("download JOB --time 0.1", "saved times"),
     ],
 )
@@ -92,6 +95,19 @@ def test_evaluate_sends_a_file_as_it_was_saved(run, job):
     assert values == pytest.approx([1, -1], abs=0.05)
     run("evaluate", job.id, "-", "--parameter", "c=1", "-o", "u.npy", given="x\n0.75\n0.25")
     assert np.load("u.npy") == pytest.approx(values)
+
+
+def test_integrate_prints_a_table_or_the_routes_answer(run, job):
+    words = f"integrate {job.id} --time 0 --parameter c=1 --samples 4096".split()
+    found = json.loads(run(*words, "--background", "-1", "--json").stdout)
+    assert found["mass"]["value"] == pytest.approx(1, abs=0.02)
+    assert found["mean"]["value"] == pytest.approx([0.5 - 0.5 / np.pi], abs=0.01)
+    assert len(found["marginals"]["x"]["value"]) == 32
+    title, *lines = run(*words, "--marginal", "x", "--bins", "2").stdout.splitlines()
+    rows = {" ".join(line.split()[:-2]): line.split()[-2] for line in lines if line.split()[2:]}
+    assert (title, rows["mean of x"]) == ("At t = 0, c = 1", "-")
+    assert float(rows["enclosed volume"]) == pytest.approx(0.5, abs=0.02)
+    assert float(rows["0 to 0.5"]) == pytest.approx(2 / np.pi, abs=0.03)
 
 
 def test_ctrl_c_ends_an_open_stream_and_the_service_with_it(launcher):

@@ -1,4 +1,4 @@
-"""The examples of the tutorial and of the command line's page, run in order."""
+"""The examples of the tutorial and of the pages on the command line and Python, run in order."""
 
 import os
 import re
@@ -14,7 +14,7 @@ BLOCK = re.compile(r"^```(sh|python|json)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 WRITTEN = re.compile(r'(?:-o |\.(?:plot|download)\(")([\w.-]+\.\w+)')
 
 
-@pytest.mark.parametrize("name", ["tutorial.md", "command-line.md"])
+@pytest.mark.parametrize("name", ["tutorial.md", "command-line.md", "python.md"])
 def test_the_examples_run_and_write_their_files(name, url, tmp_path, monkeypatch):
     text = (ROOT / "docs" / name).read_text()
     monkeypatch.chdir(tmp_path)

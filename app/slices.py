@@ -1,0 +1,24 @@
+"""A slice as Python names it, in the words of the `field` and `plot` queries."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+
+def slice_query(
+    axes: str | Sequence[str] | None,
+    time: float | None,
+    at: Mapping[str, float] | None,
+    resolution: int | Sequence[int] | None,
+    quantity: str | None,
+) -> dict[str, Any]:
+    def joined(given: Any) -> str | None:
+        return None if given is None else ",".join(map(str, np.atleast_1d(given)))
+
+    query = {"axes": joined(axes), "time": time, "resolution": joined(resolution), "at": pairs(at)}
+    return query | {"quantity": quantity}
+
+
+def pairs(values: Mapping[str, float] | None) -> list[str]:
+    return [f"{name}:{float(value)!r}" for name, value in (values or {}).items()]

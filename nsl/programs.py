@@ -1,0 +1,133 @@
+"""Downloaded ONNX and pt2 files, read back as the list of operations that they were written from.
+
+`torch.export.load` would unpickle parts of a file. Here only its JSON and its raw numbers are read,
+and only the operations that nsl itself writes are carried out.
+"""
+
+import io
+import json
+from collections.abc import Mapping
+from typing import Any, cast
+from zipfile import ZipFile
+
+import numpy as np
+
+from app.documents import refusal
+from app.queries.checks import snap
+from app.queries.results import Results
+from solver.networks.network import Network
+from solver.problem import compile_problem
+from solver.problem.spec import MAX_AXES
+from solver.solution import Solution
+from solver.solution.export.files import OUTPUT, Player
+from solver.solution.export.tape import Instruction, Tape
+from solver.transport.step import Transport
+
+DOWNLOAD = "Download the job's network as safetensors instead."
+CAUTION = (
+    "An ONNX or pt2 file holds neither its problem nor its error estimates. Points are checked "
+    f"against the box alone, and values outside 'domain.inside' mean nothing. {DOWNLOAD}"
+)
+# torch's numbers for the types that a tape holds, and its operators that ONNX names otherwise.
+_PT2_TYPES = {5: np.int64, 8: np.float64, 12: np.bool_}
+_PT2_OPERATORS = {
+    **{f"logical_{name.lower()}": name for name in ("And", "Or", "Not")},
+    "minimum": "Min",
+    "maximum": "Max",
+    "lt": "Less",
+    "le": "LessOrEqual",
+    "eq": "Equal",
+    "to": "Cast",
+    "sum": "ReduceSum",
+    "cat": "Concat",
+    "matmul": "MatMul",
+    "index_select": "Gather",
+    "take": "Gather",
+}
+
+
+class ProgramResults(Results):
+    """u at one time. Its `problem` is a stand-in that has the right columns and box."""
+
+    def __init__(self, program: Player, description: Mapping[str, str | bytes]) -> None:
+        facts = {key: json.loads(description[key]) for key in ("time", "columns", "low", "high")}
+        ranges = zip(facts["columns"], facts["low"], facts["high"], strict=True)
+        columns = [{"name": name, "min": low, "max": high} for name, low, high in ranges]
+        self.time: float = facts["time"]
+        self.problem = compile_problem(
+            {
+                "domain": {"axes": columns[:MAX_AXES]},
+                "parameters": columns[MAX_AXES:],
+                "equation": {"velocity": [0] * len(columns[:MAX_AXES])},
+                "initial": 0,
+                "time": {"end": self.time or 1},
+            }
+        )
+        network = cast(Network, program)  # at its own time, a network is only ever called
+        self._solution = Solution(Transport(self.problem), network, self.time, self.time, network)
+        self._solution(self._solution.transport.box.centre[None])  # a foreign program fails here
+
+    def metrics(self) -> None:
+        return None
+
+    def at(self, time: float | None, quantity: str = "u") -> Solution:
+        if time is not None and snap(time, [self.time]) != self.time:
+            raise refusal("/time", f"This file holds only t = {self.time!r}. {DOWNLOAD}")
+        return self._solution
+
+
+def read_onnx(content: bytes) -> ProgramResults:
+    import onnx
+
+    model, tape = onnx.load_from_string(content), Tape(0)
+    for tensor in model.graph.initializer:
+        # Not `numpy_helper.to_array`, which would open any path that a tensor names.
+        dtype = onnx.helper.tensor_dtype_to_np_dtype(tensor.data_type)
+        tape.constants[tensor.name] = _array(tensor.raw_data, dtype, list(tensor.dims))
+    for node in model.graph.node:
+        inputs = list(node.input)
+        axis = next((each.i for each in node.attribute if each.name == "axis"), None)
+        if node.op_type in ("ReduceSum", "Squeeze", "Unsqueeze"):
+            axis = int(tape.constants[inputs.pop()][0])
+        tape.instructions[Instruction(node.op_type, tuple(inputs), axis)] = node.output[0]
+    return ProgramResults(Player(tape, OUTPUT), {p.key: p.value for p in model.metadata_props})
+
+
+def read_pt2(content: bytes) -> ProgramResults:
+    with ZipFile(io.BytesIO(content)) as archive:
+        files = {name.partition("/")[2]: archive.read(name) for name in archive.namelist()}
+    module, tape = json.loads(files["models/model.json"])["graph_module"], Tape(0)
+    stored = json.loads(files["data/weights/model_weights_config.json"])["config"]
+    for spec in module["signature"]["input_specs"]:
+        if buffer := spec.get("buffer"):
+            entry = stored[buffer["buffer_name"]]
+            tape.constants[buffer["arg"]["name"]] = _array(
+                files[f"data/weights/{entry['path_name']}"],
+                _PT2_TYPES[entry["tensor_meta"]["dtype"]],
+                [size["as_int"] for size in entry["tensor_meta"]["sizes"]],
+            )
+    for node in module["graph"]["nodes"]:
+        if names := _tensor_names(node["outputs"]):  # the rest are assertions
+            tape.instructions[_instruction(node)] = names[0]
+    [result] = _tensor_names(module["graph"]["outputs"])
+    description = {name.removeprefix("extra/"): text for name, text in files.items()}
+    return ProgramResults(Player(tape, result), description)
+
+
+def _instruction(node: dict[str, Any]) -> Instruction:
+    name = node["target"].removeprefix("torch.ops.aten.").partition(".")[0]
+    arguments = {entry["name"]: entry["arg"] for entry in node["inputs"]}
+    axis = 0 if name in ("take", "cat") else None
+    if dim := arguments.get("dim"):
+        axis = dim["as_int"] if "as_int" in dim else dim["as_ints"][0]
+    inputs = tuple(_tensor_names(list(arguments.values())))
+    return Instruction(_PT2_OPERATORS.get(name, name.capitalize()), inputs, axis)
+
+
+def _tensor_names(arguments: list[dict[str, Any]]) -> list[str]:
+    groups = ([a["as_tensor"]] if "as_tensor" in a else a.get("as_tensors", []) for a in arguments)
+    return [tensor["name"] for group in groups for tensor in group]
+
+
+def _array(raw: bytes, dtype: Any, shape: list[int]) -> np.ndarray:
+    return np.frombuffer(raw, dtype).reshape(shape).copy()
