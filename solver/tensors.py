@@ -119,12 +119,12 @@ class Random:
         order = self.permutation(len(preference))
         if count >= len(preference):
             return order, torch.ones_like(order, dtype=torch.float64)
-        liking = preference[order].double()
-        liking += 1e-9 * liking.mean() + TINY
-        chance = liking * (count / liking.sum())
+        proposal = preference[order].double()
+        proposal += 1e-9 * proposal.mean() + TINY
+        chance = proposal * (count / proposal.sum())
         while float(chance.max()) > 1 + 1e-9:
             certain = chance >= 1
-            rest = liking.masked_fill(certain, 0)
+            rest = proposal.masked_fill(certain, 0)
             chance = (rest * ((count - certain.sum()) / rest.sum())).masked_fill(certain, 1)
         marks = torch.arange(count, device=self.device) + self.uniform(1)
         found = torch.searchsorted(chance.cumsum(0), marks).clamp_max(len(chance) - 1)

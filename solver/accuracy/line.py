@@ -12,7 +12,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from solver.accuracy.paths import Estimate, Moment, step_error
+from solver.accuracy.paths import Estimate, TimeLevel, step_error
 from solver.sampling.sampler import Sample
 from solver.tensors import TINY, Field
 from solver.transport.step import Transport
@@ -34,12 +34,12 @@ class LineEstimator:
         self._done = self._measured = -1
         self._sizes = [TINY, 0.0]  # the squared local errors of the fits, and of the steps
 
-    def suits(self, history: Sequence[Moment]) -> bool:
+    def suits(self, history: Sequence[TimeLevel]) -> bool:
         """Tell whether the grid resolves the solution: it changes little from cell to cell."""
         values = history[-1].field(self._grid)
         return bool(values.diff().abs().max() <= 0.1 * (values.max() - values.min()))
 
-    def estimate(self, history: Sequence[Moment], sample: Sample) -> Estimate:
+    def estimate(self, history: Sequence[TimeLevel], sample: Sample) -> Estimate:
         """Estimate the error of the last network of a history."""
         transport, last, before = self._transport, history[-1], history[-2]
         if self._done < 0:
@@ -58,7 +58,7 @@ class LineEstimator:
         parts = (errors**2 * (1 - share), errors**2 * share, 0 * errors)
         return Estimate("local errors carried on a grid", values, errors, *parts, largest)
 
-    def _advance(self, earlier: Moment, now: Moment) -> None:
+    def _advance(self, earlier: TimeLevel, now: TimeLevel) -> None:
         """Step the corrected solution, less the step's own error, and compare with the network."""
         transport, grid = self._transport, self._grid
         self._done += 1

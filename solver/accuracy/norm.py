@@ -28,7 +28,7 @@ CONSTANT = 1e-12
 
 
 @dataclass(frozen=True)
-class Yardstick:
+class ErrorNorm:
     """The sizes of a solution at one time, against which its errors are measured."""
 
     deviation: float  # the standard deviation of u, or 0 if it is constant
@@ -40,7 +40,7 @@ class Yardstick:
     @staticmethod
     def of(
         sample: Sample, values: Tensor, largest: float, level_set: bool, noise: float
-    ) -> "Yardstick":
+    ) -> "ErrorNorm":
         """Measure true values (N,). `largest` is the largest deviation at other saved times.
 
         u counts as constant if it varies by no more than `noise`.
@@ -50,7 +50,7 @@ class Yardstick:
         deviation = deviation if deviation > CONSTANT * size + noise else 0.0
         scale = max(deviation, largest) or size or 1.0
         enclosed = float(sample.weights @ (values < 0).double())
-        plain = Yardstick(deviation, scale, max(float(values.max() - values.min()), scale))
+        plain = ErrorNorm(deviation, scale, max(float(values.max() - values.min()), scale))
         if level_set and enclosed > 0:
             distances, order = values.abs().sort()
             within = int((sample.weights[order].cumsum(0) < BAND_VOLUME * enclosed).sum())
@@ -104,7 +104,7 @@ def near_zero(values: Tensor, width: float) -> Tensor:
 
 
 def steepness(field: Field, box: Box) -> Field:
-    """Return a guide for sampling: the root of the gradient's length, so that tails count too."""
+    """Return an importance for sampling: the root of the gradient's length, so that tails count too."""
     return partial(_steepness, field, box)
 
 

@@ -28,7 +28,7 @@ ALONG_PATHS = "local errors along random paths"
 
 
 @dataclass(frozen=True)
-class Moment:
+class TimeLevel:
     """The network at the end of a step. `error` is its estimated RMS error, at a saved time."""
 
     time: float
@@ -64,7 +64,7 @@ def traced_estimate(truth: Field, field: Field, t: float, sample: Sample) -> Est
 
 def path_estimate(
     transport: Transport,
-    history: Sequence[Moment],
+    history: Sequence[TimeLevel],
     sample: Sample,
     structure: Tensor,
     rng: Random,
@@ -80,7 +80,7 @@ def path_estimate(
     last, before = history[-1], history[-2]
     values = last.factor * transport.step(before.field, before.time, last.time)(sample.points)
     errors = last.field(sample.points) - values
-    starts = [n for n, moment in enumerate(history[:-HORIZON]) if moment.error is not None]
+    starts = [n for n, level in enumerate(history[:-HORIZON]) if level.error is not None]
     history = history[starts[-1] if starts else 0 :]
     steps, stands_for = len(history) - 1, _representatives(history, rng)
     # Of a long past, the latest fits count one by one, and a sample of the others stands for them.
@@ -112,7 +112,7 @@ def path_estimate(
 
     affordable = min(steps * FIT_VALUES[0], FIT_VALUES[1]) // sum(costs)
     count, paths = _points_and_paths(_within(affordable, FIT_PATHS), effort)
-    rows, chance = rng.thin(_liking(sample, structure, errors), count)
+    rows, chance = rng.thin(_proposal(sample, structure, errors), count)
     (sums,), weights = _along_paths(
         transport, history, missed_before, sample.points[rows], paths, rng
     )
@@ -125,7 +125,7 @@ def path_estimate(
         cost * sum(costs[index - 1] for index in stands_for)
     )
     count, paths = _points_and_paths(_dear(affordable, STEP_PATHS, cost**2, 6), effort)
-    rows, chance = rng.thin(_liking(sample, structure), count)
+    rows, chance = rng.thin(_proposal(sample, structure), count)
     (sums, fits), _ = _along_paths(
         transport, history, stepped_and_missed, sample.points[rows], paths, rng
     )
@@ -136,7 +136,7 @@ def path_estimate(
     return Estimate(ALONG_PATHS, values, errors, from_fits, from_steps, from_both, largest)
 
 
-def step_error(transport: Transport, start: Moment, stop: float, points: Tensor) -> Tensor:
+def step_error(transport: Transport, start: TimeLevel, stop: float, points: Tensor) -> Tensor:
     """Return the error (N,) of one step, by Richardson's comparison with two half steps."""
     middle = (start.time + stop) / 2
     whole = transport.step(start.field, start.time, stop)
@@ -148,13 +148,13 @@ def step_error(transport: Transport, start: Moment, stop: float, points: Tensor)
 def control_points(cost: int, sample: Sample, structure: Tensor, rng: Random) -> Sample:
     """Thin a sample to as many points as `step_error` can afford, for a step of this cost."""
     count = _dear(CONTROL_VALUES // cost**2, CONTROL_POINTS, cost**2, 3)
-    rows, chance = rng.thin(_liking(sample, structure), count)
+    rows, chance = rng.thin(_proposal(sample, structure), count)
     return Sample(sample.points[rows], sample.weights[rows] / chance)
 
 
-def _representatives(history: Sequence[Moment], rng: Random) -> dict[int, float]:
+def _representatives(history: Sequence[TimeLevel], rng: Random) -> dict[int, float]:
     """Draw one step from each group of neighbours, with the factor that makes it stand for all."""
-    sizes = [moment.step_error or 0.0 for moment in history[1:]]
+    sizes = [level.step_error or 0.0 for level in history[1:]]
     sizes = [size + sum(sizes) / len(sizes) / 4 + TINY for size in sizes]
     chosen = {}
     # The first step is unlike the others if the data are rough, so it stands for itself.
@@ -169,7 +169,7 @@ def _representatives(history: Sequence[Moment], rng: Random) -> dict[int, float]
 
 def _along_paths(
     transport: Transport,
-    history: Sequence[Moment],
+    history: Sequence[TimeLevel],
     local: Callable[[int, Tensor], Tensor],
     points: Tensor,
     paths: int,
@@ -207,7 +207,7 @@ def _points_and_paths(total: int, effort: float) -> tuple[int, int]:
     return total // paths, paths
 
 
-def _liking(sample: Sample, structure: Tensor, errors: Tensor | None = None) -> Tensor:
+def _proposal(sample: Sample, structure: Tensor, errors: Tensor | None = None) -> Tensor:
     """Prefer the points at which squared errors are likely to be large."""
     shape = structure / structure.max().clamp_min(TINY)
     masses = [sample.weights * part for part in (shape**4, shape)]

@@ -104,8 +104,8 @@ def _batch(mlp: Mlp, pool: Data, losses: Tensor, rng: Random) -> tuple[Data, Mlp
     """
     importance = pool.importance()
     hard, usual = losses.sqrt(), importance.sqrt()
-    liking = hard / hard.sum().clamp_min(TINY) + usual / usual.sum()
-    rows, chance = rng.thin(liking, max(MIN_BATCH, BATCH_PER_WEIGHT * mlp.size))
+    proposal = hard / hard.sum().clamp_min(TINY) + usual / usual.sum()
+    rows, chance = rng.thin(proposal, max(MIN_BATCH, BATCH_PER_WEIGHT * mlp.size))
     batch = pool.part(rows, 1 / (chance * importance.sum()))
     some = batch.inputs[: MIN_BATCH // 2]
     centre, spread = some.median(dim=0).values, input_spread(some)

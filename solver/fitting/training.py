@@ -23,8 +23,8 @@ MIN_POOL = 1024
 # Bounds on memory: the pool takes some 100 MB, and the Gram matrix with its factor 200 MB.
 MAX_POOL_NUMBERS = 4_000_000
 MAX_WEIGHTS = 4500
-# Held-out and training errors have parted at this ratio.
-PARTED = 1.35
+# A fit is overfitted when its held-out error is this many times its training error.
+OVERFITTED = 1.35
 OUTLIERS = 4
 # A round that multiplies the pool's error by this is undone.
 SETBACK = 3.0
@@ -66,7 +66,7 @@ class Fit:
 
 
 @dataclass
-class _Runner:
+class _Candidate:
     """One perceptron in training, and the best that it has been."""
 
     mlp: Mlp
@@ -96,42 +96,42 @@ class Training:
 
         With `polish`, training goes on past the goal for as long as that pays well.
         """
-        runner = self._winner(
-            [_Runner(mlp, mlp, self._judge(mlp)) for mlp in starts], goal, deadline
+        candidate = self._winner(
+            [_Candidate(mlp, mlp, self._judge(mlp)) for mlp in starts], goal, deadline
         )
         limit: Limit | None = None
-        while runner.error > goal and limit is None:
+        while candidate.error > goal and limit is None:
             if time.monotonic() > deadline:
                 limit = "time"
                 break
-            self._advance(runner, deadline)
-            if runner.error > goal:
-                self._add_points_if_parted(runner, deadline)
-                limit = self._mend_if_slow(runner, goal, deadline)
+            self._advance(candidate, deadline)
+            if candidate.error > goal:
+                self._add_points_if_overfitted(candidate, deadline)
+                limit = self._adapt_if_slow(candidate, goal, deadline)
         for _ in range(POLISH_ROUNDS if polish and limit is None else 0):
-            before = runner.error
-            if (before < POLISHED * goal and runner.history) or time.monotonic() > deadline:
+            before = candidate.error
+            if (before < POLISHED * goal and candidate.history) or time.monotonic() > deadline:
                 break
-            self._advance(runner, deadline)
-            if before < POLISH_GAIN * runner.error:
+            self._advance(candidate, deadline)
+            if before < POLISH_GAIN * candidate.error:
                 break
         points = len(self._pool) if self._pool else 0
-        return Fit(runner.best, runner.error, self._iterations, points, self._dtype, limit)
+        return Fit(candidate.best, candidate.error, self._iterations, points, self._dtype, limit)
 
-    def _winner(self, runners: list[_Runner], goal: float, deadline: float) -> _Runner:
+    def _winner(self, candidates: list[_Candidate], goal: float, deadline: float) -> _Candidate:
         """Try each briefly, keep the better half, and so on."""
         rounds = TRIAL_ROUNDS
-        while len(runners) > 1:
-            for runner in runners:
+        while len(candidates) > 1:
+            for candidate in candidates:
                 for _ in range(rounds):
                     # A rival is not worth its trial once another is close to the goal.
-                    lead = min(r.error for r in runners)
-                    beaten = lead < CLOSE * goal and runner.error > lead
+                    lead = min(r.error for r in candidates)
+                    beaten = lead < CLOSE * goal and candidate.error > lead
                     if lead > goal and not beaten and time.monotonic() < deadline:
-                        self._advance(runner, deadline)
-            runners = sorted(runners, key=lambda r: r.error)[: (len(runners) + 1) // 2]
+                        self._advance(candidate, deadline)
+            candidates = sorted(candidates, key=lambda r: r.error)[: (len(candidates) + 1) // 2]
             rounds += 1
-        return runners[0]
+        return candidates[0]
 
     def _judge(self, mlp: Mlp) -> float:
         error = self._held.error(residuals(mlp, self._held, self._dtype))
@@ -143,90 +143,90 @@ class Training:
         self._seconds_per_point = (time.monotonic() - started) / count
         return data
 
-    def _advance(self, runner: _Runner, deadline: float) -> None:
+    def _advance(self, candidate: _Candidate, deadline: float) -> None:
         if self._pool is None:
-            count = self._rules.points or max(MIN_POOL, POOL_PER_WEIGHT * runner.mlp.size)
-            self._pool = self._draw(count, runner.mlp) or self._held
+            count = self._rules.points or max(MIN_POOL, POOL_PER_WEIGHT * candidate.mlp.size)
+            self._pool = self._draw(count, candidate.mlp) or self._held
         started, pool = time.monotonic(), self._pool
-        if runner.losses is None or len(runner.losses) != len(pool):
-            runner.losses = pool.losses(residuals(runner.mlp, pool, self._dtype))
+        if candidate.losses is None or len(candidate.losses) != len(pool):
+            candidate.losses = pool.losses(residuals(candidate.mlp, pool, self._dtype))
         descend = natural_round if self._rules.natural_gradient else plain_round
-        done = descend(runner.mlp, pool, runner.losses, self._dtype, self._rng, deadline)
+        done = descend(candidate.mlp, pool, candidate.losses, self._dtype, self._rng, deadline)
         self._iterations += done.iterations
         error = self._judge(done.mlp)
         losses = pool.losses(residuals(done.mlp, pool, self._dtype))
-        if losses.sum() < SETBACK**2 * runner.losses.sum() or not runner.history:
-            runner.mlp, runner.losses = done.mlp, losses.nan_to_num(0.0, 0.0)
+        if losses.sum() < SETBACK**2 * candidate.losses.sum() or not candidate.history:
+            candidate.mlp, candidate.losses = done.mlp, losses.nan_to_num(0.0, 0.0)
         else:
             # The round threw up a spike where its batch had no point. The next batch will have.
             error = math.inf
-            spikes = losses.nan_to_num(0.0, 0.0) * (runner.losses.sum() / losses.nansum())
-            runner.losses = runner.losses + spikes.nan_to_num(0.0)
-        if error < runner.error:
-            runner.best, runner.error = done.mlp, error
-        runner.blocked = done.blocked
-        runner.history.append(runner.error)
+            spikes = losses.nan_to_num(0.0, 0.0) * (candidate.losses.sum() / losses.nansum())
+            candidate.losses = candidate.losses + spikes.nan_to_num(0.0)
+        if error < candidate.error:
+            candidate.best, candidate.error = done.mlp, error
+        candidate.blocked = done.blocked
+        candidate.history.append(candidate.error)
         self._round_seconds = time.monotonic() - started
         self._watch()
 
-    def _add_points_if_parted(self, runner: _Runner, deadline: float) -> None:
+    def _add_points_if_overfitted(self, candidate: _Candidate, deadline: float) -> None:
         """Train on the held-out points too, and hold out new ones."""
         pool, held = self._pool, self._held
-        if pool is None or runner.losses is None or self._rules.points:
+        if pool is None or candidate.losses is None or self._rules.points:
             return
-        unseen = held.losses(residuals(runner.mlp, held, self._dtype))
-        seen = runner.losses.sum() / pool.importance().sum()
-        parted = unseen.sum() / held.importance().sum() > PARTED**2 * seen
+        unseen = held.losses(residuals(candidate.mlp, held, self._dtype))
+        seen = candidate.losses.sum() / pool.importance().sum()
+        overfitted = unseen.sum() / held.importance().sum() > OVERFITTED**2 * seen
         count = max(len(held), 2 * len(pool) // 3)
         numbers = pool.inputs.shape[1] + 8 + (0 if pool.jets is None else pool.jets[0].numel())
         if (
             not (
-                parted
+                overfitted
                 or len(held) < len(pool) / 3
-                or len(pool) < 0.7 * POOL_PER_WEIGHT * runner.mlp.size
+                or len(pool) < 0.7 * POOL_PER_WEIGHT * candidate.mlp.size
             )
             or (len(pool) + count) * numbers > MAX_POOL_NUMBERS
             or 3 * count * self._seconds_per_point > deadline - time.monotonic()
         ):
             return
-        if (fresh := self._draw(count, runner.best)) is not None:
+        if (fresh := self._draw(count, candidate.best)) is not None:
             self._pool, self._held = Data.joined([pool, held]), fresh
-            runner.error = self._judge(runner.best)
-        elif parted and len(held) > MIN_POOL:
+            candidate.error = self._judge(candidate.best)
+        elif overfitted and len(held) > MIN_POOL:
             # With no more points to be had, the worst few change sides.
             order = unseen.argsort(descending=True)
             self._pool = Data.joined([pool, held.part(order[:OUTLIERS], len(held) / OUTLIERS)])
             self._held = held.part(order[OUTLIERS:], 1.0)
 
-    def _mend_if_slow(self, runner: _Runner, goal: float, deadline: float) -> Limit | None:
-        history = runner.history
-        if len(history) < (2 if runner.blocked else PATIENCE):
+    def _adapt_if_slow(self, candidate: _Candidate, goal: float, deadline: float) -> Limit | None:
+        history = candidate.history
+        if len(history) < (2 if candidate.blocked else PATIENCE):
             return None
         gain = history[len(history) // 2 - 1] / history[-1]
-        if gain > SLOW or gain**1.5 > runner.error / goal:
+        if gain > SLOW or gain**1.5 > candidate.error / goal:
             return None
-        if self._at_float32_floor(runner):
-            self._dtype, runner.history, runner.losses = torch.float64, [], None
+        if self._at_float32_floor(candidate):
+            self._dtype, candidate.history, candidate.losses = torch.float64, [], None
             return None
-        futile = len(self._plateaus) > 1 and self._plateaus[-2] < STUCK**3 * runner.error
-        size = runner.mlp.size * WIDENING**2
+        futile = len(self._plateaus) > 1 and self._plateaus[-2] < STUCK**3 * candidate.error
+        size = candidate.mlp.size * WIDENING**2
         may_widen = self._rules.widen and size < MAX_WEIGHTS and not futile
         seconds = ROUNDS_TO_PAY * self._round_seconds * WIDENING**4
         if may_widen and seconds < deadline - time.monotonic():
             assert self._pool is not None
-            assert runner.losses is not None
-            losses = self._pool.losses(residuals(runner.mlp, self._pool, self._dtype))
+            assert candidate.losses is not None
+            losses = self._pool.losses(residuals(candidate.mlp, self._pool, self._dtype))
             trouble = self._pool.inputs[self._rng.choice(losses, 256)]
-            runner.mlp, runner.history = widened(runner.mlp, trouble, self._rng), []
-            self._plateaus.append(runner.error)
+            candidate.mlp, candidate.history = widened(candidate.mlp, trouble, self._rng), []
+            self._plateaus.append(candidate.error)
         elif not may_widen and gain < STUCK and len(history) >= 2 * PATIENCE:
             return "stall"
         return None
 
-    def _at_float32_floor(self, runner: _Runner) -> bool:
+    def _at_float32_floor(self, candidate: _Candidate) -> bool:
         if self._rules.dtype or self._dtype == torch.float64 or self._pool is None:
             return False
-        losses = self._pool.losses(residuals(runner.mlp, self._pool, self._dtype))
+        losses = self._pool.losses(residuals(candidate.mlp, self._pool, self._dtype))
         size = math.sqrt(float(losses.sum() / self._pool.importance().sum()))
-        steep = runner.mlp.weights[0][:, :-1].abs().max() > STEEP
-        return bool(steep) or size < FLOAT32_FLOOR * (3 if runner.blocked else 0.1)
+        steep = candidate.mlp.weights[0][:, :-1].abs().max() > STEEP
+        return bool(steep) or size < FLOAT32_FLOOR * (3 if candidate.blocked else 0.1)

@@ -10,8 +10,8 @@ from typing import Any
 from solver.fitting.training import Fit
 from solver.grids.grid import Grid
 from solver.grids.size import in_words
-from solver.methods.grids.resolution import Resolution
-from solver.methods.grids.trials import Plan, Trial
+from solver.methods.grids.resolution import ResolutionSearch
+from solver.methods.grids.trials import Resolution, Trial
 from solver.methods.loop import marched
 from solver.methods.run import Run
 from solver.methods.snapshots import check_useful
@@ -26,7 +26,7 @@ def grid_semi_lagrangian(run: Run) -> Iterator[Step]:
 
 class _OnGrid:
     def __init__(self, run: Run) -> None:
-        self._run, self._resolution = run, Resolution(run)
+        self._run, self._resolution = run, ResolutionSearch(run)
         self._trial: Trial | None = None
         self._times: list[float] = []
 
@@ -38,7 +38,7 @@ class _OnGrid:
         if self._trial is None:  # an earlier attempt has chosen the resolution
             run, last = self._run, self._run.steps[-1]
             self._resolution.limit = last.settings["limited_by"]
-            plan = Plan(tuple(last.settings["nodes"]), last.metrics["level"])
+            plan = Resolution(tuple(last.settings["nodes"]), last.metrics["level"])
             known = [grid for grid in run.networks if isinstance(grid, Grid)]
             self._trial = self._resolution.solved(plan, known)
         return self._outcome(self._trial)
@@ -51,7 +51,7 @@ class _OnGrid:
         if snapshot is not None:
             check_useful(run, snapshot, f"the grid of {in_words(grid.shape)} nodes", cause)
         metrics: dict[str, float | bool] = {"level": trial.plan.level}
-        if resolution.timetable.reckless(run.time, t):
+        if resolution.schedule.reckless(run.time, t):
             metrics["reckless"] = True
         doubts = []
         if resolution.blind(trial.plan.shape):

@@ -8,7 +8,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from solver.accuracy.norm import Yardstick
+from solver.accuracy.norm import ErrorNorm
 from solver.errors import SolveError
 from solver.fitting.data import Data
 from solver.fitting.training import Fit, Training
@@ -63,7 +63,7 @@ class HeadFit:
         count = run.fresh_points(wanted, task.time, HELD_VALUES)
         self._sample = run.collocation_points(count, self._guess)
         self._values = self._targets(self._sample.points)
-        self._yardstick: Yardstick = run.yardstick(self._sample, self._values)
+        self._yardstick: ErrorNorm = run.yardstick(self._sample, self._values)
 
     def fitted(self, at_least: float = 0.0) -> tuple[Network, Fit]:
         """Return the network, and how its fit went. It may take `at_least` so many seconds."""
@@ -177,7 +177,7 @@ class HeadFit:
             return self._data(network, *self._pushed_forward(count, field))
         sample = run.collocation_points(count, field)
         if run.sampling != "uniform":
-            sample = run.sampler.with_outposts(sample, run.rng)
+            sample = run.sampler.with_corner_points(sample, run.rng)
         return self._data(network, sample, self._targets(sample.points))
 
     def _pushed_forward(self, count: int, field: Field) -> tuple[Sample, Tensor]:

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from solver.accuracy.line import LineEstimator
-from solver.accuracy.norm import Yardstick, near_zero, steepness
-from solver.accuracy.paths import Moment
+from solver.accuracy.norm import ErrorNorm, near_zero, steepness
+from solver.accuracy.paths import TimeLevel
 from solver.budget import Budget
 from solver.fitting.gram import too_large_for_gram
 from solver.fitting.training import Rules
@@ -104,10 +104,10 @@ class Run:
         if not self.problem.level_set:
             self.transport.negligible = NEGLIGIBLE * self.settings.tolerance * self.deviation
 
-    def history(self) -> list[Moment]:
+    def history(self) -> list[TimeLevel]:
         """Return every network so far."""
         return [
-            Moment(
+            TimeLevel(
                 step.time,
                 network.in_precision(self.dtype),
                 step.snapshot["estimated_error"]["rms"] if step.snapshot else None,
@@ -144,9 +144,9 @@ class Run:
             if (source := self.problem.source) is not None:
                 self._mark(source, stop)
 
-    def yardstick(self, sample: Sample, values: Tensor) -> Yardstick:
+    def yardstick(self, sample: Sample, values: Tensor) -> ErrorNorm:
         """Measure the true values on a sample."""
-        yardstick = Yardstick.of(
+        yardstick = ErrorNorm.of(
             sample, values, self.deviation, self.problem.level_set, self.rounding(values)
         )
         self.band = yardstick.band or self.band
@@ -159,7 +159,7 @@ class Run:
         change = (values - self.networks[0].offset).abs().max()
         return TRACING_NOISE * self.transport.flow.tolerance * float(change)
 
-    def guide(self, field: Field) -> Field:
+    def importance(self, field: Field) -> Field:
         """Return a function that is large where a solution like this field needs points."""
         band = self.band
         if self.sampling == "gradient" or band is None:
@@ -168,13 +168,15 @@ class Run:
 
     def refocus(self, field: Field) -> None:
         """Point the sampler at the structure of a solution like this field."""
-        self.sampler.refocus(self.guide(field), self.rng, None if self.problem.level_set else field)
+        self.sampler.refocus(
+            self.importance(field), self.rng, None if self.problem.level_set else field
+        )
 
     def collocation_points(self, count: int, field: Field) -> Sample:
         """Draw points to fit a solution like this field."""
         if self.sampling == "uniform":
             return self.sampler.uniform(count, self.rng)
-        return self.sampler.draw(count, self.guide(field), self.rng)
+        return self.sampler.draw(count, self.importance(field), self.rng)
 
     def deadline(self, share: float, plan: bool = True) -> float:
         """When some work must end, if it may take this share of the time that is left.

@@ -6,8 +6,8 @@ from typing import Any
 
 from torch import Tensor
 
-from solver.accuracy.norm import Yardstick
-from solver.accuracy.paths import Estimate, Moment, path_estimate, root_of, traced_estimate
+from solver.accuracy.norm import ErrorNorm
+from solver.accuracy.paths import Estimate, TimeLevel, path_estimate, root_of, traced_estimate
 from solver.errors import SolveError
 from solver.methods.run import Run
 from solver.methods.steppers import Outcome
@@ -42,7 +42,7 @@ def snapshot(run: Run, outcome: Outcome, care: float = 1.0) -> dict[str, Any]:
     t, network, points = outcome.time, outcome.network, outcome.fit.points
     problem, transport, started = run.problem, run.transport, time.monotonic()
     field = enforced(transport, network.in_precision(run.dtype), t)
-    guide = run.guide(network.in_precision(run.dtype))
+    importance = run.importance(network.in_precision(run.dtype))
     widest = max(mlp.size for mlp in (network.head, *network.stages))
     count = min(max(POINTS_PER_WEIGHT * widest, POINTS[0]), POINTS[1])
     count = run.fresh_points(max(count, min(points, MAX_POINTS)), t, VALUES)
@@ -51,17 +51,25 @@ def snapshot(run: Run, outcome: Outcome, care: float = 1.0) -> dict[str, Any]:
         count = min(max(count, round(MISPLACED_POINTS / run.settings.tolerance)), MAX_POINTS)
     if run.sampler.focused or run.sampling == "uniform" or network.stages[1:]:
         run.refocus(network.in_precision(run.dtype))
-    sample = run.sampler.draw(count, guide, run.rng)
+    sample = run.sampler.draw(count, importance, run.rng)
     if transport.diffusion is None or not t:
         estimate = traced_estimate(run.traced(t), field, t, sample)
     else:
-        history = [*run.history(), Moment(t, field, factor=outcome.metrics.get("mass_factor", 1.0))]
+        history = [
+            *run.history(),
+            TimeLevel(t, field, factor=outcome.metrics.get("mass_factor", 1.0)),
+        ]
         long = len(history) > LONG_RUN and run.settings.steps is None
         if long and run.line is not None and run.line.suits(history):
             estimate = run.line.estimate(history, sample)
         else:
             estimate = path_estimate(
-                transport, history, sample, guide(sample.points), run.rng, care * run.budget.effort
+                transport,
+                history,
+                sample,
+                importance(sample.points),
+                run.rng,
+                care * run.budget.effort,
             )
     run.budget.note_estimate((time.monotonic() - started) / care, len(problem.saved_times))
     return described(run, t, sample, estimate, _mass(run, field, sample))
@@ -113,7 +121,7 @@ def check_useful(
 
 
 def _figures(
-    estimate: Estimate, sample: Sample, yardstick: Yardstick, measured: bool
+    estimate: Estimate, sample: Sample, yardstick: ErrorNorm, measured: bool
 ) -> dict[str, Any]:
     norms = [sample.weights, *yardstick.norms(sample, estimate.values).T]
 

@@ -8,7 +8,7 @@ from itertools import pairwise
 import torch
 
 from solver.accuracy.norm import CONSTANT
-from solver.accuracy.paths import Moment, control_points, step_error
+from solver.accuracy.paths import TimeLevel, control_points, step_error
 from solver.methods.run import Run
 from solver.methods.schedule import Strain, stops_of
 from solver.sampling.sampler import Sample
@@ -122,13 +122,13 @@ class StepControl:
         """Shorten a step until its error is allowed. Also tells whether the data are rough."""
         run, now = self._run, self._run.time
         interval = next(b - a for a, b in pairwise(run.problem.saved_times) if b > now)
-        guide = run.guide(run.networks[-1].in_precision(run.dtype))
-        sample = run.sampler.draw(SAMPLE, guide, run.rng)
+        importance = run.importance(run.networks[-1].in_precision(run.dtype))
+        sample = run.sampler.draw(SAMPLE, importance, run.rng)
         cost = run.transport.cost(now, now + length)
         sample = control_points(
             math.isqrt(cost * run.transport.cost(now + length / 2, now + length)),
             sample,
-            guide(sample.points),
+            importance(sample.points),
             run.rng,
         )
         error, rough = self._error(sample, now + length), False
@@ -178,7 +178,7 @@ class StepControl:
     def _error(self, sample: Sample, stop: float) -> float:
         """Return a step's relative error, with most points moved to where the flow takes them."""
         run, transport = self._run, self._run.transport
-        moment = Moment(run.time, run.networks[-1].in_precision(run.dtype))
+        moment = TimeLevel(run.time, run.networks[-1].in_precision(run.dtype))
         moved = transport.motion.trace(sample.points, moment.time, stop, None, coarse=True).points
         follows = ~transport.walls.outside(moved)
         follows[::4] = False

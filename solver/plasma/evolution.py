@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from solver.plasma.flow import carried
-from solver.plasma.history import History
+from solver.plasma.history import FieldHistory
 from solver.plasma.markers import Record
 from solver.plasma.modes import Modes
 from solver.plasma.polynomials import Polynomials
@@ -19,7 +19,7 @@ from solver.tensors import Field, weighted_rms, weighted_std
 class Evolution:
     """A history with the `moments` (times, d + 3) of a `Record`, averaged over the parameters."""
 
-    history: History
+    history: FieldHistory
     moments: Tensor
     escaped: float
 
@@ -31,7 +31,7 @@ class Evolution:
         density = polynomials.through(torch.stack([r.density for r in records], dim=1))
         moments = polynomials.through(torch.stack([r.moments for r in records], dim=1))[:, 0]
         escaped = max(record.escaped for record in records)
-        return Evolution(History(times, density, modes, polynomials), moments, escaped)
+        return Evolution(FieldHistory(times, density, modes, polynomials), moments, escaped)
 
     def between(self, start: float, stop: float) -> "Evolution":
         """Return the part from one of its times to another."""
@@ -39,16 +39,16 @@ class Evolution:
         return Evolution(part, self.moments[first : first + len(part.times)], self.escaped)
 
 
-class Witnesses:
+class ProbeParticles:
     """A sample of the initial distribution that moves under one field. Its weights still hold."""
 
     def __init__(self, sample: Sample, initial: Field) -> None:
         self.weights, self.values = sample.weights, initial(sample.points)
         self.deviation = weighted_std(self.values, self.weights)
         self._initial, self._start = initial, sample.points
-        self._latest: tuple[History | None, float, Tensor] = (None, 0.0, sample.points)
+        self._latest: tuple[FieldHistory | None, float, Tensor] = (None, 0.0, sample.points)
 
-    def at(self, history: History, t: float) -> Tensor:
+    def at(self, history: FieldHistory, t: float) -> Tensor:
         """Return where they are (N, columns) at time t."""
         known, then, points = self._latest
         if known is not history or then > t:
@@ -56,7 +56,9 @@ class Witnesses:
         self._latest = (history, t, carried(history, points, then, t))
         return self._latest[2]
 
-    def difference(self, history: History, other: History, t: float) -> tuple[float, float]:
+    def difference(
+        self, history: FieldHistory, other: FieldHistory, t: float
+    ) -> tuple[float, float]:
         """Return the RMS and the largest difference between u under two fields, at time t."""
         change = self._initial(carried(other, self.at(history, t), t, 0.0)) - self.values
         return weighted_rms(change, self.weights), float(change.abs().max())

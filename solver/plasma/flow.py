@@ -5,7 +5,7 @@ from bisect import bisect_left, bisect_right
 import torch
 from torch import Tensor
 
-from solver.plasma.history import History
+from solver.plasma.history import FieldHistory
 from solver.problem import Problem
 from solver.transport.characteristics import Flow, Limits, Trace
 from solver.transport.step import Transport
@@ -16,7 +16,7 @@ READ_NUMBERS = 1 << 18
 ROUNDING = 1e-12
 
 
-def carried(history: History, points: Tensor, start: float, stop: float) -> Tensor:
+def carried(history: FieldHistory, points: Tensor, start: float, stop: float) -> Tensor:
     """Follow points (N, columns) forward or backward, by the Verlet steps that made the history.
 
     Those steps are reversible, so the way back retraces the way there to rounding.
@@ -57,7 +57,7 @@ class KineticFlow(Flow):
     The velocity box is only a window on phase space, so no characteristic ends at a side.
     """
 
-    history: History
+    history: FieldHistory
 
     def __init__(self, walls: Walls, problem: Problem) -> None:
         super().__init__(walls, problem.velocity, Limits(ROUNDING, problem.end, (), None))

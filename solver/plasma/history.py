@@ -16,7 +16,7 @@ NEIGHBOURS = 2
 
 
 @dataclass(frozen=True, eq=False)
-class History:
+class FieldHistory:
     """`density` is (times, polynomials, modes), and complex."""
 
     times: list[float]
@@ -40,12 +40,12 @@ class History:
         rows = self.density[first : first + len(near)]
         return (rows.new_tensor(weights)[:, None, None] * rows).sum(dim=0)
 
-    def between(self, start: float, stop: float) -> "History":
+    def between(self, start: float, stop: float) -> "FieldHistory":
         """Return the part from one of its times to another."""
         rows = slice(bisect_left(self.times, start), bisect_left(self.times, stop) + 1)
         return replace(self, times=self.times[rows], density=self.density[rows])
 
-    def then(self, later: "History") -> "History":
+    def then(self, later: "FieldHistory") -> "FieldHistory":
         """Go on with another history, from the time at which that starts."""
         kept = bisect_left(self.times, later.times[0])
         density = torch.cat([self.density[:kept], later.density])
@@ -59,7 +59,7 @@ class History:
         """Return the RMS of the density less its mean over the positions, at each time."""
         return self.modes.density_squares(self.density).sum(dim=1).sqrt()
 
-    def minus(self, other: "History", times: list[float]) -> "History":
+    def minus(self, other: "FieldHistory", times: list[float]) -> "FieldHistory":
         """Return the difference from a history of any resolution, at some times."""
         modes = Modes(self.modes.box, list(map(max, self.modes.tops, other.modes.tops)))
         polynomials = max(self.polynomials, other.polynomials, key=len)
@@ -67,4 +67,4 @@ class History:
         for sign, history in ((1, self), (-1, other)):
             density = torch.stack([history.at(t) for t in times])
             difference[:, : density.shape[1]] += sign * history.modes.among(modes, density)
-        return History(times, difference, modes, polynomials)
+        return FieldHistory(times, difference, modes, polynomials)

@@ -14,19 +14,19 @@ from solver.problem.box import Box
 from solver.sampling.mixture import Mixture
 from solver.tensors import TINY, Field, Random
 
-# Candidates for each point that is kept, when a guide chooses among them.
+# Candidates for each point that is kept, when an importance function chooses among them.
 CANDIDATES = 3
 PARTICLES, BISECTIONS = 1536, 20
-# One training point in this many is an outpost.
-OUTPOSTS = 24
+# One training point in this many is moved towards the corners.
+CORNERS = 24
 REFOCUS_POINTS = 8192
 # Structure that fills less of the domain than this gets a mixture of its own.
 CONCENTRATED = 0.1
 # A cloud is drawn again from its own neighbourhood until about this many points have a say.
 SETTLED, MAX_REFOCUSINGS = 150, 4
-# Summits are drawn in proportion to this power of the height, with at least so many columns.
-SUMMIT_POWER, SUMMIT_COLUMNS, SUMMIT_CONCENTRATED = 6, 3, 0.003
-_FEATURES = ("features", "summits")
+# Peaks are drawn in proportion to this power of the height, with at least so many columns.
+PEAK_POWER, PEAK_COLUMNS, PEAK_CONCENTRATED = 6, 3, 0.003
+_CLOUDS, _FEATURES = ("jumps", "features", "steep_points", "peaks"), ("features", "peaks")
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,8 +44,8 @@ class Sample:
 class Sampler:
     """Draws samples of a domain. Clouds of particles tell it where uniform points are too few.
 
-    `features` mark narrow features of the data and `cliffs` their jumps: these only move with
-    the flow. `hotspots` mark the structure of the solution and `summits` the tops of its peaks:
+    `features` mark narrow features of the data and `jumps` their discontinuities: these only move
+    with the flow. `steep_points` mark the structure of the solution and `peaks` its highest parts:
     these are drawn anew.
     """
 
@@ -63,9 +63,9 @@ class Sampler:
         return self._clouds.get("features")
 
     @property
-    def hotspots(self) -> Tensor | None:
+    def steep_points(self) -> Tensor | None:
         """Particles (N, columns) on the structure, if it is concentrated."""
-        return self._clouds.get("hotspots")
+        return self._clouds.get("steep_points")
 
     @property
     def focused(self) -> bool:
@@ -96,27 +96,27 @@ class Sampler:
             first = ((values - field(ends)).abs() > (values - field(others)).abs())[:, None]
             ends, others = torch.where(first, ends, middle), torch.where(first, middle, others)
         distances = 10 ** (-2.5 - 3 * rng.uniform(PARTICLES, 1))
-        self._put("cliffs", ends + distances * box.half * rng.normal(*ends.shape))
+        self._put("jumps", ends + distances * box.half * rng.normal(*ends.shape))
 
-    def refocus(self, guide: Field, rng: Random, field: Field | None = None) -> None:
-        """Draw the hotspots in proportion to a guide, a function that is large at structure.
+    def refocus(self, importance: Field, rng: Random, field: Field | None = None) -> None:
+        """Draw the steep points in proportion to a function that is large at structure.
 
         In many dimensions a peak's top has almost none of its volume. With the `field` itself,
         that gets particles too.
         """
         for _ in range(MAX_REFOCUSINGS):
             sample = self.candidates(REFOCUS_POINTS, rng)
-            structure = guide(sample.points)
+            structure = importance(sample.points)
             mass = sample.weights * structure
             if not mass.sum() > 0:
                 return
             self.concentration = float(mass.sum() ** 2 / (mass @ structure))
-            settled = self._redraw("hotspots", sample, structure, CONCENTRATED, rng)
-            if field is not None and len(self.box.low) >= SUMMIT_COLUMNS:
+            settled = self._redraw("steep_points", sample, structure, CONCENTRATED, rng)
+            if field is not None and len(self.box.low) >= PEAK_COLUMNS:
                 values = field(sample.points)
                 height = (values - sample.weights @ values).abs()
-                height = (height / height.max().clamp_min(TINY)) ** SUMMIT_POWER
-                settled &= self._redraw("summits", sample, height, SUMMIT_CONCENTRATED, rng)
+                height = (height / height.max().clamp_min(TINY)) ** PEAK_POWER
+                settled &= self._redraw("peaks", sample, height, PEAK_CONCENTRATED, rng)
             if settled:
                 return
 
@@ -140,40 +140,38 @@ class Sampler:
         if cloud is not None:
             self._clouds[name] = cloud
 
-    def draw(self, count: int, guide: Field | None, rng: Random) -> Sample:
-        """Draw `count` points in random order, about half of them in proportion to a guide."""
-        if guide is None and not self._clouds:
+    def draw(self, count: int, importance: Field | None, rng: Random) -> Sample:
+        """Draw `count` points in random order, about half of them by an importance function."""
+        if importance is None and not self._clouds:
             return self.uniform(count, rng)
         sample = self.candidates(CANDIDATES * count, rng)
-        liking = sample.weights
-        if guide is not None:
-            liking = liking + _shares(sample.weights * guide(sample.points))
-        if "cliffs" in self._mixtures:
-            density = self._mixtures["cliffs"].density(self.box.to_unit(sample.points))
-            liking = liking + _shares(sample.weights * density) / 2
+        proposal = sample.weights
+        if importance is not None:
+            proposal = proposal + _shares(sample.weights * importance(sample.points))
+        if "jumps" in self._mixtures:
+            density = self._mixtures["jumps"].density(self.box.to_unit(sample.points))
+            proposal = proposal + _shares(sample.weights * density) / 2
         if sample.near_features is not None:
-            liking = liking + sample.near_features / 2
-        rows, chance = rng.thin(liking, count)
+            proposal = proposal + sample.near_features / 2
+        rows, chance = rng.thin(proposal, count)
         near = (
             None if sample.near_features is None else _shares(sample.near_features[rows] / chance)
         )
         return Sample(sample.points[rows], _shares(sample.weights[rows] / chance), near)
 
-    def with_outposts(self, sample: Sample, rng: Random) -> Sample:
+    def with_corner_points(self, sample: Sample, rng: Random) -> Sample:
         """Move a few points of a training sample towards the box's corners, with little weight.
 
         A network grows wild first in the corners, which hold too little volume to be drawn.
         """
-        count = len(sample.points) // OUTPOSTS
+        count = len(sample.points) // CORNERS
         unit = 2 * rng.uniform(count, sample.points.shape[1]) - 1
-        outposts = self.box.from_unit(unit.sign() * unit.abs() ** 0.2)
-        outposts = outposts[self.box.domain.contains(outposts)]
+        corners = self.box.from_unit(unit.sign() * unit.abs() ** 0.2)
+        corners = corners[self.box.domain.contains(corners)]
         points, weights = sample.points.clone(), sample.weights.clone()
-        points[: len(outposts)], weights[: len(outposts)] = outposts, 0.1 * weights.mean()
+        points[: len(corners)], weights[: len(corners)] = corners, 0.1 * weights.mean()
         near = sample.near_features
-        near = (
-            near if near is None else torch.cat([0 * near[: len(outposts)], near[len(outposts) :]])
-        )
+        near = near if near is None else torch.cat([0 * near[: len(corners)], near[len(corners) :]])
         return Sample(points, _shares(weights), near)
 
     def uniform(self, count: int, rng: Random) -> Sample:
@@ -184,7 +182,7 @@ class Sampler:
     def candidates(self, count: int, rng: Random) -> Sample:
         """Draw half uniformly and half from the mixtures, weighted by the density of the whole."""
         box, domain = self.box, self.box.domain
-        for name in sorted(self._clouds.keys() - self._mixtures.keys()):
+        for name in sorted(self._clouds.keys() - self._mixtures.keys(), key=_CLOUDS.index):
             self._mixtures[name] = Mixture.fitted(
                 box, box.wrap(box.to_unit(self._clouds[name])), rng
             )

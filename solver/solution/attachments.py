@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from solver.plasma.evolution import Evolution
-from solver.plasma.history import History
+from solver.plasma.history import FieldHistory
 from solver.plasma.modes import Modes
 from solver.plasma.polynomials import Polynomials
 from solver.problem.box import Box
@@ -68,7 +68,7 @@ class Attachments:
     def evolution(self, name: str) -> Evolution:
         """Return a field."""
         facts = self.facts(name)
-        history = History(
+        history = FieldHistory(
             self.tensor(name, "times").tolist(),
             torch.view_as_complex(self.tensor(name, "density")),
             Modes(self._box, facts["tops"]),

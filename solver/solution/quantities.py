@@ -5,7 +5,7 @@ from functools import partial
 
 from torch import Tensor
 
-from solver.plasma.history import History
+from solver.plasma.history import FieldHistory
 from solver.problem import Formula, FormulaList, Problem
 from solver.tensors import Field, chunked
 
@@ -37,7 +37,7 @@ def seen_by(problem: Problem, quantity: str) -> Problem:
     )
 
 
-def series(history: History, quantity: str, t: float) -> Field:
+def series(history: FieldHistory, quantity: str, t: float) -> Field:
     """Return the density or a component of E, as a function of the positions and parameters."""
     coefficients, modes = history.at(t), history.modes
     if quantity != "density":
@@ -47,7 +47,7 @@ def series(history: History, quantity: str, t: float) -> Field:
     return partial(chunked, partial(_summed, history, coefficients), rows=rows)
 
 
-def _summed(history: History, coefficients: Tensor, points: Tensor) -> Tensor:
+def _summed(history: FieldHistory, coefficients: Tensor, points: Tensor) -> Tensor:
     d = history.modes.dimension
     # The polynomials take whole points, but never look at the velocities.
     whole = points[:, [*range(d), *range(points.shape[1])]]

@@ -12,11 +12,11 @@ from solver.errors import SolveError
 from solver.grids import size
 from solver.grids.grid import Grid, Shape, lines_of, stencil_size
 from solver.grids.size import MAX_COUNT, MIN_COUNT, even_shape, fits, fixed_shape
-from solver.methods.grids.gauge import Gauge
+from solver.methods.grids.estimator import GridEstimator
 from solver.methods.grids.marching import Marching
+from solver.methods.grids.schedule import GridSchedule
 from solver.methods.grids.thin import least_shape
-from solver.methods.grids.timetable import Timetable
-from solver.methods.grids.trials import TARGET_POINTS, Plan, Trial, Trials
+from solver.methods.grids.trials import TARGET_POINTS, Resolution, Trial, Trials
 from solver.methods.run import Run
 
 Limit = Literal["time", "memory", "settings"]
@@ -57,17 +57,17 @@ class _OutOfTimeError(Exception):
     """Abandons a solve that cannot end within the budget."""
 
 
-class Resolution:
+class ResolutionSearch:
     """The search for a solve that meets the tolerance. `limit` says what ended it short of that."""
 
     def __init__(self, run: Run) -> None:
         self._run, self._deadline = run, math.inf
         self.marching = Marching(run, self._watch)
-        self.timetable = Timetable(run, self.marching)
-        self._gauge = Gauge(run)
-        self._trials = Trials(run, self.marching, self.timetable, self._gauge)
+        self.schedule = GridSchedule(run, self.marching)
+        self._estimator = GridEstimator(run)
+        self._trials = Trials(run, self.marching, self.schedule, self._estimator)
         self._fixed = fixed_shape(run.problem)
-        run.deviation = self._gauge.deviation({})
+        run.deviation = self._estimator.deviation({})
         # No step reads the grid of a jump, so that one can be as fine as it needs.
         self._apart = self.marching.diffuses and self.marching.from_formula and not self._fixed
         # Without diffusion the error is measured against the truth, which misses nothing.
@@ -80,7 +80,7 @@ class Resolution:
     def search(self) -> Trial:
         """Return the first solve that meets the tolerance, or else the finest that is possible."""
         run, needed = self._run, self._needed()
-        plan = Plan(self._fixed, 1) if self._fixed else self._first(needed)
+        plan = Resolution(self._fixed, 1) if self._fixed else self._first(needed)
         jump = None
         if self._apart:
             most = JUMP_SHARE * size.MAX_NODES
@@ -101,15 +101,15 @@ class Resolution:
         if best is None:
             raise SolveError(
                 f"A grid of {size.in_words(plan.shape)} nodes cannot take "
-                f"{self.timetable.steps(plan.level)} steps within the time budget. Raise "
+                f"{self.schedule.steps(plan.level)} steps within the time budget. Raise "
                 "'solver.max_seconds', fix fewer nodes or steps, or give the method 'nsl'."
             )
         return best
 
-    def solved(self, plan: Plan, known: Sequence[Grid]) -> Trial:
+    def solved(self, plan: Resolution, known: Sequence[Grid]) -> Trial:
         """Finish a solve, of which the first grids are known."""
         # A resumed run has set its own figure, and must go on as the first attempt would have.
-        self._run.transport.negligible = self._gauge.negligible
+        self._run.transport.negligible = self._estimator.negligible
         return self._trials.of(plan, known)
 
     def blind(self, shape: Shape) -> bool:
@@ -123,15 +123,15 @@ class Resolution:
 
     def _needed(self) -> Shape:
         """Return the shape that holds the initial condition to a share of the tolerance."""
-        run, sample, values = self._run, self._gauge.samples[0], self._gauge.truths[0]
+        run, sample, values = self._run, self._estimator.samples[0], self._estimator.truths[0]
         norms = run.yardstick(sample, values).norms(sample, values)
         share = len(run.problem.initial.columns) / max(SPACE_GOAL * run.settings.tolerance, 1e-16)
         rows = min(len(norms), SHAPE_POINTS)
         norms = norms[:rows] * (share**2 * len(norms) / rows)
         return size.needed_shape(run.problem, run.problem.initial, 0.0, sample.points[:rows], norms)
 
-    def _first(self, needed: Shape) -> Plan:
-        run, marching, steps = self._run, self.marching, self.timetable.steps(1)
+    def _first(self, needed: Shape) -> Resolution:
+        run, marching, steps = self._run, self.marching, self.schedule.steps(1)
         cost = SWEPT_VALUES if marching.sweeps else TRACED_VALUES
         if marching.diffuses and not (marching.sweeps or marching.split):
             later = run.problem.end * (1 - 1 / steps)
@@ -143,9 +143,9 @@ class Resolution:
         # The initial condition may be flat where later times are not.
         wanted = even_shape(run.problem, MIN_COUNT if marching.sweeps else FIRST_COUNT)
         wanted = tuple(map(max, wanted, self.floor, wanted if self._apart else needed))
-        return Plan(_shrunk(wanted, cheap), 1)
+        return Resolution(_shrunk(wanted, cheap), 1)
 
-    def _refined(self, trial: Trial, seconds: float) -> Plan | None:
+    def _refined(self, trial: Trial, seconds: float) -> Resolution | None:
         """Return the next plan, or None if there is no need or no room for one."""
         run, old, tolerance = self._run, trial.plan, self._run.settings.tolerance
         blind = self.blind(old.shape) and not self._fixed
@@ -159,7 +159,7 @@ class Resolution:
         # Loosening the goal keeps the errors in space and time in balance, under any limit.
         slack, plan = 1.0, plan_for(1.0)
         while plan != old:
-            if not fits(run.problem, plan.shape, self.timetable.steps(plan.level)):
+            if not fits(run.problem, plan.shape, self.schedule.steps(plan.level)):
                 self.limit = "memory"
             elif self._work(plan) > affordable:
                 self.limit = "time"
@@ -174,23 +174,27 @@ class Resolution:
         return plan
 
     def _plan_for(
-        self, old: Plan, errors: tuple[float, float, float], roughness: list[float], slack: float
-    ) -> Plan:
+        self,
+        old: Resolution,
+        errors: tuple[float, float, float],
+        roughness: list[float],
+        slack: float,
+    ) -> Resolution:
         """Return the plan that should meet a multiple of the tolerance."""
         goal, (_, in_space, in_time) = slack * self._run.settings.tolerance, errors
         # Steps far more accurate than the grid will be are wasted, and so is the reverse.
         can_refine = not self._fixed and max(old.shape) < MAX_COUNT
         space_goal = max(
-            SPACE_GOAL * goal, BALANCE * in_time * (old.level == self.timetable.highest)
+            SPACE_GOAL * goal, BALANCE * in_time * (old.level == self.schedule.highest)
         )
         time_goal = max(
             TIME_GOAL * goal, BALANCE * in_space / MAX_GROWTH ** (SPACE_ORDER * can_refine)
         )
         in_time = max(in_time - INTERPOLATIONS * in_space, 0)
         growth = min((in_time / time_goal) ** (1 / TIME_ORDER), MAX_STEP_GROWTH)
-        level = min(max(math.ceil(growth * old.level), old.level), self.timetable.highest)
+        level = min(max(math.ceil(growth * old.level), old.level), self.schedule.highest)
         if self._fixed:
-            return Plan(self._fixed, level)
+            return Resolution(self._fixed, level)
         # The fewest nodes for a total error give every column an equal share of it.
         sizes = np.maximum(roughness, LEAST_ROUGHNESS * max(roughness) or 1.0)
         sizes *= np.array(old.shape) > 1
@@ -201,16 +205,16 @@ class Resolution:
         for line, factor, least in zip(lines, growths, self.floor, strict=True):
             count = line.count + math.ceil((factor - 1) * line.cells)
             counts.append(min(max(count, math.ceil(least / slack)), MAX_COUNT))
-        return Plan(tuple(counts), level)
+        return Resolution(tuple(counts), level)
 
-    def _work(self, plan: Plan) -> int:
+    def _work(self, plan: Resolution) -> int:
         """Return what a solve costs with its estimates, counted in steps of one node."""
-        steps, points = self.timetable.steps(plan.level), len(self._gauge.samples[0].points)
+        steps, points = self.schedule.steps(plan.level), len(self._estimator.samples[0].points)
         if self.marching.sweeps:
             measuring = points * stencil_size(plan.shape) // SWEPT_VALUES
             return (math.prod(plan.shape) + IDLE_NODES[0]) * (steps + 1) + measuring
         retaken = self.marching.diffuses and not self.marching.split
-        measuring = retaken * TARGET_POINTS * (len(self._gauge.samples) - 1) // 2
+        measuring = retaken * TARGET_POINTS * (len(self._estimator.samples) - 1) // 2
         return (math.prod(plan.shape) + IDLE_NODES[1]) * steps + measuring
 
 

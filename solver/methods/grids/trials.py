@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from solver.grids.grid import STENCIL, Grid, Shape, lines_of
-from solver.methods.grids.gauge import Gauge, Witnesses
+from solver.methods.grids.estimator import GridEstimator, ReferenceValues
 from solver.methods.grids.marching import Marching
-from solver.methods.grids.timetable import Timetable
+from solver.methods.grids.schedule import GridSchedule
 from solver.methods.report import SETTLING
 from solver.methods.run import Run
 
@@ -30,8 +30,8 @@ UNSAVED_TIMES, UNSAVED_SLACK = 12, 3.0
 
 
 @dataclass(frozen=True)
-class Plan:
-    """A resolution: the shape of the grids, and the level of the timetable."""
+class Resolution:
+    """A resolution: the shape of the grids, and the level of the schedule."""
 
     shape: Shape
     level: int
@@ -41,7 +41,7 @@ class Plan:
 class Trial:
     """The grid at each time of a plan, and the snapshots of the saved ones."""
 
-    plan: Plan
+    plan: Resolution
     grids: dict[float, Grid]
     snapshots: dict[float, dict[str, Any]]
     between: tuple[float, float]
@@ -65,33 +65,42 @@ class Trial:
 class Trials:
     """Solves a problem at any resolution."""
 
-    def __init__(self, run: Run, marching: Marching, timetable: Timetable, gauge: Gauge) -> None:
-        self._run, self._marching, self._timetable, self._gauge = run, marching, timetable, gauge
+    def __init__(
+        self, run: Run, marching: Marching, schedule: GridSchedule, estimator: GridEstimator
+    ) -> None:
+        self._run, self._marching, self._schedule, self._estimator = (
+            run,
+            marching,
+            schedule,
+            estimator,
+        )
 
-    def of(self, plan: Plan, known: Sequence[Grid]) -> Trial:
+    def of(self, plan: Resolution, known: Sequence[Grid]) -> Trial:
         """Solve, given the grids of the plan's first times. The initial one must be among them."""
-        run, gauge, times = self._run, self._gauge, self._timetable.times(plan.level)
+        run, estimator, times = self._run, self._estimator, self._schedule.times(plan.level)
         later = self._marching.after(known[-1], plan.shape, times[len(known) - 1 :])
         grids = dict(zip(times, [*known, *later], strict=True))
-        served = {t: grids[t](sample.points) for t, sample in gauge.samples.items()}
+        served = {t: grids[t](sample.points) for t, sample in estimator.samples.items()}
         unsaved = self._unsaved(times)
-        witnesses = self._witnesses(plan, grids, unsaved) if self._marching.diffuses else {}
-        run.deviation = gauge.deviation(served)
-        snapshots = {t: gauge.snapshot(t, grids[t], served[t], witnesses.get(t)) for t in served}
-        errors = [(0.0, 0.0), *(gauge.roughly(t, grids[t], witnesses.get(t)) for t in unsaved)]
+        references = self._references(plan, grids, unsaved) if self._marching.diffuses else {}
+        run.deviation = estimator.deviation(served)
+        snapshots = {
+            t: estimator.snapshot(t, grids[t], served[t], references.get(t)) for t in served
+        }
+        errors = [(0.0, 0.0), *(estimator.roughly(t, grids[t], references.get(t)) for t in unsaved)]
         in_space, in_time = (max(part) / UNSAVED_SLACK for part in zip(*errors, strict=True))
         return Trial(plan, grids, snapshots, (in_space, in_time))
 
     def _unsaved(self, times: list[float]) -> list[float]:
         """Pick steps at which to look for what has come and gone by the saved times."""
-        run, timetable = self._run, self._timetable
+        run, schedule = self._run, self._schedule
         rough = [*[0.0] * run.transport.starts_with_jump, *run.transport.timing.switches]
         spread = times[:: 2 * math.ceil(len(times) / UNSAVED_TIMES / 2)]
         if run.problem.level_set:
             return []
         return [
             t
-            for t in sorted({*spread, *timetable.early}.intersection(times))
+            for t in sorted({*spread, *schedule.early}.intersection(times))
             if t not in run.problem.saved_times
             and not any(0 <= t - start <= SETTLING * run.problem.end for start in rough)
         ]
@@ -109,12 +118,12 @@ class Trials:
                 sizes[column] = max(sizes[column], grid.scale * float(squares.mean().sqrt()))
         return sizes
 
-    def _witnesses(
-        self, plan: Plan, grids: dict[float, Grid], unsaved: list[float]
-    ) -> dict[float, Witnesses]:
+    def _references(
+        self, plan: Resolution, grids: dict[float, Grid], unsaved: list[float]
+    ) -> dict[float, ReferenceValues]:
         marching, times = self._marching, list(grids)
-        points = {t: sample.points for t, sample in self._gauge.samples.items() if t}
-        points |= dict.fromkeys(unsaved, self._gauge.anywhere.points)
+        points = {t: sample.points for t, sample in self._estimator.samples.items() if t}
+        points |= dict.fromkeys(unsaved, self._estimator.anywhere.points)
         shape, coarser, ratios = plan.shape, [], []
         for _ in range(2):
             shape, ratio = self._coarsened(shape)
@@ -123,7 +132,7 @@ class Trials:
         both = marching.sweeps and math.prod(plan.shape) * len(times) <= CHEAP_SWEEPS
         rivals = {
             (len(times) - 1) / (len(others) - 1): self._values(grids[0], plan.shape, others, points)
-            for others in self._timetable.rivals(plan.level, both)
+            for others in self._schedule.rivals(plan.level, both)
         }
         found = {}
         for t in points:
@@ -131,7 +140,7 @@ class Trials:
             if not (marching.sweeps or marching.split or t in unsaved):
                 target = marching.target(grids[before], before, t)(points[t][:TARGET_POINTS])
             stepped = {stretch: values[t] for stretch, values in rivals.items() if t in values}
-            found[t] = Witnesses([values[t] for values in coarser], ratios, stepped, target)
+            found[t] = ReferenceValues([values[t] for values in coarser], ratios, stepped, target)
         return found
 
     def _values(

@@ -10,8 +10,8 @@ from torch import Tensor
 from solver.errors import SolveError
 from solver.fitting.training import Fit
 from solver.methods.residuals.anchors import UNUSED_SETTINGS, anchor_times, reserve_estimates
+from solver.methods.residuals.controller import Errors, Pace
 from solver.methods.residuals.equation import Equation
-from solver.methods.residuals.pace import Errors, Pace
 from solver.methods.residuals.start import initial_fit
 from solver.methods.residuals.system import System
 from solver.methods.run import Run

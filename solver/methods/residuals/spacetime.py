@@ -81,12 +81,12 @@ class SpaceTime:
         run = self._run
         sample = run.sampler.uniform(CANDIDATES * count, run.rng)
         times = horizon * run.rng.uniform(len(sample.points))
-        liking = sample.weights
+        proposal = sample.weights
         if head is not None and run.sampling != "uniform":
             rows = self._equation.interior(times, sample.points, sample.weights)
             missed = residuals(head, rows, run.dtype)[:, 0].abs().nan_to_num(0.0, 0.0)
-            liking = liking + missed / missed.sum().clamp_min(TINY)
-        kept, chance = run.rng.thin(liking, count)
+            proposal = proposal + missed / missed.sum().clamp_min(TINY)
+        kept, chance = run.rng.thin(proposal, count)
         points = sample.points[kept]
         return times[kept], points, fit_weights(Sample(points, 1 / chance))
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import torch
 
-from solver.accuracy.norm import CONSTANT, Yardstick
+from solver.accuracy.norm import CONSTANT, ErrorNorm
 from solver.fitting.data import Data
 from solver.fitting.training import Fit, Training
 from solver.methods.designs import evolving_designs
@@ -25,9 +25,9 @@ def initial_fit(run: Run, equation: Equation) -> Fit:
 
     def rows(count: int) -> Data:
         sample = run.collocation_points(count, run.transport.initial)
-        sample = run.sampler.with_outposts(sample, run.rng)
+        sample = run.sampler.with_corner_points(sample, run.rng)
         # In units of the head, the range of u is about 1.
-        norms = Yardstick(equation.deviation, equation.deviation, 1.0).norms(sample, sample.weights)
+        norms = ErrorNorm(equation.deviation, equation.deviation, 1.0).norms(sample, sample.weights)
         return replace(equation.initial(sample), norms=norms)
 
     targets = rows(HELD_POINTS).targets

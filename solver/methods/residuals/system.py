@@ -43,7 +43,7 @@ class System:
         count, walls = len(sample.points), run.transport.walls
         self._held = int(HELD * count) or 1
         self._norm = sample.weights[: self._held] / sample.weights[: self._held].sum()
-        sample = _with_outposts(run, sample)
+        sample = _with_corner_points(run, sample)
         self._points, self._weights = sample.points, fit_weights(sample)
         self._rows = Data(equation.inputs(t, sample.points), sample.points[:, :1], self._weights)
         self._interiors: dict[float, Data] = {}
@@ -126,7 +126,7 @@ def combined(weights: Sequence[float], terms: Sequence[Tensor]) -> Tensor:
     return torch.stack([w * term for w, term in zip(weights, terms, strict=True)]).sum(dim=0)
 
 
-def _with_outposts(run: Run, sample: Sample) -> Sample:
+def _with_corner_points(run: Run, sample: Sample) -> Sample:
     unit = 2 * run.rng.uniform(round(OUTPOSTS * len(sample.points)) + 1, len(run.box.low)) - 1
     far = run.transport.walls.confined(run.box.from_unit(unit.sign() * unit.abs() ** 0.3))
     far = far[run.box.domain.contains(far, NUDGE)]

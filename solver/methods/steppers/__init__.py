@@ -43,9 +43,9 @@ def _survey(run: Run) -> bool:
     sample = run.sampler.uniform(SURVEY_POINTS, run.rng)
     points, ends, carried = sample.points, run.problem.saved_times[1:], True
     for t in {*ends[:: math.ceil(len(ends) / 4)], ends[-1]}:
-        if run.sampler.hotspots is not None:
+        if run.sampler.steep_points is not None:
             points = torch.cat(
-                [sample.points, transport.carried(run.sampler.hotspots, 0.0, t, run.rng)]
+                [sample.points, transport.carried(run.sampler.steep_points, 0.0, t, run.rng)]
             )
         values, even = (
             transport.step(transport.initial, 0.0, t)(points),
@@ -56,7 +56,7 @@ def _survey(run: Run) -> bool:
         slope, offset = affine_fit(moved[:, None], values[:, None], even)[0]
         missed = weighted_rms(values - slope * moved - offset, even)
         carried &= missed <= 0.1 * run.settings.tolerance * weighted_std(values, even)
-        if run.sampler.hotspots is None:
+        if run.sampler.steep_points is None:
             deviation = weighted_std(values[:SURVEY_POINTS], sample.weights)
             # A smaller one may be the noise of tracing a constant.
             if deviation > SURELY_VARIES * values.abs().max():

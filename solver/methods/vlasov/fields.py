@@ -7,9 +7,9 @@ from typing import Protocol
 import torch
 
 from solver.methods.run import Run
-from solver.methods.vlasov.forecast import POTENTIAL_GOAL, Forecast
+from solver.methods.vlasov.reference import POTENTIAL_GOAL, ReferenceField
 from solver.networks.network import Network
-from solver.plasma.evolution import Evolution, Witnesses
+from solver.plasma.evolution import Evolution, ProbeParticles
 from solver.plasma.markers import Marking, Poisson, moments
 from solver.plasma.modes import Modes
 from solver.plasma.poisson import PotentialNetwork, fourier
@@ -35,20 +35,20 @@ class Fields(Protocol):
 class Traced:
     """With `traced` targets the field is known in advance."""
 
-    def __init__(self, run: Run, forecast: Forecast, witnesses: Witnesses) -> None:
-        self._run, self._evolution, self._witnesses = run, forecast.followed, witnesses
+    def __init__(self, run: Run, forecast: ReferenceField, probes: ProbeParticles) -> None:
+        self._run, self._evolution, self._probes = run, forecast.followed, probes
         self.lattice = list(forecast.facts["lattice"])
 
     def ahead(self, network: Network, start: float, stop: float) -> Evolution:
         """Add the network's error to the traced moments. It is carried along like u itself."""
-        run, witnesses, history = self._run, self._witnesses, self._evolution.history
+        run, probes, history = self._run, self._probes, self._evolution.history
         part, d = self._evolution.between(start, stop), history.modes.dimension
-        served = network(witnesses.at(history, start), run.dtype)
-        volumes = run.problem.domain.volume * witnesses.weights
-        masses = volumes * (served - witnesses.values)
-        totals = torch.stack([masses.sum(), masses @ (served + witnesses.values)])
+        served = network(probes.at(history, start), run.dtype)
+        volumes = run.problem.domain.volume * probes.weights
+        masses = volumes * (served - probes.values)
+        totals = torch.stack([masses.sum(), masses @ (served + probes.values)])
         rows = [
-            torch.cat([moments(masses, witnesses.at(history, t)[:, d : 2 * d].T), totals])
+            torch.cat([moments(masses, probes.at(history, t)[:, d : 2 * d].T), totals])
             for t in part.history.times
         ]
         return replace(part, moments=part.moments + torch.stack(rows))
@@ -57,7 +57,7 @@ class Traced:
 class Previous:
     """With `previous` targets the density is an integral of the latest network, as in the paper."""
 
-    def __init__(self, run: Run, forecast: Forecast, networks: int) -> None:
+    def __init__(self, run: Run, forecast: ReferenceField, networks: int) -> None:
         self._run, self._reference, survey = run, forecast.reference.history, forecast.survey
         nodes, counts = len(self._reference.polynomials), forecast.facts["lattice"]
         each = nodes * (networks**2 / 2 + STEP_COST * len(self._reference.times))

@@ -10,18 +10,18 @@ from solver.methods.loop import measured
 from solver.methods.report import reported
 from solver.methods.run import Run
 from solver.methods.snapshots import check_useful
+from solver.methods.vlasov.estimator import VlasovEstimator
 from solver.methods.vlasov.fields import Fields, Previous, Traced
-from solver.methods.vlasov.forecast import Forecast
+from solver.methods.vlasov.reference import ReferenceField
 from solver.methods.vlasov.stepper import Kinetic
-from solver.methods.vlasov.verdict import Verdict
-from solver.plasma.evolution import Evolution, Witnesses
+from solver.plasma.evolution import Evolution, ProbeParticles
 from solver.plasma.flow import KineticTransport
-from solver.plasma.history import History
+from solver.plasma.history import FieldHistory
 from solver.problem import Problem
 from solver.solution.attachments import AHEAD, FEATURES, Attachments
 from solver.steps import Progress, Step
 
-WITNESSES = 4096
+PROBES = 4096
 
 
 class VlasovPoisson:
@@ -44,19 +44,21 @@ class VlasovPoisson:
         run.bounds = (max(run.bounds[0], 0.0), run.bounds[1])
         self._flow, self._stored = transport.flow, len(resume)
         files = [Attachments(step.network, run.box) for step in fitted]
-        sample = run.sampler.draw(WITNESSES, run.guide(transport.initial), run.rng)
-        witnesses = Witnesses(sample, transport.initial)
-        forecast = Forecast.attached(files[0]) if files else Forecast.of(run, sample, witnesses)
+        sample = run.sampler.draw(PROBES, run.importance(transport.initial), run.rng)
+        probes = ProbeParticles(sample, transport.initial)
+        forecast = (
+            ReferenceField.attached(files[0]) if files else ReferenceField.of(run, sample, probes)
+        )
         self._forecast, self._past = forecast, [file.evolution(AHEAD) for file in files]
-        self._verdict = Verdict(run, forecast, witnesses)
+        self._verdict = VlasovEstimator(run, forecast, probes)
         self._stepper = Kinetic(run, self._flow, forecast)
         self._flow.history = forecast.followed.history
-        self._fields: Fields = Traced(run, forecast, witnesses)
+        self._fields: Fields = Traced(run, forecast, probes)
         self._previous = problem.settings.targets == "previous"
         if self._previous:
             self._fields = Previous(run, forecast, len(self._stepper.times))
         if self._previous and files:
-            self._flow.history = reduce(History.then, (part.history for part in self._past))
+            self._flow.history = reduce(FieldHistory.then, (part.history for part in self._past))
 
     def steps(self) -> Iterator[Step]:
         """Yield the steps that are not stored yet."""
@@ -116,7 +118,7 @@ class VlasovPoisson:
         ]
         yield from (step for step in steps if step.index >= self._stored)
 
-    def _settings(self, followed: History) -> dict[str, Any]:
+    def _settings(self, followed: FieldHistory) -> dict[str, Any]:
         return {
             "steps": len(self._forecast.reference.history.times) - 1,
             "poisson": self._run.settings.poisson or "fourier",

@@ -13,8 +13,8 @@ from solver.methods.affine import warm_starts
 from solver.methods.heads import HeadFit, Task
 from solver.methods.run import Run
 from solver.methods.steppers.common import GOAL, Outcome, joined
-from solver.methods.vlasov.forecast import Forecast
 from solver.methods.vlasov.kicks import Kicks
+from solver.methods.vlasov.reference import ReferenceField
 from solver.plasma.flow import KineticFlow
 
 # The first head and all stages together have these shares of the tolerance. The head is cheap,
@@ -39,7 +39,7 @@ FIELD_MARGIN, LEAST_TOLERANCE = 2.0, 1e-5
 class Kinetic:
     """Puts stages in front of the previous network, or refits a plain one if that is asked for."""
 
-    def __init__(self, run: Run, flow: KineticFlow, forecast: Forecast) -> None:
+    def __init__(self, run: Run, flow: KineticFlow, forecast: ReferenceField) -> None:
         self._run, self._forecast, settings = run, forecast, run.settings
         self._traced, self._tolerance = settings.targets != "previous", settings.tolerance
         history, survey = forecast.reference.history, forecast.survey

@@ -24,7 +24,7 @@ def run_of(document, **settings):
 def survey_of(document, **settings):
     run = run_of(document, **settings)
     u, problem = run.transport.initial, run.problem
-    sample = run.sampler.draw(4096, run.guide(u), run.rng)
+    sample = run.sampler.draw(4096, run.importance(u), run.rng)
     return surveyed(run.box, u, problem.initial.columns, sample, problem.end, run.rng)
 
 

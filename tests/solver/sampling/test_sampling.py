@@ -65,9 +65,9 @@ def test_weights_give_the_mass_of_a_peak_that_uniform_points_never_meet():
     formula, box = in_cube(f"exp(-({SQUARE}) / 0.002)")
     rng = Random(0)
     sampler = Sampler(box, narrow_features(formula, 0.0, box, rng))
-    guide = steepness(lambda points: formula(0.0, points), box)
-    sampler.refocus(guide, rng)
-    sample = sampler.draw(20_000, guide, rng)
+    importance = steepness(lambda points: formula(0.0, points), box)
+    sampler.refocus(importance, rng)
+    sample = sampler.draw(20_000, importance, rng)
     mass = 2**8 * float(sample.weights @ formula(0.0, sample.points))
     assert mass == pytest.approx((math.pi * 0.002) ** 4, rel=0.1)
 

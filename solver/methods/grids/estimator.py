@@ -38,7 +38,7 @@ COMPARED = "coarser grids and other time steps"
 
 
 @dataclass(frozen=True)
-class Witnesses:
+class ReferenceValues:
     """What other solves give at a sample's points (N,), to compare a grid's values with."""
 
     coarser: Sequence[Tensor]  # on two ever coarser grids
@@ -47,7 +47,7 @@ class Witnesses:
     target: Tensor | None  # at the first points only: the last step, without interpolation
 
 
-class Gauge:
+class GridEstimator:
     """Holds a sample for each saved time, so that every grid is judged on the same points."""
 
     def __init__(self, run: Run) -> None:
@@ -74,8 +74,8 @@ class Gauge:
                 if source and (found := narrow_features(source, stop, run.box, rng)) is not None:
                     sampler.mark(found, rng)
             truth = run.traced(t) if transport.diffusion is None or not t else None
-            guide = partial(_in_band, truth, run.band) if truth and run.band else None
-            self.samples[t] = sampler.draw(count, guide, rng)
+            importance = partial(_in_band, truth, run.band) if truth and run.band else None
+            self.samples[t] = sampler.draw(count, importance, rng)
             if truth is not None:
                 self.truths[t] = truth(self.samples[t].points)
             if not t and not problem.level_set:
@@ -90,11 +90,11 @@ class Gauge:
         return max(run.yardstick(self.samples[t], values[t]).deviation for t in values)
 
     def snapshot(
-        self, t: float, grid: Grid, served: Tensor, witnesses: Witnesses | None
+        self, t: float, grid: Grid, served: Tensor, references: ReferenceValues | None
     ) -> dict[str, Any]:
         """Measure a grid, whose values at the sample are `served`."""
         sample = self.samples[t]
-        if witnesses is None:
+        if references is None:
             errors, nothing = served - self.truths[t], torch.zeros_like(served)
             method = "traced characteristics" if t else "initial condition"
             largest = float(errors.abs().max())
@@ -102,42 +102,44 @@ class Gauge:
                 method, self.truths[t], errors, errors**2, nothing, nothing, largest
             )
         else:
-            estimate = self._compared(sample, served, witnesses)
+            estimate = self._compared(sample, served, references)
         return described(self._run, t, sample, estimate, self._mass(grid, sample, served))
 
-    def roughly(self, t: float, grid: Grid, witnesses: Witnesses | None) -> tuple[float, float]:
+    def roughly(
+        self, t: float, grid: Grid, references: ReferenceValues | None
+    ) -> tuple[float, float]:
         """Return the relative errors from the spacing and from the steps, at an unsaved time."""
         sample, served = self.anywhere, grid(self.anywhere.points)
         scale = self._run.yardstick(sample, served).scale
-        if witnesses is None:
+        if references is None:
             truth = self._run.traced(t)(sample.points)
             return weighted_rms(served - truth, sample.weights) / scale, 0.0
-        estimate = self._compared(sample, served, witnesses)
+        estimate = self._compared(sample, served, references)
         parts = (estimate.from_fits, estimate.from_steps)
         in_space, in_time = (root_of(part, sample.weights) / scale for part in parts)
         return in_space, in_time
 
-    def _compared(self, sample: Sample, served: Tensor, witnesses: Witnesses) -> Estimate:
+    def _compared(self, sample: Sample, served: Tensor, references: ReferenceValues) -> Estimate:
         """Richardson's comparison, once in space and once in time."""
-        coarse, coarsest = witnesses.coarser
+        coarse, coarsest = references.coarser
         near, far = (weighted_rms(d, sample.weights) for d in (coarse - served, coarsest - coarse))
-        order, (ratio, next_ratio) = ASSUMED_ORDER, witnesses.ratios
+        order, (ratio, next_ratio) = ASSUMED_ORDER, references.ratios
         if 0 < far < LOST * weighted_std(served, sample.weights) and near > 0:
             order = 2 * math.log(far / near) / math.log(ratio * next_ratio)
             order = min(max(order, SPACE_ORDERS[0]), SPACE_ORDERS[1])
         in_space = (coarse - served) / (ratio**order - 1)
         squares = in_space**2
-        if witnesses.target is not None:
+        if references.target is not None:
             # What falls between the nodes of all three grids shows here.
-            count = len(witnesses.target)
-            more = (served[:count] - witnesses.target) ** 2 - squares[:count]
+            count = len(references.target)
+            more = (served[:count] - references.target) ** 2 - squares[:count]
             squares[:count] += more.clamp_min(0) * len(served) / count
         order = 1 if self._run.settings.diffusion_order == 1 else TIME_ORDER
         # Other steps bring errors of their own, so the rival that differs least shows the most.
         in_time = min(
             (
                 (rival - served) / (stretch**order - 1)
-                for stretch, rival in witnesses.rivals.items()
+                for stretch, rival in references.rivals.items()
             ),
             key=partial(weighted_rms, weights=sample.weights),
             default=torch.zeros_like(served),

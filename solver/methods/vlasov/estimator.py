@@ -8,19 +8,19 @@ from typing import Any
 import torch
 
 from solver.methods.run import Run
-from solver.methods.vlasov.forecast import Forecast
-from solver.plasma.evolution import Evolution, Witnesses
-from solver.plasma.history import History
+from solver.methods.vlasov.reference import ReferenceField
+from solver.plasma.evolution import Evolution, ProbeParticles
+from solver.plasma.history import FieldHistory
 
 # However loose the tolerance, u this many standard deviations high is too much to cut off.
 CUT_OFF = 1e-3
 
 
-class Verdict:
+class VlasovEstimator:
     """Judges the field that a solve follows by the forecast's reference."""
 
-    def __init__(self, run: Run, forecast: Forecast, witnesses: Witnesses) -> None:
-        self._run, self._forecast, self._witnesses = run, forecast, witnesses
+    def __init__(self, run: Run, forecast: ReferenceField, probes: ProbeParticles) -> None:
+        self._run, self._forecast, self._probes = run, forecast, probes
         self._reference = forecast.reference.history
         self._cut = max(forecast.survey.edge, forecast.reference.escaped)
         self._worst = (0.0, 0.0, False)
@@ -54,7 +54,7 @@ class Verdict:
         ]
 
     def completed(
-        self, measures: dict[str, Any], followed: History, metrics: dict[str, Any]
+        self, measures: dict[str, Any], followed: FieldHistory, metrics: dict[str, Any]
     ) -> dict[str, Any]:
         """Add the field's errors to a snapshot, which has only compared u with traced values."""
         t, fit = measures["time"], measures["estimated_error"]
@@ -64,7 +64,7 @@ class Verdict:
             saved = self._run.problem.saved_times.index(t)
             steps, resolution = self._forecast.u_errors[saved].tolist()
             same = followed is self._reference
-            drift = (0.0, 0.0) if same else self._witnesses.difference(self._reference, followed, t)
+            drift = (0.0, 0.0) if same else self._probes.difference(self._reference, followed, t)
         parts = zip((fit["rms"], fit["max"]), steps, resolution, drift, strict=True)
         rms, largest = (math.hypot(*sizes) for sizes in parts)
         field = metrics["electric_field_error"]
@@ -118,7 +118,7 @@ class Verdict:
         return warnings, max(relative, cut) <= tolerance
 
     def _scale(self) -> float:
-        return self._run.deviation or self._witnesses.deviation
+        return self._run.deviation or self._probes.deviation
 
     def _field_cause(self, steps_first: bool) -> str:
         if steps_first and (steps := self._run.settings.steps):

@@ -12,11 +12,11 @@ from torch import Tensor
 from solver.errors import SolveError
 from solver.methods.run import Run
 from solver.methods.schedule import even_times
-from solver.plasma.evolution import Evolution, Witnesses
-from solver.plasma.ladder import Goals, Ladder
+from solver.plasma.evolution import Evolution, ProbeParticles
 from solver.plasma.levels import STEP, Levels, Resolutions
 from solver.plasma.markers import Marking
 from solver.plasma.poisson import PotentialNetwork
+from solver.plasma.refinement import FieldRefinement, Goals
 from solver.plasma.survey import Survey, surveyed
 from solver.sampling.sampler import Sample
 from solver.solution.attachments import Attachments
@@ -40,7 +40,7 @@ TAIL_DAMPING = 300
 
 
 @dataclass(frozen=True)
-class Forecast:
+class ReferenceField:
     """`reference` is the best field that was found. The errors are its own."""
 
     survey: Survey
@@ -57,7 +57,7 @@ class Forecast:
         return self.planned or self.reference
 
     @staticmethod
-    def of(run: Run, sample: Sample, witnesses: Witnesses) -> "Forecast":
+    def of(run: Run, sample: Sample, probes: ProbeParticles) -> "ReferenceField":
         """Refine the field for as long as the tolerance asks and the budget allows."""
         problem, settings, box = run.problem, run.settings, run.box
         initial = run.transport.initial
@@ -74,28 +74,28 @@ class Forecast:
         marking = partial(Marking, problem.initial, settings.tolerance, survey.peak, run.watch)
         least = ROUNDING * survey.density * float(box.half[: box.dimension // 2].max())
         goals = Goals(
-            U_GOAL * settings.tolerance * witnesses.deviation,
+            U_GOAL * settings.tolerance * probes.deviation,
             FIELD_GOAL * settings.tolerance,
             least,
         )
         pinn = traced and settings.poisson == "pinn"
-        ladder = Ladder(resolutions, initial, marking, witnesses)
+        refinement = FieldRefinement(resolutions, initial, marking, probes)
         share = TIME_SHARE if traced and not pinn else YARDSTICK_TIME_SHARE
-        levels, hurried = ladder.climbed(goals, run.deadline(share))
-        reference = ladder.solved(levels)
+        levels, hurried = refinement.refined(goals, run.deadline(share))
+        reference = refinement.solved(levels)
         if not reference.history.density.isfinite().all():
             raise SolveError("The field is not finite. Check 'initial' for a singularity.")
-        step_errors, u_errors = _errors(run, ladder, levels, witnesses)
+        step_errors, u_errors = _errors(run, refinement, levels, probes)
         from_steps, from_resolution = step_errors[:, :, 0].amax(dim=0).tolist()
         facts = {
             "lattice": resolutions.counts(levels),
             "hurried": hurried,
             "steps_matter_most": from_steps > from_resolution,
             "field_size": max(float(reference.history.field_sizes().max()), least),
-            "from_beyond": _from_beyond(run, ladder, levels),
+            "from_beyond": _from_beyond(run, refinement, levels),
         }
-        planned = _with_networks(run, ladder, levels) if pinn else None
-        return Forecast(survey, reference, planned, step_errors.norm(dim=1), u_errors, facts)
+        planned = _with_networks(run, refinement, levels) if pinn else None
+        return ReferenceField(survey, reference, planned, step_errors.norm(dim=1), u_errors, facts)
 
     def attach(self, file: Attachments) -> None:
         """Put it into the first step's file, from which a new attempt takes it."""
@@ -106,9 +106,9 @@ class Forecast:
             file.put_evolution("planned", self.planned)
 
     @staticmethod
-    def attached(file: Attachments) -> "Forecast":
+    def attached(file: Attachments) -> "ReferenceField":
         """Read it back."""
-        return Forecast(
+        return ReferenceField(
             Survey(**file.facts("survey")),
             file.evolution("reference"),
             file.evolution("planned") if "planned" in file else None,
@@ -118,34 +118,34 @@ class Forecast:
         )
 
 
-def _with_networks(run: Run, ladder: Ladder, levels: Levels) -> Evolution:
+def _with_networks(run: Run, refinement: FieldRefinement, levels: Levels) -> Evolution:
     """Solve again, with a network for the potential at each node of the parameters."""
     deadline, goal = run.deadline(POTENTIAL_TIME_SHARE), POTENTIAL_GOAL * run.settings.tolerance
-    modes, nodes = ladder.resolutions.modes(levels), ladder.resolutions.nodes(levels)
-    return ladder.solved_otherwise(
+    modes, nodes = refinement.resolutions.modes(levels), refinement.resolutions.nodes(levels)
+    return refinement.solved_otherwise(
         levels, [PotentialNetwork(modes, goal, deadline, run.rng) for _ in range(nodes)]
     )
 
 
-def _from_beyond(run: Run, ladder: Ladder, levels: Levels) -> float:
+def _from_beyond(run: Run, refinement: FieldRefinement, levels: Levels) -> float:
     """Return how much E changes if u goes on beyond the velocity box, as its formula does.
 
     A faint tail still damps a wave that travels at its speed.
     """
-    survey, history = ladder.resolutions.survey, ladder.solved(levels).history
+    survey, history = refinement.resolutions.survey, refinement.solved(levels).history
     damping = TAIL_DAMPING * survey.frequency * survey.edge / survey.peak
     if damping * run.problem.end < run.settings.tolerance:
         return 0.0
-    wider = ladder.solved_otherwise(levels, beyond=survey.edge).history
+    wider = refinement.solved_otherwise(levels, beyond=survey.edge).history
     return float(history.minus(wider, history.times).field_sizes().max())
 
 
 def _errors(
-    run: Run, ladder: Ladder, levels: Levels, witnesses: Witnesses
+    run: Run, refinement: FieldRefinement, levels: Levels, probes: ProbeParticles
 ) -> tuple[Tensor, Tensor]:
     """Return the errors at each step and at each saved time, from the steps and from the rest."""
-    history, saved = ladder.solved(levels).history, run.problem.saved_times
-    rivals = {knob: ladder.rival(levels, knob) for knob in ladder.resolutions.knobs}
+    history, saved = refinement.solved(levels).history, run.problem.saved_times
+    rivals = {knob: refinement.rival(levels, knob) for knob in refinement.resolutions.knobs}
     squares = run.box.low.new_zeros(len(history.times), 2, 2)
     for knob, (rival, factor) in rivals.items():
         change = history.minus(rival, history.times)
@@ -154,7 +154,7 @@ def _errors(
     u_squares, first = squares.new_zeros(len(saved), 2, 2), 1
     for last in sorted({*np.linspace(1, len(saved) - 1, COMPARED_TIMES).round().astype(int)}):
         for knob, (rival, factor) in rivals.items():
-            sizes = squares.new_tensor(witnesses.difference(history, rival, saved[last]))
+            sizes = squares.new_tensor(probes.difference(history, rival, saved[last]))
             u_squares[first : last + 1, int(knob != STEP)] += (factor * sizes) ** 2
         first = last + 1
         run.watch()

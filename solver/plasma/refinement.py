@@ -9,8 +9,8 @@ from functools import cache, partial
 import torch
 from torch import Tensor
 
-from solver.plasma.evolution import Evolution, Witnesses
-from solver.plasma.history import History
+from solver.plasma.evolution import Evolution, ProbeParticles
+from solver.plasma.history import FieldHistory
 from solver.plasma.levels import DEGREE, GROWTH, MODES, STEP, Levels, Resolutions, turned
 from solver.plasma.markers import Marking, Poisson, Record
 from solver.plasma.modes import Modes
@@ -35,7 +35,7 @@ class Goals:
     least_field: float  # a size of E below which rounding takes over
 
 
-class Ladder:
+class FieldRefinement:
     """Solves for the field at any levels, and climbs to those that meet the goals."""
 
     def __init__(
@@ -43,10 +43,10 @@ class Ladder:
         resolutions: Resolutions,
         initial: Field,
         marking: Callable[[Modes, Sequence[int]], Marking],
-        witnesses: Witnesses,
+        probes: ProbeParticles,
     ) -> None:
         self.resolutions, self._initial = resolutions, initial
-        self._marking, self._witnesses = marking, witnesses
+        self._marking, self._probes = marking, probes
         self._records: dict[tuple[Levels, int | None], list[Record]] = {}
         self._held: dict[Levels, Tensor] = {}
         self._solved: dict[tuple[Levels, int | None], Evolution] = {}
@@ -72,7 +72,7 @@ class Ladder:
         nodes = self._polynomials(self.resolutions.degree(levels)).nodes
         return self._joined(levels, self._marched(levels, nodes, solvers, beyond=beyond))
 
-    def rival(self, levels: Levels, knob: int) -> tuple[History, float]:
+    def rival(self, levels: Levels, knob: int) -> tuple[FieldHistory, float]:
         """Return the field with one knob changed, and the error at `levels` per difference from it.
 
         For the time step that is Richardson's factor. Along an axis, half a cell's shift turns
@@ -92,7 +92,7 @@ class Ladder:
             return rival, max(self._held_out_error(levels) / change, 1.0) if change else 1.0
         return rival, 1.0
 
-    def climbed(self, goals: Goals, deadline: float) -> tuple[Levels, bool]:
+    def refined(self, goals: Goals, deadline: float) -> tuple[Levels, bool]:
         """Refine the worst knob in turn. Also tells whether the deadline cut that short."""
         resolutions = self.resolutions
         levels = resolutions.first(deadline - time.monotonic())
@@ -163,7 +163,7 @@ class Ladder:
         worst = sorted(gaps, key=lambda knob: -gaps[knob])
         return [k for k in worst if gaps[k] > least and self.resolutions.fits(turned(levels, k, 1))]
 
-    def _change(self, history: History, other: History) -> float:
+    def _change(self, history: FieldHistory, other: FieldHistory) -> float:
         return float(history.minus(other, self.resolutions.coarsest_times).field_sizes().max())
 
     def _gap(self, levels: Levels, knob: int, goals: Goals) -> float:
@@ -172,7 +172,7 @@ class Ladder:
         started = time.monotonic()
         size = max(float(history.field_sizes().max()), goals.least_field)
         field = self._change(history, rival) / size
-        u, _ = self._witnesses.difference(history, rival, history.times[-1])
+        u, _ = self._probes.difference(history, rival, history.times[-1])
         self._comparison_seconds = (time.monotonic() - started) / len(history.times)
         return factor * max(field / goals.field, u / goals.u)
 

@@ -23,7 +23,7 @@ MAX_STEPS = 4096
 EARLY = (1 / 512, 1 / 64, 1 / 8)
 
 
-class Timetable:
+class GridSchedule:
     """Steps at levels 1, 2, 3 and so on, whose number is in proportion to the level."""
 
     def __init__(self, run: Run, marching: Marching) -> None:
