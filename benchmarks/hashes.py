@@ -46,7 +46,7 @@ TURNING = problem(SQUARE, SPOT, 0.3, velocity=["-y", "x"], diffusion=0.01) | hel
 SWEPT = problem(SQUARE, "x*y", 0.3, velocity=[1, 0], diffusion=0.1) | held("(x - t)*y")
 ROD = problem(axes(x=(0, 2)), 0, 1, [0.4], velocity=[0], diffusion=0.1) | held("sin(3*t)")
 CLOSED = problem(
-    axes(x=(-1, 1)), "1 + x/2", 2, form="conservative", velocity=["0.2 - x"], diffusion=0.2
+    axes(x=(-1, 1)), "1 + x/2", 0.3, form="conservative", velocity=["0.2 - x"], diffusion=0.2
 ) | {"boundary": {"default": {"type": "no-flux"}}}
 LEVEL_SET = problem(
     SQUARE, "(x - 0.4)^2 + y^2 - 0.09", 0.5, velocity=["y*(x^2 - 1)", "x*(1 - y^2)"]
@@ -78,7 +78,7 @@ CASES = {
     "diffusion, closed": (CLOSED, {}),
     "pinn": (WAVE, {"method": "pinn", "network": SMALL}),
     "discrete-pinn": (INFLOW, {"method": "discrete-pinn", "network": SMALL}),
-    "neural-galerkin": (ROD, {"method": "neural-galerkin", "network": SMALL, "tolerance": 0.05}),
+    "neural-galerkin": (WAVE, {"method": "neural-galerkin", "network": SMALL}),
     "neural-galerkin, fixed steps": (STIRRED, {"method": "neural-galerkin", "steps": 6}),
     "grid, traced": (SOURCE, {"method": "grid"}),
     "grid, sweeps": (SWEPT, {"method": "grid", "tolerance": 1e-3}),

@@ -5,14 +5,17 @@ machine their barriers make them a hundred times slower. So a solve runs on one 
 the others only for large products and for independent chunks of points.
 """
 
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from typing import TypeVar
 
 import torch
+
+from solver import work
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -20,6 +23,7 @@ Result = TypeVar("Result")
 
 class _Spare(threading.local):
     cores = 1
+    kept = False
 
 
 _spare = _Spare()
@@ -28,16 +32,26 @@ _spare = _Spare()
 @contextmanager
 def one_thread() -> Iterator[None]:
     """Run on one thread, and keep torch's other threads for `all_threads` and `mapped`."""
-    before, _spare.cores = _spare.cores, torch.get_num_threads()
+    flushing = sys.float_info.min / 2 == 0
+    before = (_spare.cores, _spare.kept)
+    _spare.cores, _spare.kept = torch.get_num_threads(), True
     torch.set_num_threads(1)
     # The tails of peaks underflow, and denormal numbers are very slow.
     torch.set_flush_denormal(True)
     try:
         yield
     finally:
-        torch.set_flush_denormal(False)
+        torch.set_flush_denormal(flushing)
         torch.set_num_threads(_spare.cores)
-        _spare.cores = before
+        _spare.cores, _spare.kept = before
+
+
+def use_cores(count: int) -> None:
+    """Set how many cores this thread's solves use. Within a solve, nothing else may set that."""
+    if _spare.kept:
+        _spare.cores = count
+    else:
+        torch.set_num_threads(count)
 
 
 @contextmanager
@@ -55,9 +69,16 @@ def all_threads(worthwhile: bool = True) -> Iterator[None]:
 
 def mapped(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """Apply a function to independent items, on every core that `one_thread` has kept."""
-    if _spare.cores == 1 or len(items) == 1:
-        return [function(item) for item in items]
-    return list(_pool(_spare.cores).map(function, items))
+    apply = map if _spare.cores == 1 or len(items) == 1 else _pool(_spare.cores).map
+    done = list(apply(partial(_counted, function), items))
+    # Added in order, so that the total does not depend on which thread took which item.
+    work.meter().total += sum(cost for _, cost in done)
+    return [result for result, _ in done]
+
+
+def _counted(function: Callable[[Item], Result], item: Item) -> tuple[Result, float]:
+    with work.counting(work.Meter()) as meter:
+        return function(item), meter.total
 
 
 @cache

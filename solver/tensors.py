@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from solver import work
 from solver.cores import mapped
 
 Field = Callable[[Tensor], Tensor]
@@ -15,8 +16,6 @@ Field = Callable[[Tensor], Tensor]
 # Rows evaluated at a time: a layer's values then stay in the processor's cache.
 CHUNK = 8192
 TINY = 1e-300
-# Below this tolerance the rounding of float32 would show in targets, estimates and grids.
-FLOAT32_TOLERANCE = 2e-5
 
 
 def chunked(function: Field, points: Tensor, rows: int = CHUNK) -> Tensor:
@@ -115,6 +114,7 @@ class Random:
         Returns them in random order, with the chance that each had. A row's weight divided by
         its chance keeps every weighted sum unbiased.
         """
+        work.count("thinning", len(preference))
         # Shuffled, because an even stride through a Sobol sequence stays in one part of the box.
         order = self.permutation(len(preference))
         if count >= len(preference):

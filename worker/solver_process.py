@@ -94,10 +94,9 @@ class SolverProcess:
             self._line.send(progress)
 
     def _obey_thread_count(self) -> None:
-        import torch
+        from solver.cores import use_cores
 
-        if torch.get_num_threads() != self._threads:
-            torch.set_num_threads(self._threads)
+        use_cores(self._threads)
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
+from solver.accuracy.norm import ErrorScale
 from solver.accuracy.paths import Estimate, TimeLevel, step_error
 from solver.sampling.sampler import Sample
 from solver.tensors import TINY, Field
@@ -26,8 +27,8 @@ SHARE_BETWEEN = 0.1
 class LineEstimator:
     """Follows the error from step to step. It takes up where the last estimate left off."""
 
-    def __init__(self, transport: Transport) -> None:
-        self._transport = transport
+    def __init__(self, transport: Transport, scale: ErrorScale) -> None:
+        self._transport, self._scale = transport, scale
         places = (torch.arange(CELLS, device=transport.box.low.device).double() + 0.5) / CELLS
         self._grid = transport.box.from_unit(2 * places[:, None] - 1)
         self._errors = self._rate = torch.zeros_like(places)
@@ -49,7 +50,7 @@ class LineEstimator:
             )
         for earlier, now in pairwise(history[self._done :]):
             self._advance(earlier, now)
-        step = transport.step(before.field, before.time, last.time)
+        step = transport.step(before.field, before.time, last.time, self._scale.negligible)
         errors = last.field(sample.points) - last.factor * step(sample.points)
         inherited = self._errors - last.field(self._grid) + last.factor * step(self._grid)
         errors = errors + self._between(inherited, sample.points)
@@ -60,17 +61,18 @@ class LineEstimator:
 
     def _advance(self, earlier: TimeLevel, now: TimeLevel) -> None:
         """Step the corrected solution, less the step's own error, and compare with the network."""
-        transport, grid = self._transport, self._grid
+        transport, grid, negligible = self._transport, self._grid, self._scale.negligible
         self._done += 1
         power = (now.time - earlier.time) ** (1 + (transport.problem.settings.diffusion_order or 2))
         due = self._done - self._measured >= SHARE_BETWEEN * self._done
         unsteady = transport.timing.stops or transport.timing.longest_stride < math.inf
         if due or unsteady:
-            few = step_error(transport, earlier, now.time, grid[SPARSE // 2 :: SPARSE])
+            few = step_error(transport, earlier, now.time, grid[SPARSE // 2 :: SPARSE], negligible)
             self._rate = self._between(few, grid) / power
             self._measured = self._done
         corrected = partial(self._corrected, earlier.field, self._errors)
-        truth = transport.step(corrected, earlier.time, now.time)(grid) - self._rate * power
+        truth = transport.step(corrected, earlier.time, now.time, negligible)(grid)
+        truth = truth - self._rate * power
         if now.factor != 1:
             truth *= transport.initial(grid).sum() / truth.sum()
         self._errors = now.field(grid) - truth

@@ -9,6 +9,7 @@ from torch import Tensor
 from solver.problem.box import Box
 from solver.sampling.sampler import Sample
 from solver.tensors import TINY, Field, weighted_rms, weighted_std, with_gradient
+from solver.transport.step import Transport
 
 # A fit weighs a point by this power of its share of the domain. Below 1, peaks count for more
 # than their volume, at almost no cost in the RMS error.
@@ -25,6 +26,10 @@ BAND_SCALE = 12.5
 FAR_FROM_BAND = 1e-3
 # u counts as constant if its deviation is below this share of its size.
 CONSTANT = 1e-12
+# An error in a target that is below this share of the tolerance does not count.
+NEGLIGIBLE = 0.02
+# What a value gains along a characteristic is known to this many times a stride's tolerance.
+TRACING_NOISE = 20
 
 
 @dataclass(frozen=True)
@@ -98,13 +103,44 @@ class ErrorNorm:
         return float(sample.weights @ misplaced.double() / (sample.weights @ (values < 0).double()))
 
 
+class ErrorScale:
+    """What a solve has learned of the size of u. Its fits and its estimates share it."""
+
+    def __init__(self, transport: Transport) -> None:
+        self._problem = transport.problem
+        self._noise = transport.reacts * TRACING_NOISE * transport.flow.tolerance
+        self._background: float | None = None
+        self.deviation = 0.0
+        """The largest standard deviation of u at the saved times, as far as it is known."""
+        self.band: float | None = None
+        self.negligible = 0.0
+        """An RMS error in u that a step may make to save work."""
+
+    def norm(self, sample: Sample, values: Tensor) -> ErrorNorm:
+        """Return the norm at a time at which u has these values (N,)."""
+        noise = 0.0
+        if self._background is not None and not self.deviation:
+            # A u that has been constant so far may vary by the error of tracing alone.
+            noise = self._noise * float((values - self._background).abs().max())
+        norm = ErrorNorm.of(sample, values, self.deviation, self._problem.level_set, noise)
+        self.band = norm.band or self.band
+        return norm
+
+    def note(self, deviation: float, background: float | None = None) -> None:
+        """Note u's deviation at a saved time. The first `background` is its value at the start."""
+        self.deviation = max(self.deviation, deviation)
+        self._background = background if self._background is None else self._background
+        if not self._problem.level_set:
+            self.negligible = NEGLIGIBLE * self._problem.settings.tolerance * self.deviation
+
+
 def near_zero(values: Tensor, width: float) -> Tensor:
     """Return 1 where u is 0, falling off beyond a width."""
     return torch.reciprocal((1 + (values / width).square()).square())
 
 
 def steepness(field: Field, box: Box) -> Field:
-    """Return an importance for sampling: the root of the gradient's length, so that tails count too."""
+    """Return where to sample: by the root of the gradient's length, so that tails count too."""
     return partial(_steepness, field, box)
 
 

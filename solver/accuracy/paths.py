@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -68,17 +69,18 @@ def path_estimate(
     sample: Sample,
     structure: Tensor,
     rng: Random,
-    effort: float = 1.0,
+    negligible: float,
+    thoroughness: float = 1.0,
 ) -> Estimate:
     """Estimate the error of the last network of a history, with diffusion.
 
     The error obeys the equation itself, with each step's local error as its source. So it is the
     mean, over random paths, of the local errors met on the way back (Feynman-Kac). A local error
     has two parts: what the fit missed, and the step's own error, known from two half steps.
-    `effort` is the share of the usual paths to follow.
+    `thoroughness` is the share of the usual paths to follow.
     """
-    last, before = history[-1], history[-2]
-    values = last.factor * transport.step(before.field, before.time, last.time)(sample.points)
+    last, before, step = history[-1], history[-2], partial(transport.step, negligible=negligible)
+    values = last.factor * step(before.field, before.time, last.time)(sample.points)
     errors = last.field(sample.points) - values
     starts = [n for n, level in enumerate(history[:-HORIZON]) if level.error is not None]
     history = history[starts[-1] if starts else 0 :]
@@ -95,9 +97,7 @@ def path_estimate(
         now, earlier = history[index], history[index - 1]
         if index not in fit_stands_for:
             return torch.zeros_like(points[:, 0])
-        target = (
-            transport.step(earlier.field, earlier.time, now.time) if index else transport.initial
-        )
+        target = step(earlier.field, earlier.time, now.time) if index else transport.initial
         return fit_stands_for[index] * (now.field(points) - now.factor * target(points))
 
     def missed_before(index: int, points: Tensor) -> Tensor:
@@ -106,12 +106,12 @@ def path_estimate(
     def stepped_and_missed(index: int, points: Tensor) -> Tensor:
         now, error = history[index], torch.zeros_like(points[:, 0])
         if index in stands_for:
-            error = step_error(transport, history[index - 1], now.time, points)
+            error = step_error(transport, history[index - 1], now.time, points, negligible)
             error = stands_for[index] * (error + (now.factor - 1) * now.field(points))
         return torch.stack([error, missed(index, points)])
 
     affordable = min(steps * FIT_VALUES[0], FIT_VALUES[1]) // sum(costs)
-    count, paths = _points_and_paths(_within(affordable, FIT_PATHS), effort)
+    count, paths = _points_and_paths(_within(affordable, FIT_PATHS), thoroughness)
     rows, chance = rng.thin(_proposal(sample, structure, errors), count)
     (sums,), weights = _along_paths(
         transport, history, missed_before, sample.points[rows], paths, rng
@@ -124,7 +124,7 @@ def path_estimate(
     affordable = min(steps * STEP_VALUES[0], STEP_VALUES[1]) // (
         cost * sum(costs[index - 1] for index in stands_for)
     )
-    count, paths = _points_and_paths(_dear(affordable, STEP_PATHS, cost**2, 6), effort)
+    count, paths = _points_and_paths(_dear(affordable, STEP_PATHS, cost**2, 6), thoroughness)
     rows, chance = rng.thin(_proposal(sample, structure), count)
     (sums, fits), _ = _along_paths(
         transport, history, stepped_and_missed, sample.points[rows], paths, rng
@@ -136,11 +136,13 @@ def path_estimate(
     return Estimate(ALONG_PATHS, values, errors, from_fits, from_steps, from_both, largest)
 
 
-def step_error(transport: Transport, start: TimeLevel, stop: float, points: Tensor) -> Tensor:
+def step_error(
+    transport: Transport, start: TimeLevel, stop: float, points: Tensor, negligible: float
+) -> Tensor:
     """Return the error (N,) of one step, by Richardson's comparison with two half steps."""
-    middle = (start.time + stop) / 2
-    whole = transport.step(start.field, start.time, stop)
-    halves = transport.step(transport.step(start.field, start.time, middle), middle, stop)
+    middle, step = (start.time + stop) / 2, partial(transport.step, negligible=negligible)
+    whole = step(start.field, start.time, stop)
+    halves = step(step(start.field, start.time, middle), middle, stop)
     order = transport.problem.settings.diffusion_order or 2
     return (whole(points) - halves(points)) / (1 - 0.5**order)
 
@@ -200,9 +202,9 @@ def _square(sums: Tensor) -> Tensor:
     return sums.mean(dim=0) ** 2 - (1 - doubt) * sums.var(dim=0) / len(sums)
 
 
-def _points_and_paths(total: int, effort: float) -> tuple[int, int]:
+def _points_and_paths(total: int, thoroughness: float) -> tuple[int, int]:
     """Share paths among points. Many from each point are needed to find an error that is small."""
-    total = max(round(effort * total), min(total, FEWEST_PATHS))
+    total = max(round(thoroughness * total), min(total, FEWEST_PATHS))
     paths = max(2, round(math.sqrt(total) / 4))
     return total // paths, paths
 

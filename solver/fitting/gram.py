@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from solver import work
 from solver.fitting.sweep import Chunk, Sweep
 from solver.networks.network import weight_count
 from solver.problem import Problem
@@ -31,6 +32,9 @@ def gram(sweep: Sweep, flat: Tensor, chunks: list[Chunk], rng: Random) -> Tensor
     size = len(flat)
     total = flat.new_zeros(size, size, dtype=sweep.dtype)
     jacobian = total.new_empty(size, sweep.width)
+    numbers = len(chunks) * jacobian.nbytes / 4
+    work.count("jacobian", numbers)
+    work.count("gram", numbers * size)
     for chunk in chunks:
         seed = chunk.weights.sqrt().expand_as(chunk.targets)
         if chunk.along is not None:
@@ -59,6 +63,7 @@ class Preconditioner:
         # The small share of the mean is for units that no point activates.
         extra = damping + ROUNDING[matrix.dtype] * (diagonal + 1e-4 * diagonal.mean()) + 1e-30
         for _ in range(MAX_FACTORINGS):
+            work.count("cholesky", len(matrix) * matrix.nbytes / 4)
             diagonal += extra.to(diagonal)
             self._factor, failed = torch.linalg.cholesky_ex(matrix)
             if not failed:

@@ -81,6 +81,7 @@ class JetSweep(Sweep):
 
     def _forward(self, weights: tuple[Tensor, ...], inputs: Tensor) -> tuple[Tensor, list[_Layer]]:
         values, layers = inputs[:-1], []
+        self.mlp.count("jet pass", inputs[0].numel(), self.dtype)
         for index, weight in enumerate(weights):
             sums = (weight @ values.flatten(1)).view(len(weight), *values.shape[1:])
             derivatives = DERIVATIVES[self.mlp.activations[index]](sums[:, 0])

@@ -1,12 +1,12 @@
 """L-BFGS with a preconditioner, and Adam."""
 
-import math
-import time
 from collections.abc import Callable, Iterable
 
 import torch
 from torch import Tensor
 
+from solver import work
+from solver.budget import Allowance
 from solver.fitting.gram import Preconditioner
 
 Objective = Callable[[Tensor], tuple[float, Tensor]]
@@ -55,7 +55,7 @@ def lbfgs(
     start: Tensor,
     iterations: int,
     preconditioner: Preconditioner | None = None,
-    deadline: float = math.inf,
+    allowance: Allowance | None = None,
 ) -> tuple[Tensor, int]:
     """Minimise from `start` (P,). Returns the weights and the number of iterations that worked.
 
@@ -68,9 +68,10 @@ def lbfgs(
     loss, gradient = objective(weights)
     gradient = inward(gradient)
     for done in range(iterations):
+        work.count("iteration", len(start) ** 2 if preconditioner else 0)
         direction = curvature.descent(gradient)
         slope, move, length = float(direction @ gradient), outward(direction), 1.0
-        if not slope < 0 or time.monotonic() > deadline:
+        if not slope < 0 or (allowance and not allowance.covers()):
             return weights, done
         for _ in range(MAX_BACKTRACKS):
             trial = torch.add(weights, move, alpha=length)

@@ -8,6 +8,7 @@ from itertools import cycle, islice
 import torch
 from torch import Tensor
 
+from solver.budget import Allowance
 from solver.cores import all_threads
 from solver.fitting.data import Data
 from solver.fitting.gram import Preconditioner, gram
@@ -56,7 +57,7 @@ def residuals(mlp: Mlp, data: Data, dtype: torch.dtype) -> Tensor:
 
 
 def natural_round(
-    mlp: Mlp, pool: Data, losses: Tensor, dtype: torch.dtype, rng: Random, deadline: float
+    mlp: Mlp, pool: Data, losses: Tensor, dtype: torch.dtype, rng: Random, allowance: Allowance
 ) -> Round:
     """Run preconditioned L-BFGS on a batch from the pool, given each point's loss (N,)."""
     batch, centred, back = _batch(mlp, pool, losses, rng)
@@ -75,12 +76,12 @@ def natural_round(
     sweep = sweep_for(centred, batch, SWEEP_WIDTH, dtype)
     objective = partial(sweep.loss_and_gradient, chunks=sweep.chunks(batch))
     with all_threads(mlp.size > THREADED_SWEEP):
-        flat, done = lbfgs(objective, centred.flat(), ITERATIONS, preconditioner, deadline)
+        flat, done = lbfgs(objective, centred.flat(), ITERATIONS, preconditioner, allowance)
     return Round(centred.with_flat(flat).after(back), done, done < ITERATIONS // 2)
 
 
 def plain_round(
-    mlp: Mlp, pool: Data, losses: Tensor, dtype: torch.dtype, rng: Random, deadline: float
+    mlp: Mlp, pool: Data, losses: Tensor, dtype: torch.dtype, rng: Random, allowance: Allowance
 ) -> Round:
     """Run the paper's plain optimiser: Adam while the fit is rough, and L-BFGS after."""
     batch, centred, back = _batch(mlp, pool, losses, rng)
@@ -92,7 +93,7 @@ def plain_round(
         flat, steps = adam(islice(cycle(parts), ADAM_ITERATIONS), flat), ADAM_ITERATIONS
     sweep = sweep_for(centred, batch, SWEEP_WIDTH, dtype)
     objective = partial(sweep.loss_and_gradient, chunks=sweep.chunks(batch))
-    flat, done = lbfgs(objective, flat, PLAIN_ITERATIONS, None, deadline)
+    flat, done = lbfgs(objective, flat, PLAIN_ITERATIONS, None, allowance)
     return Round(centred.with_flat(flat).after(back), steps + done, done < ITERATIONS // 2)
 
 

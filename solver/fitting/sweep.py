@@ -82,6 +82,7 @@ class Sweep:
 
     def forward(self, weights: tuple[Tensor, ...], inputs: Tensor) -> Tensor:
         """Return the outputs (m, n), in a buffer that the next pass overwrites."""
+        self.mlp.count("pass", self.width, self.dtype)
         for layer, weight in enumerate(weights):
             sums = torch.mm(weight, inputs, out=self._sums[layer])
             self._activations[layer].forward(sums, self._outputs[layer])

@@ -1,17 +1,20 @@
 """A fit from start to finish: when to stop, draw more points, widen, or raise the precision."""
 
 import math
-import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import torch
 
+from solver import work
+from solver.budget import Allowance
 from solver.fitting.data import Data
+from solver.fitting.gram import too_large_for_gram
 from solver.fitting.rounds import natural_round, plain_round, residuals
 from solver.networks.building import WIDENING, widened
 from solver.networks.mlp import Mlp
+from solver.problem import Problem
 from solver.tensors import Random
 
 Limit = Literal["time", "stall"]
@@ -52,6 +55,14 @@ class Rules:
     points: int | None = None
     dtype: torch.dtype | None = None
 
+    @staticmethod
+    def of(problem: Problem) -> "Rules":
+        """Read them from a problem's settings."""
+        settings = problem.settings
+        natural = settings.optimizer != "adam" and not too_large_for_gram(problem)
+        dtype = problem.dtype if settings.precision else None
+        return Rules(natural, settings.network.layers is None, settings.points, dtype)
+
 
 @dataclass(frozen=True)
 class Fit:
@@ -63,6 +74,17 @@ class Fit:
     points: int = 0
     dtype: torch.dtype = torch.float32
     limit: Limit | None = None
+
+    @staticmethod
+    def joined(fits: Sequence["Fit"]) -> "Fit":
+        """Sum up the fits of one step."""
+        return replace(
+            fits[-1],
+            iterations=sum(fit.iterations for fit in fits),
+            points=max(fit.points for fit in fits),
+            dtype=max((fit.dtype for fit in fits), key=lambda dtype: dtype.itemsize),
+            limit=next((fit.limit for fit in fits if fit.limit), None),
+        )
 
 
 @dataclass
@@ -80,45 +102,46 @@ class _Candidate:
 class Training:
     """Fits perceptrons to one target until the error on held-out points meets a goal."""
 
-    def __init__(
-        self, source: Source, held: Data, rules: Rules, rng: Random, watch: Callable[[], None]
-    ) -> None:
-        self._source, self._held, self._rules = source, held, rules
-        self._rng, self._watch = rng, watch
+    def __init__(self, source: Source, held: Data, rules: Rules, rng: Random) -> None:
+        self._source, self._held, self._rules, self._rng = source, held, rules, rng
         self._dtype = rules.dtype or torch.float32
         self._pool: Data | None = None
         self._iterations = 0
-        self._round_seconds = self._seconds_per_point = 0.0
+        self._round_work = self._work_per_point = 0.0
         self._plateaus: list[float] = []
 
-    def run(self, starts: Sequence[Mlp], goal: float, deadline: float, polish: bool = False) -> Fit:
+    def run(
+        self, starts: Sequence[Mlp], goal: float, allowance: Allowance, polish: bool = False
+    ) -> Fit:
         """Train the start that does best in a short trial.
 
         With `polish`, training goes on past the goal for as long as that pays well.
         """
         candidate = self._winner(
-            [_Candidate(mlp, mlp, self._judge(mlp)) for mlp in starts], goal, deadline
+            [_Candidate(mlp, mlp, self._judge(mlp)) for mlp in starts], goal, allowance
         )
         limit: Limit | None = None
         while candidate.error > goal and limit is None:
-            if time.monotonic() > deadline:
+            if not allowance.covers():
                 limit = "time"
                 break
-            self._advance(candidate, deadline)
+            self._advance(candidate, allowance)
             if candidate.error > goal:
-                self._add_points_if_overfitted(candidate, deadline)
-                limit = self._adapt_if_slow(candidate, goal, deadline)
+                self._add_points_if_overfitted(candidate, allowance)
+                limit = self._adapt_if_slow(candidate, goal, allowance)
         for _ in range(POLISH_ROUNDS if polish and limit is None else 0):
             before = candidate.error
-            if (before < POLISHED * goal and candidate.history) or time.monotonic() > deadline:
+            if (before < POLISHED * goal and candidate.history) or not allowance.covers():
                 break
-            self._advance(candidate, deadline)
+            self._advance(candidate, allowance)
             if before < POLISH_GAIN * candidate.error:
                 break
         points = len(self._pool) if self._pool else 0
         return Fit(candidate.best, candidate.error, self._iterations, points, self._dtype, limit)
 
-    def _winner(self, candidates: list[_Candidate], goal: float, deadline: float) -> _Candidate:
+    def _winner(
+        self, candidates: list[_Candidate], goal: float, allowance: Allowance
+    ) -> _Candidate:
         """Try each briefly, keep the better half, and so on."""
         rounds = TRIAL_ROUNDS
         while len(candidates) > 1:
@@ -127,8 +150,8 @@ class Training:
                     # A rival is not worth its trial once another is close to the goal.
                     lead = min(r.error for r in candidates)
                     beaten = lead < CLOSE * goal and candidate.error > lead
-                    if lead > goal and not beaten and time.monotonic() < deadline:
-                        self._advance(candidate, deadline)
+                    if lead > goal and not beaten and allowance.covers():
+                        self._advance(candidate, allowance)
             candidates = sorted(candidates, key=lambda r: r.error)[: (len(candidates) + 1) // 2]
             rounds += 1
         return candidates[0]
@@ -138,20 +161,20 @@ class Training:
         return error if math.isfinite(error) else math.inf
 
     def _draw(self, count: int, mlp: Mlp) -> Data | None:
-        started = time.monotonic()
+        started = work.meter().total
         data = self._source(count, mlp)
-        self._seconds_per_point = (time.monotonic() - started) / count
+        self._work_per_point = (work.meter().total - started) / count
         return data
 
-    def _advance(self, candidate: _Candidate, deadline: float) -> None:
+    def _advance(self, candidate: _Candidate, allowance: Allowance) -> None:
         if self._pool is None:
             count = self._rules.points or max(MIN_POOL, POOL_PER_WEIGHT * candidate.mlp.size)
             self._pool = self._draw(count, candidate.mlp) or self._held
-        started, pool = time.monotonic(), self._pool
+        started, pool = work.meter().total, self._pool
         if candidate.losses is None or len(candidate.losses) != len(pool):
             candidate.losses = pool.losses(residuals(candidate.mlp, pool, self._dtype))
         descend = natural_round if self._rules.natural_gradient else plain_round
-        done = descend(candidate.mlp, pool, candidate.losses, self._dtype, self._rng, deadline)
+        done = descend(candidate.mlp, pool, candidate.losses, self._dtype, self._rng, allowance)
         self._iterations += done.iterations
         error = self._judge(done.mlp)
         losses = pool.losses(residuals(done.mlp, pool, self._dtype))
@@ -166,10 +189,10 @@ class Training:
             candidate.best, candidate.error = done.mlp, error
         candidate.blocked = done.blocked
         candidate.history.append(candidate.error)
-        self._round_seconds = time.monotonic() - started
-        self._watch()
+        self._round_work = work.meter().total - started
+        allowance.budget.watch()
 
-    def _add_points_if_overfitted(self, candidate: _Candidate, deadline: float) -> None:
+    def _add_points_if_overfitted(self, candidate: _Candidate, allowance: Allowance) -> None:
         """Train on the held-out points too, and hold out new ones."""
         pool, held = self._pool, self._held
         if pool is None or candidate.losses is None or self._rules.points:
@@ -186,7 +209,7 @@ class Training:
                 or len(pool) < 0.7 * POOL_PER_WEIGHT * candidate.mlp.size
             )
             or (len(pool) + count) * numbers > MAX_POOL_NUMBERS
-            or 3 * count * self._seconds_per_point > deadline - time.monotonic()
+            or not allowance.covers(3 * count * self._work_per_point)
         ):
             return
         if (fresh := self._draw(count, candidate.best)) is not None:
@@ -198,7 +221,9 @@ class Training:
             self._pool = Data.joined([pool, held.part(order[:OUTLIERS], len(held) / OUTLIERS)])
             self._held = held.part(order[OUTLIERS:], 1.0)
 
-    def _adapt_if_slow(self, candidate: _Candidate, goal: float, deadline: float) -> Limit | None:
+    def _adapt_if_slow(
+        self, candidate: _Candidate, goal: float, allowance: Allowance
+    ) -> Limit | None:
         history = candidate.history
         if len(history) < (2 if candidate.blocked else PATIENCE):
             return None
@@ -211,8 +236,7 @@ class Training:
         futile = len(self._plateaus) > 1 and self._plateaus[-2] < STUCK**3 * candidate.error
         size = candidate.mlp.size * WIDENING**2
         may_widen = self._rules.widen and size < MAX_WEIGHTS and not futile
-        seconds = ROUNDS_TO_PAY * self._round_seconds * WIDENING**4
-        if may_widen and seconds < deadline - time.monotonic():
+        if may_widen and allowance.covers(ROUNDS_TO_PAY * self._round_work * WIDENING**4):
             assert self._pool is not None
             assert candidate.losses is not None
             losses = self._pool.losses(residuals(candidate.mlp, self._pool, self._dtype))

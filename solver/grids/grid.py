@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from solver import work
 from solver.networks.mlp import Mlp
 from solver.networks.network import Network
 from solver.problem import Domain
@@ -67,6 +68,7 @@ class Line:
 
         The stencil is centred on the cell, and one-sided in a cell at an end.
         """
+        work.count("stencil", places.numel())
         position = (places - self.low) / self.spacing - self.periodic / 2
         if not self.periodic:
             position = position.clamp(-1, self.count)
@@ -170,6 +172,7 @@ class Grid(Network):
                 indices, along = line.stencil(points[:, column])
                 nodes = ((nodes * line.count)[None] + indices[:, None]).flatten(0, 1)
                 weights.append(along)
+        work.count("gather", nodes.numel())
         values = self.values.view(-1).index_select(0, nodes.view(-1)).view(nodes.shape)
         for along in reversed(weights):
             parts = values.view(STENCIL, len(values) // STENCIL, len(points))

@@ -10,7 +10,6 @@ from solver.grids.grid import STENCIL, Line, Shape
 from solver.problem.formulas.formula import Formula
 from solver.problem.model import Problem
 from solver.problem.symmetry import idle_columns
-from solver.tensors import FLOAT32_TOLERANCE
 
 # A step works on a few copies of the grid in float64, which keeps a solve near a gigabyte.
 MAX_NODES = 1 << 24
@@ -24,13 +23,6 @@ MAX_COUNT = 4096
 ORDER = 4
 
 
-def value_bytes(problem: Problem) -> int:
-    """Return the size of one stored value."""
-    settings = problem.settings
-    fine = settings.precision is None and settings.tolerance < FLOAT32_TOLERANCE
-    return 8 if fine or settings.precision == "float64" else 4
-
-
 def fits(problem: Problem, shape: Shape, steps: int) -> bool:
     """Tell whether a grid can be worked on, and stored at the start and after so many steps."""
     return math.prod(shape) <= MAX_NODES and steps <= most_steps(problem, shape)
@@ -38,7 +30,7 @@ def fits(problem: Problem, shape: Shape, steps: int) -> bool:
 
 def most_steps(problem: Problem, shape: Shape) -> int:
     """Return how many steps of a grid can be stored beside its start."""
-    return MAX_STORED_BYTES // (math.prod(shape) * value_bytes(problem)) - 1
+    return MAX_STORED_BYTES // (math.prod(shape) * problem.dtype.itemsize) - 1
 
 
 def even_shape(problem: Problem, count: int) -> Shape:

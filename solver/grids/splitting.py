@@ -34,12 +34,15 @@ def splittable(transport: Transport) -> bool:
 
 
 def shortcut(
-    transport: Transport, shape: Shape, watch: Callable[[], None] = lambda: None
+    transport: Transport,
+    shape: Shape,
+    watch: Callable[[], None] = lambda: None,
+    negligible: float = 0.0,
 ) -> "Sweeps | Splitting | None":
     """Return what takes a grid's steps faster than `Transport.step` would, if anything can."""
     if sweepable(transport):
         return Sweeps(transport, shape)
-    return Splitting(transport, shape, watch) if splittable(transport) else None
+    return Splitting(transport, shape, watch, negligible) if splittable(transport) else None
 
 
 def advanced(
@@ -61,14 +64,17 @@ def advanced(
 class Splitting:
     """The steps of a splittable problem on one grid. It calls `watch` between blocks of nodes."""
 
-    def __init__(self, transport: Transport, shape: Shape, watch: Callable[[], None]) -> None:
+    def __init__(
+        self, transport: Transport, shape: Shape, watch: Callable[[], None], negligible: float
+    ) -> None:
         problem = transport.problem
         self._transport, self._shape, self._watch = transport, shape, watch
         self._lines, self._sweeps = lines_of(problem.domain, shape), Sweeps(transport, shape)
         terms = [*problem.velocity, transport.decay, problem.source]
         self._steady = not any(term is not None and term.uses_time for term in terms)
         self._traces: dict[int, Tensor] = {}
-        self._dt, self._negligible = 0.0, AT_REST * problem.settings.tolerance
+        self._negligible = negligible
+        self._dt, self._at_rest = 0.0, AT_REST * problem.settings.tolerance
 
     def step(self, grid: Grid, start: float, stop: float) -> Tensor:
         """Return the nodes' values at `stop`, given the grid at `start`."""
@@ -84,14 +90,14 @@ class Splitting:
         )
         u = self._sweeps.diffused(moved.view(self._shape), dt / 2)
 
-        least = self._negligible * float(u.std())
+        least = self._at_rest * float(u.std())
         affected = torch.zeros_like(u, dtype=torch.bool)
         for axis, side in transport.problem.faces:
             if axis in walled:
                 foot = feet[walled.index(axis)].view(self._shape)
                 affected |= self._effect(axis, side, stop, foot, before, u) > least
         if len(rows := rows_of(affected.flatten())):
-            full = transport.step(grid, start, stop)
+            full = transport.step(grid, start, stop, self._negligible)
             cost = transport.cost(start, stop) * stencil_size(self._shape)
             u.view(-1)[rows] = on_nodes(
                 lambda part: full(node_points(self._lines, part)), rows, self._watch, cost
@@ -131,7 +137,7 @@ class Splitting:
 
         reached = chance(torch.minimum(own, foot))
         if (rest := self._rest(axis, side, stop, after)) is None:
-            return torch.where(reached > self._negligible, torch.inf, 0.0)
+            return torch.where(reached > self._at_rest, torch.inf, 0.0)
         off = torch.maximum((before - rest).abs_() * chance(own), (after - rest).abs_() * reached)
         return reached * off.amax(dim=axis, keepdim=True)
 

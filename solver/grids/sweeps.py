@@ -12,6 +12,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from solver import work
 from solver.cores import all_threads
 from solver.grids.grid import Grid, Line, lines_of, node_points
 from solver.problem import Formula, Problem
@@ -119,6 +120,7 @@ class Sweeps:
             self._dt, self._kept = dt, {}
         responses = {}
         for axis in axes:
+            work.count("sweep", u.numel() * (1 + u.shape[axis] / 256))
             before = self._around(u, axis)
             after, parts = torch.empty_like(before), []
             for rows, matrices, response in self._factors(axis, velocity[:, axis]):

@@ -1,22 +1,25 @@
-"""Methods: each turns a problem into a sequence of steps."""
+"""Methods: each assembles the parts that `loop.march` turns into a sequence of steps."""
 
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
+from solver import work
+from solver.budget import Clock
 from solver.cores import one_thread
 from solver.methods.discrete_pinn import discrete_pinn
 from solver.methods.grid import grid_semi_lagrangian
+from solver.methods.loop import Method, march
 from solver.methods.neural_galerkin import neural_galerkin
 from solver.methods.nsl import neural_semi_lagrangian
 from solver.methods.pinn import pinn
-from solver.methods.run import Run
-from solver.methods.vlasov import VlasovPoisson
+from solver.methods.start import Start
+from solver.methods.vlasov_poisson import vlasov_poisson
 from solver.problem import Problem, compile_problem
 from solver.steps import Progress, Step
 
-__all__ = ["solve", "warm_up"]
+__all__ = ["Step", "solve", "warm_up"]
 
-Method = Callable[[Run], Iterator[Step]]
-METHODS: dict[str, Method] = {
+METHODS: dict[str, Callable[[Start], Method[Any]]] = {
     "nsl": neural_semi_lagrangian,
     "pinn": pinn,
     "discrete-pinn": discrete_pinn,
@@ -31,17 +34,19 @@ def solve(
     device: str = "cpu",
     resume: Sequence[Step] = (),
     on_progress: Callable[[Progress], None] | None = None,
+    clock: Clock | None = None,
 ) -> Iterator[Step]:
     """Yield the steps of a solve, after those in `resume`. Raises `SolveError` if it fails."""
     if resume and resume[-1].time >= problem.end:
         return
-    with one_thread():
-        if problem.kinetic:
-            steps = VlasovPoisson(problem, device, resume, on_progress).steps()
-        else:
-            steps = METHODS[problem.settings.method](Run(problem, device, resume, on_progress))
+    meter = work.Meter()
+    with one_thread(), work.counting(meter):
+        start = Start.of(problem, device, resume, on_progress, clock)
+        assemble = vlasov_poisson if problem.kinetic else METHODS[problem.settings.method]
+        steps = march(assemble(start), start.past)
     while True:
-        with one_thread():
+        # Between steps the thread is the caller's again.
+        with one_thread(), work.counting(meter):
             step = next(steps, None)
         if step is None:
             return

@@ -4,17 +4,15 @@ Section 2.2.2 of the paper: the equation is discretised in time first, and a net
 each Runge-Kutta stage. Every fit starts from one natural-gradient step towards its target.
 """
 
-from collections.abc import Iterator
-
 from torch import Tensor
 
 from solver.fitting.newton import descended, inverse_gram
-from solver.methods.loop import marched
-from solver.methods.residuals.explicit import Advance, Explicit
+from solver.methods.loop import Method
+from solver.methods.residuals.equation import Residual
+from solver.methods.residuals.explicit import Advance, explicit
 from solver.methods.residuals.system import RK4, System, combined
-from solver.methods.run import Run
+from solver.methods.start import Start
 from solver.networks.mlp import Mlp
-from solver.steps import Step
 
 # From so close a start, shorter steps pay better than more iterations.
 ITERATIONS = 8
@@ -25,13 +23,13 @@ CAUTION = 10.0
 EMBEDDED_SHARE = 0.3
 
 
-def discrete_pinn(run: Run) -> Iterator[Step]:
-    """Yield the steps that the run has not taken yet."""
-    yield from marched(run, Explicit(run, _advanced, EMBEDDED_SHARE))
+def discrete_pinn(start: Start) -> Method[Residual]:
+    """Assemble the method."""
+    return explicit(start, _advanced, EMBEDDED_SHARE)
 
 
 def _advanced(system: System, head: Mlp, guess: Tensor, damping: float) -> Advance:
-    run, dt, values = system.run, system.dt, system.values(head)
+    dt, values = system.dt, system.values(head)
     stage, share, rates, iterations = head, 0.0, [system.rates(head, 0.0)], 0
     move, effect = system.move(head, dt * rates[0], guess, damping)
     for index, (reached, weights) in enumerate(RK4):
@@ -43,7 +41,7 @@ def _advanced(system: System, head: Mlp, guess: Tensor, damping: float) -> Advan
         if reached > share:
             caution = max(damping, CAUTION * system.loss(system.values(stage) - targets))
             dtype = system.precision(caution)
-            inverse = inverse_gram(stage, data, caution, dtype, run.rng)
+            inverse = inverse_gram(stage, data, caution, dtype, system.rng)
         stage, done = descended(stage, data, inverse, ITERATIONS, dtype)
         share, iterations = reached, iterations + done
     missed, linear = system.values(stage) - targets, effect - dt * rates[0]

@@ -1,54 +1,78 @@
-"""The loop that every method shares: take a step, measure it at a saved time, and report it."""
+"""The one loop. Every method and every equation goes through it.
 
-import time
+A step finds u[n+1] = argmin_v sum_i w_i (v(x_i) - (S u[n])(x_i))^2, where S carries a solution
+over the step: algorithm 1 of Franck, Michel-Dansac, Navoret and Vigon, "Neural semi-Lagrangian
+method for high-dimensional advection-diffusion problems". The propagator is S, the sampler gives
+the x_i and w_i, and the approximator finds v.
+"""
+
 from collections.abc import Iterator
-from dataclasses import replace
-from typing import Any
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
-from solver.accuracy.paths import ALONG_PATHS
-from solver.methods.heads import HeadFit
-from solver.methods.report import reported
-from solver.methods.run import Run
-from solver.methods.snapshots import check_useful, snapshot
-from solver.methods.steppers.common import Outcome, Stepper, joined
+from solver.methods.collocation import Collocation
+from solver.methods.controller import Controller
+from solver.methods.history import Effort, Entry, History, Snapshot, State
+from solver.methods.report import Report
 from solver.steps import Step
 
-MAX_REFITS = 3
-CARE = 6.0
+# What is fitted: values at points, or for the PINN family the rows of the equation's residual.
+Target = TypeVar("Target")
+Given = TypeVar("Given", covariant=True)  # noqa: PLC0105
+Taken = TypeVar("Taken", contravariant=True)  # noqa: PLC0105
 
 
-def marched(run: Run, stepper: Stepper) -> Iterator[Step]:
-    """Yield the steps that the run has not taken yet."""
-    run.replay()
-    while not run.steps or run.time < run.problem.end:
-        outcome = stepper.next() if run.steps else stepper.first()
-        measures = None
-        if outcome.time in run.problem.saved_times:
-            outcome, measures = measured(run, outcome)
-        step = reported(run, outcome, measures)
-        run.record(step, outcome.network)
-        run.watch()
-        yield step
+class Propagator(Protocol[Given]):
+    """Carries the solution over a step."""
+
+    def target(self, past: History, time: float) -> Given:
+        """Return what the solution at a later time is fitted to. With no past, that time is 0."""
+
+    def finish(self, state: State) -> State:
+        """Complete a step with what needs its fit, such as the mass or the electric field."""
+        return state
 
 
-def measured(run: Run, outcome: Outcome) -> tuple[Outcome, dict[str, Any]]:
-    """Estimate a step's error. If fresh points show a miss that more fitting can mend, refit."""
-    for refits in range(MAX_REFITS + 1):
-        started = time.monotonic()
-        measures = snapshot(run, outcome)
-        run.budget.snapshot_seconds = time.monotonic() - started
-        error, task = measures["estimated_error"], outcome.mend
-        met = max(error["relative"], error["narrow_features"] or 0) <= run.settings.tolerance
-        if met or task is None or outcome.fit.limit == "stall" or refits == MAX_REFITS:
-            break
-        if time.monotonic() + 2 * run.budget.snapshot_seconds > task.deadline:
-            break
-        task = replace(task, goal=task.goal * 0.7**refits, points=8192 << refits)
-        network, fit = HeadFit(run, task, [outcome.network]).fitted()
-        outcome = replace(outcome, network=network, fit=joined([outcome.fit, fit]))
-    # Few paths make a noisy estimate. With time to spare at the end, a miss gets a closer look.
-    spare = run.budget.left(0) > 1.5 * CARE * run.budget.snapshot_seconds
-    if not met and spare and outcome.time == run.problem.end and error["method"] == ALONG_PATHS:
-        measures = snapshot(run, outcome, CARE)
-    check_useful(run, measures)
-    return outcome, measures
+class Approximator(Protocol[Taken]):
+    """Represents the solution."""
+
+    def fit(
+        self, target: Taken, draw: Collocation, past: History, effort: Effort, tried: State | None
+    ) -> State:
+        """Fit a target. If this step was `tried` already, improve on that."""
+
+
+class Estimator(Protocol):
+    """Judges the error at a saved time."""
+
+    def snapshot(self, state: State, draw: Collocation, past: History) -> Snapshot:
+        """Measure a state, on points that no fit has seen."""
+
+
+class Method(NamedTuple, Generic[Target]):
+    """The parts of one solve."""
+
+    propagator: Propagator[Target]
+    approximator: Approximator[Target]
+    sampler: Collocation
+    controller: Controller
+    estimator: Estimator
+    report: Report
+
+
+def march(method: Method[Target], past: History) -> Iterator[Step]:
+    """Take the steps that follow the past, and yield each as the service stores it."""
+    propagator, approximator, sampler, controller, estimator, report = method
+    sampler.catch_up(past)
+    yield from report.steps(past)
+    while plan := controller.plan(past):
+        target = propagator.target(past, plan.time)
+        draw = sampler.at(past, plan.time)
+        state = snapshot = None
+        while plan.effort:
+            state = propagator.finish(approximator.fit(target, draw, past, plan.effort, state))
+            if plan.time in past.saved_times:
+                snapshot = estimator.snapshot(state, draw, past)
+            plan = controller.review(plan, state, snapshot)
+        assert state is not None
+        past.append(Entry(plan, state, snapshot))
+        yield from report.steps(past)

@@ -4,24 +4,22 @@ Section 2.2.2 of the paper: the weights w follow M(w) dw/dt = -L(w), the rate th
 equation's. M is the Gram matrix, built and factored anew at each Runge-Kutta stage.
 """
 
-from collections.abc import Iterator
-
 from torch import Tensor
 
-from solver.methods.loop import marched
-from solver.methods.residuals.explicit import Advance, Explicit
+from solver.methods.loop import Method
+from solver.methods.residuals.equation import Residual
+from solver.methods.residuals.explicit import Advance, explicit
 from solver.methods.residuals.system import RK4, System, combined
-from solver.methods.run import Run
+from solver.methods.start import Start
 from solver.networks.mlp import Mlp
-from solver.steps import Step
 
 # Of a third-order error, the share that a step of fourth order makes.
 EMBEDDED_SHARE = 0.1
 
 
-def neural_galerkin(run: Run) -> Iterator[Step]:
-    """Yield the steps that the run has not taken yet."""
-    yield from marched(run, Explicit(run, _advanced, EMBEDDED_SHARE))
+def neural_galerkin(start: Start) -> Method[Residual]:
+    """Assemble the method."""
+    return explicit(start, _advanced, EMBEDDED_SHARE)
 
 
 def _advanced(system: System, head: Mlp, guess: Tensor, damping: float) -> Advance:

@@ -2,17 +2,61 @@
 
 Franck, Michel-Dansac, Navoret and Vigon, "Neural semi-Lagrangian method for high-dimensional
 advection-diffusion problems", algorithm 1: at each step, fit a network to the solution carried
-along the characteristics.
+along the characteristics. docs/method.md lists the departures from it.
 """
 
-from collections.abc import Iterator
+from solver.methods.controller import Controller
+from solver.methods.estimator import SampledEstimator
+from solver.methods.loop import Method
+from solver.methods.report import Report
+from solver.methods.semi_lagrangian.advection import AdvectionController
+from solver.methods.semi_lagrangian.affine import exact_stage
+from solver.methods.semi_lagrangian.diffusion import DiffusionController
+from solver.methods.semi_lagrangian.heads import HeadFit
+from solver.methods.semi_lagrangian.propagator import Carried, SemiLagrangian
+from solver.methods.semi_lagrangian.stages import Stages
+from solver.methods.semi_lagrangian.staging import StageController, StageFit, only_moved
+from solver.methods.semi_lagrangian.step_control import StepControl
+from solver.methods.start import Start
 
-from solver.methods.loop import marched
-from solver.methods.run import Run
-from solver.methods.steppers import stepper_for
-from solver.steps import Step
+# A flow is tested for being affine at this share of the run, at which no period is likely to end.
+ODD_SHARE = 0.382
 
 
-def neural_semi_lagrangian(run: Run) -> Iterator[Step]:
-    """Yield the steps that the run has not taken yet."""
-    yield from marched(run, stepper_for(run))
+def neural_semi_lagrangian(start: Start) -> Method[Carried]:
+    """Assemble the method."""
+    transport, scale, sampler, budget = start.transport, start.scale, start.sampler, start.budget
+    approximator, controller = (
+        _advecting(start) if transport.diffusion is None else _diffusing(start)
+    )
+    return Method(
+        SemiLagrangian(transport, scale),
+        approximator,
+        sampler,
+        controller,
+        SampledEstimator(transport, scale, budget),
+        Report(sampler, budget, start.stored),
+    )
+
+
+def _diffusing(start: Start) -> tuple[HeadFit, Controller]:
+    transport = start.transport
+    affine = exact_stage(transport, 0.0, ODD_SHARE * transport.problem.end) is not None
+    control = StepControl(start.sampler, start.scale, start.past, affine)
+    controller = DiffusionController(transport, start.budget, control)
+    return HeadFit(start.scale, start.bounds, periodic=not affine), controller
+
+
+def _advecting(start: Start) -> tuple[HeadFit, Controller]:
+    """Use stages where u is only moved about, unless the user asks for one plain network."""
+    transport, scale, problem = start.transport, start.scale, start.transport.problem
+    network, moved = problem.settings.network, only_moved(start.sampler, scale)
+    times = (*problem.saved_times[1:][-3:], ODD_SHARE * problem.end)
+    affine = all(exact_stage(transport, 0.0, t) for t in times)
+    plain = network.layers is not None or network.residual is False
+    if not moved or problem.settings.direction == "forward" or (plain and not affine):
+        approximator = HeadFit(scale, start.bounds, periodic=not affine)
+        return approximator, AdvectionController(transport, start.budget)
+    controller = StageController(transport, start.budget, affine)
+    stages = Stages(start.sampler, scale) if controller.cuts else None
+    return StageFit(scale, start.bounds, stages, controller.shortcuts), controller

@@ -1,183 +1,148 @@
-"""A finished step as the service stores it, with the choices made and the verdict so far."""
+"""A finished step as the service stores it, and the way back from there to a resumed solve."""
 
-from collections.abc import Sequence
-from dataclasses import replace
-from itertools import pairwise
+import math
+from collections.abc import Iterator, Sequence
 from typing import Any
 
-from solver.methods.run import Run
-from solver.methods.steppers import Outcome
-from solver.networks.network import Network
-from solver.solution.files import saved
+import torch
+
+from solver.budget import Budget
+from solver.errors import SolveError
+from solver.fitting.training import Fit, Rules
+from solver.methods import warnings
+from solver.methods.collocation import Collocation
+from solver.methods.history import Entry, History, Plan, State
+from solver.problem.box import Box
+from solver.solution.files import loaded, saved
 from solver.steps import Step
 
-# A step with this relative error has lost the solution, unless it is within this share of the
-# first saved time of a start or a switch, where rough data are soon smoothed.
-LOST, SETTLING = 0.05, 0.05
+# The fields of a `Plan` that are stored among a step's metrics.
+PLANNED = (
+    *("step_error", "next_step", "hurried", "reckless"),
+    *("time_steps", "time_error", "damping", "level"),
+)
+# A result is useless if a constant would be this close to it, and this far from the tolerance.
+USELESS, FAR = 0.95, 0.1
+LARGER = (
+    "Raise 'solver.max_seconds'; if 'solver.network', 'points' or 'steps' are given, raise them "
+    "or leave them out."
+)
 
 
-def reported(run: Run, outcome: Outcome, measures: dict[str, Any] | None) -> Step:
-    """Describe a step, with its snapshot if its time is saved."""
-    t, network, fit = outcome.time, outcome.network, outcome.fit
-    metrics = {
-        "residual": fit.error,
-        **outcome.metrics,
-        "limited_by": fit.limit,
-        "iterations": fit.iterations,
-        "points": fit.points,
-        "weights": network.size,
-        "precision": str(fit.dtype).removeprefix("torch."),
-        "seconds": run.budget.spent - (run.steps[-1].seconds if run.steps else 0.0),
-    }
-    content = saved([(t, network)])
-    step = Step(len(run.steps), t, content, outcome.anchor, metrics, measures, {}, run.budget.spent)
-    steps = [*run.steps, step]
-    misses = [*_misses(run, steps, outcome.cause), *outcome.doubts]
-    return replace(
-        step,
-        settings=_settings(run, network, steps) | outcome.settings,
-        warnings=[*_cautions(run, steps), *misses],
-        converged=not misses if t == run.problem.end else None,
-    )
+class Report:
+    """Describes steps, with the choices made and the verdict so far. A method may add to it."""
 
+    def __init__(self, sampler: Collocation, budget: Budget, stored: Sequence[Step]) -> None:
+        self._transport, self._problem = sampler.transport, sampler.problem
+        self._sampling, self._budget = sampler.sampling, budget
+        self._reported = sum(bool(step.network) for step in stored)
+        self._seconds = self._work = stored[-1].seconds if stored else 0.0
 
-def _settings(run: Run, network: Network, steps: Sequence[Step]) -> dict[str, Any]:
-    """Return the solver's settings as they were used."""
-    settings, head, diffuses = run.settings, network.head, run.transport.diffusion is not None
-    fine = any(step.metrics["precision"] == "float64" for step in steps)
-    return {
-        "tolerance": settings.tolerance,
-        "max_seconds": settings.max_seconds,
-        "method": settings.method,
-        "steps": len(steps) - 1,
-        "targets": "previous" if diffuses else settings.targets or "traced",
-        "diffusion_order": settings.diffusion_order or (2 if diffuses else None),
-        "direction": settings.direction or "backward",
-        "network": {
-            "layers": head.layers,
-            "activation": "+".join(dict.fromkeys(head.activations[:-1])) or None,
-            "residual": head.residual,
-            "positive": bool(settings.network.positive),
-            "features": "fourier" if network.fourier else "plain",
-            "stages": [stage.layers for stage in network.stages],
-            "weights": network.size,
-        },
-        "optimizer": "natural-gradient" if run.rules.natural_gradient else "adam",
-        "points": settings.points or max(step.metrics["points"] for step in steps),
-        "sampling": run.sampling,
-        "boundary_enforcement": settings.boundary_enforcement or "weak",
-        "seed": settings.seed,
-        "precision": settings.precision or ("float64" if fine else "float32"),
-        "device": run.box.low.device.type,
-    }
+    def steps(self, past: History) -> Iterator[Step]:
+        """Yield what is not stored yet. Raises `SolveError` if the latest step is useless."""
+        if len(past) > self._reported:
+            yield self._step(past)
 
-
-def _cautions(run: Run, steps: Sequence[Step]) -> list[str]:
-    """Return what the user should know, however accurate the solve is."""
-    walls = run.transport.walls
-    cautions = [
-        f"The flow enters through '{walls.names[side]}', which has no boundary condition, so u has "
-        f"zero gradient there. Give 'boundary' an entry '{walls.names[side]}' to say what flows in."
-        for side in (run.transport.inflow if None in walls.given else ())
-        if walls.given[side] is None
-    ]
-    empty = [s.time for s in steps if s.snapshot and s.snapshot["min"] >= 0]
-    if run.problem.level_set and empty:
-        cautions.append(
-            f"No region with u < 0 was found at t = {empty[0]:.6g}, so the error there is the RMS "
-            "error. Check the sign of 'initial'."
+    def _step(self, past: History) -> Step:
+        (plan, state, snapshot), budget, seconds = past[-1], self._budget, self._budget.elapsed
+        self._check_useful(past)
+        planned = {name: getattr(plan, name) for name in PLANNED}
+        metrics = {
+            "residual": state.fit.error,
+            **{name: value for name, value in planned.items() if value is not None},
+            **({} if state.mass_factor == 1 else {"mass_factor": state.mass_factor}),
+            "limited_by": state.fit.limit,
+            "iterations": state.fit.iterations,
+            "points": state.fit.points,
+            "weights": state.network.size,
+            "precision": str(state.fit.dtype).removeprefix("torch."),
+            "seconds": seconds - self._seconds,
+            "work": budget.spent - self._work,
+            "allowance": budget.adjusted,
+        }
+        self._reported, self._seconds, self._work = len(past), seconds, budget.spent
+        misses = [*warnings.misses(self._transport, past, self._cause(past)), *self._doubts(past)]
+        return Step(
+            index=len(past) - 1,
+            time=state.time,
+            network=saved([(state.time, state.network)]),
+            anchor=plan.anchor,
+            metrics=metrics,
+            snapshot=snapshot,
+            settings=self._settings(past),
+            seconds=seconds,
+            warnings=[*warnings.cautions(self._transport, past), *misses],
+            converged=not misses if state.time == self._problem.end else None,
         )
-    return cautions
 
+    def _cause(self, past: History) -> str | None:
+        """Say why the tolerance is missed, and what to change. By default the fits tell."""
+        return None
 
-def _misses(run: Run, steps: Sequence[Step], cause: str | None) -> list[str]:
-    """Return a warning for each way in which a saved time misses the tolerance."""
-    tolerance, misses = run.settings.tolerance, []
-    errors = [(step, step.snapshot["estimated_error"]) for step in steps if step.snapshot]
-    step, error = max(errors, key=lambda pair: pair[1]["relative"])
-    if error["relative"] > tolerance:
-        misses.append(
-            f"The estimated error at t = {step.time:.6g} is {error['relative']:.2g}, above the "
-            f"tolerance of {tolerance:.2g}. "
-            f"{cause or _cause(run, steps[: step.index + 1], error)}"
-        )
-    step, error = max(errors, key=lambda pair: pair[1]["narrow_features"] or 0)
-    if (error["narrow_features"] or 0) > tolerance and (
-        not misses or error["narrow_features"] > 0.05
-    ):
-        misses.append(
-            f"A narrow feature is not resolved at t = {step.time:.6g}: the error on it is "
-            f"{error['narrow_features']:.2g} of the range of u. "
-            f"{cause or _cause(run, steps[: step.index + 1], error)}"
-        )
-    if reckless := [step.time for step in steps if step.metrics.get("reckless")]:
-        setting = "max_seconds" if run.settings.steps is None else "steps"
-        misses.append(
-            f"The time step to t = {reckless[0]:.6g} is too long for how quickly the data change "
-            f"or pile u up, and the estimates may not show it. Raise 'solver.{setting}'."
-        )
-    misses += _leaks(run, steps)
-    # Paths estimate small errors well. Past a step that lost the solution, they prove nothing.
-    settled = SETTLING * min(t for t in run.problem.saved_times if t)
-    lost = [
-        step
-        for step in steps
-        if run.transport.diffusion is not None
-        and not any(0 <= step.time - t <= settled for t in (0.0, *run.transport.timing.switches))
-        and step.metrics["residual"] + step.metrics.get("step_error", 0) > max(LOST, 10 * tolerance)
-    ]
-    if lost and not misses:
-        misses.append(
-            f"The step to t = {lost[0].time:.6g} had a large error, so the estimates after it are "
-            "not reliable. Raise 'solver.max_seconds'."
-        )
-    return misses
-
-
-def _leaks(run: Run, steps: Sequence[Step]) -> list[str]:
-    """Warn if diffusion has stepped over a thin wall."""
-    barrier = min(run.transport.barriers, key=lambda each: each.longest_step, default=None)
-    if barrier is None or all(b.time - a.time <= barrier.longest_step for a, b in pairwise(steps)):
+    def _doubts(self, past: History) -> list[str]:
+        """Warn of errors that no estimate shows. With any, the solve has not converged."""
         return []
-    warning = (
-        f"A wall or a dip in the diffusion is only {barrier.width:.2g} wide along "
-        f"'{run.problem.domain.names[barrier.axis]}'. The time steps pass over it, so u leaks "
-        "through, and the estimates do not show that. Widen it, solve each side alone, or raise "
-        f"'solver.steps' above {run.problem.end / barrier.longest_step:.2g}."
-    )
-    return [warning]
+
+    def _useless(self, past: History) -> tuple[str, str]:
+        """Name what is no better than a constant, and say what to change."""
+        return "the network", LARGER
+
+    def _settings(self, past: History) -> dict[str, Any]:
+        """Return the solver's settings as they were used."""
+        settings, network, head = self._problem.settings, past.network, past.network.head
+        diffuses, fits = self._transport.diffusion is not None, [e.state.fit for e in past]
+        fine = any(fit.dtype == torch.float64 for fit in fits)
+        return {
+            "tolerance": settings.tolerance,
+            "max_seconds": settings.max_seconds,
+            "method": settings.method,
+            "steps": len(past) - 1,
+            "targets": "previous" if diffuses else settings.targets or "traced",
+            "diffusion_order": settings.diffusion_order or (2 if diffuses else None),
+            "direction": settings.direction or "backward",
+            "network": {
+                "layers": head.layers,
+                "activation": "+".join(dict.fromkeys(head.activations[:-1])) or None,
+                "residual": head.residual,
+                "positive": bool(settings.network.positive),
+                "features": "fourier" if network.fourier else "plain",
+                "stages": [stage.layers for stage in network.stages],
+                "weights": network.size,
+            },
+            "optimizer": "natural-gradient" if Rules.of(self._problem).natural_gradient else "adam",
+            "points": settings.points or max(fit.points for fit in fits),
+            "sampling": self._sampling,
+            "boundary_enforcement": settings.boundary_enforcement or "weak",
+            "seed": settings.seed,
+            "precision": settings.precision or ("float64" if fine else "float32"),
+            "device": self._transport.box.low.device.type,
+        }
+
+    def _check_useful(self, past: History) -> None:
+        if (snapshot := past[-1].snapshot) is None:
+            return
+        problem, error = self._problem, snapshot["estimated_error"]
+        flat = error["rms"] > USELESS * snapshot["standard_deviation"] and not problem.level_set
+        far = error["relative"] > max(FAR, problem.settings.tolerance)
+        if ((flat or error["relative"] > USELESS) and far) or not math.isfinite(error["rms"]):
+            subject, mend = self._useless(past)
+            raise SolveError(
+                f"At t = {past.time:.6g} {subject} is no better than a constant (relative error "
+                f"{error['relative']:.2g}). {mend}"
+            )
 
 
-def _cause(run: Run, steps: Sequence[Step], error: dict[str, Any]) -> str:
-    """Name the main cause of an error, and the setting to change."""
-    settings = run.settings
-    if error["from_time_steps"] > 0.6 * error["rms"]:
-        if settings.steps is None and any(step.metrics.get("hurried") for step in steps):
-            return "The time budget allowed too few time steps. Raise 'solver.max_seconds'."
-        order = ", or set 'solver.diffusion_order' to 2" if settings.diffusion_order == 1 else ""
-        count = settings.steps or len(steps) - 1
-        return f"The time step is too long. Raise 'solver.steps' above {count}{order}."
-    limits = {step.metrics["limited_by"] for step in steps}
-    fixed = {
-        "network.layers": settings.network.layers,
-        "network.activation": settings.network.activation,
-        "points": settings.points,
-        "sampling": settings.sampling == "uniform",
-        "precision": settings.precision == "float32",
-        "optimizer": settings.optimizer == "adam",
-    }
-    names = " and ".join(f"'solver.{name}'" for name, value in fixed.items() if value)
-    if "time" in limits:
-        other = f", or leave out {names}" if names else ""
-        return f"The time budget ran out. Raise 'solver.max_seconds' or 'solver.tolerance'{other}."
-    if "stall" in limits:
-        mend = f"Leave out {names}" if names else "Smooth the data"
-        return (
-            "The fit stalled on a feature that it cannot resolve, such as a jump or a thin layer. "
-            f"{mend}, or raise 'solver.tolerance'."
-        )
-    return (
-        "Each fit met its goal, but their errors added up to more. Ask for a lower "
-        "'solver.tolerance' than you need"
-        + (", or fewer 'solver.steps'." if settings.steps else ".")
+def resumed(step: Step, box: Box) -> Entry:
+    """Read back a step that has a network."""
+    ((_, network),), metrics = loaded(step.network, box), step.metrics
+    planned: dict[str, Any] = {name: metrics.get(name) for name in PLANNED}
+    fit = Fit(
+        network.head,
+        metrics["residual"],
+        metrics["iterations"],
+        metrics["points"],
+        getattr(torch, metrics["precision"]),
+        metrics["limited_by"],
     )
+    state = State(step.time, network, fit, metrics.get("mass_factor", 1.0))
+    return Entry(Plan(step.time, None, step.anchor, **planned), state, step.snapshot)

@@ -1,11 +1,13 @@
 """Where the steps end, when that is known before they are taken."""
 
 import math
+from itertools import pairwise
 
 import numpy as np
 import torch
 
-from solver.methods.run import Run
+from solver.problem import Problem
+from solver.transport.step import Transport
 
 STRAIN_POINTS, STRAIN_CELLS = 128, 64
 # Wide enough that a jump in the velocity counts as strain.
@@ -15,8 +17,9 @@ DIFFERENCE = 0.02
 class Strain:
     """How much the flow has deformed the box by each time: the integral of its gradient's size."""
 
-    def __init__(self, run: Run) -> None:
-        problem, box = run.problem, run.box
+    def __init__(self, transport: Transport) -> None:
+        problem = self._problem = transport.problem
+        box = transport.box
         points = problem.domain.sample(STRAIN_POINTS, 0, box.low.device)
         moves = torch.diag(DIFFERENCE * box.half)
         around = points[:, None] + torch.cat([moves, -moves])
@@ -25,7 +28,7 @@ class Strain:
         self._times = np.linspace(0, problem.end, cells + 1)
         rates = []
         for t in (self._times[1:] + self._times[:-1]) / 2:
-            velocity = run.transport.motion.terms(float(t), around) / box.half[: box.dimension]
+            velocity = transport.motion.terms(float(t), around) / box.half[: box.dimension]
             ahead, behind = velocity.view(STRAIN_POINTS, 2, -1).unbind(dim=1)
             squares = ((ahead - behind) / (2 * DIFFERENCE)).square().sum(dim=1)
             rates.append(math.sqrt(float(squares.mean()) / max(box.dimension, 2)))
@@ -44,6 +47,13 @@ class Strain:
         levels = np.linspace(first, last, max(1, math.ceil((last - first) / strain - 1e-6)) + 1)
         return [*np.interp(levels[1:-1], self._totals, self._times).tolist(), stop]
 
+    def steps(self, strain: float) -> list[float]:
+        """Return the ends of the steps that the user asked for, or of steps of this strain."""
+        saved, steps = self._problem.saved_times, self._problem.settings.steps
+        if steps is not None:
+            return even_times(saved, steps)
+        return [t for a, b in pairwise(saved) for t in self.cuts(a, b, strain)]
+
 
 def even_times(saved_times: tuple[float, ...], steps: int) -> list[float]:
     """Return the ends of so many steps, as equal as the saved times allow."""
@@ -55,13 +65,13 @@ def even_times(saved_times: tuple[float, ...], steps: int) -> list[float]:
     return [t for a, b, count in pieces for t in np.linspace(a, b, count + 1)[1:].tolist()]
 
 
-def stops_of(run: Run) -> tuple[float, ...]:
+def stops_of(transport: Transport) -> tuple[float, ...]:
     """Return the times at which a step with diffusion must end: saved ones, and the data's."""
-    saved, near = run.problem.saved_times, 1e-7 * run.problem.end
-    others = [s for s in run.transport.timing.stops if min(abs(s - t) for t in saved) > near]
+    saved, near = transport.problem.saved_times, 1e-7 * transport.problem.end
+    others = [s for s in transport.timing.stops if min(abs(s - t) for t in saved) > near]
     return tuple(sorted({*saved, *others}))
 
 
-def fixed_times(run: Run, stops: tuple[float, ...], steps: int) -> list[float]:
+def fixed_times(problem: Problem, stops: tuple[float, ...], steps: int) -> list[float]:
     """Return the ends of so many steps, which include every stop if there are enough of them."""
-    return even_times(stops if steps >= len(stops) - 1 else run.problem.saved_times, steps)
+    return even_times(stops if steps >= len(stops) - 1 else problem.saved_times, steps)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from solver import work
 from solver.networks.activations import ACTIVATIONS
 
 
@@ -31,6 +32,11 @@ class Mlp:
         """The number of weights."""
         return sum(weight.numel() for weight in self.weights)
 
+    def count(self, kind: str, points: int, dtype: torch.dtype) -> None:
+        """Count the work of a pass. A unit's activation costs about as much as 32 weights."""
+        units = sum(map(len, self.weights)) + self.size / 32
+        work.count(kind, points * units * dtype.itemsize / 4, len(self.weights))
+
     def skipped(self, layer: int) -> int:
         """The number of inputs that a layer adds to its outputs."""
         if not self.residual or layer in (0, len(self.weights) - 1):
@@ -40,6 +46,8 @@ class Mlp:
     def __call__(self, inputs: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
         """Map inputs (N, k) to outputs (N, m). Both are float64; the inner layers use `dtype`."""
         values = inputs
+        if isinstance(inputs, Tensor):  # and not an export's placeholder
+            self.count("layer", len(inputs) * (1 + 2 * inputs.requires_grad), dtype)
         for layer in range(len(self.weights)):
             values = self.through(layer, values, dtype)
         return values.to(inputs.dtype)

@@ -5,6 +5,7 @@ from bisect import bisect_left, bisect_right
 import torch
 from torch import Tensor
 
+from solver import work
 from solver.plasma.history import FieldHistory
 from solver.problem import Problem
 from solver.transport.characteristics import Flow, Limits, Trace
@@ -32,6 +33,7 @@ def carried(history: FieldHistory, points: Tensor, start: float, stop: float) ->
     basis = history.polynomials.at(points)
     width = max(READ_NUMBERS // (len(basis) * d << d), 256)
     parts = list(zip(*(torch.split(each, width, dim=1) for each in (x, v, basis)), strict=True))
+    work.count("probe", len(times) * x.numel() * d * len(basis), len(times))
     per_cell = 1 / mesh.cell
     for before, now, after in zip([start, *times], times, [*times[1:], stop], strict=False):
         table = mesh.tabulate(history.at(now)).flatten(0, 1)

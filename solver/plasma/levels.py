@@ -21,8 +21,8 @@ GROWTH = 1.5
 MAX_MARKERS, MAX_HISTORY, MAX_STEPS, MAX_NODES, MAX_DEGREE = 8_000_000, 2_000_000, 8000, 300, 50
 # The fixed cost of a step, counted in markers.
 OVERHEAD = 12_000
-# What a marker's step takes for each position, until that has been measured.
-USUAL_SECONDS_PER_WORK = 3e-8
+# The work of a marker's step for each position, with its share of the comparisons.
+MARKER_WORK = 3e-8
 MAX_CUTS = 12
 
 
@@ -69,7 +69,7 @@ class Resolutions:
         parts, pairs = _rung(levels[STEP]) + 1, pairwise(self.coarsest_times)
         return [0.0, *(t for a, b in pairs for t in np.linspace(a, b, parts)[1:].tolist())]
 
-    def work(self, levels: Levels, nodes: int) -> float:
+    def marker_steps(self, levels: Levels, nodes: int) -> float:
         """Return the steps of markers that a solve at so many nodes is worth."""
         return self.steps(levels) * (nodes * math.prod(self.counts(levels)) + OVERHEAD)
 
@@ -83,16 +83,16 @@ class Resolutions:
             and self._stored(levels) <= MAX_HISTORY
         )
 
-    def first(self, seconds: float) -> Levels:
-        """Start at the survey's guess, or below it where memory or time are short."""
+    def first(self, allowed: float) -> Levels:
+        """Start at the survey's guess, or below it where memory or work are short."""
         d, degree = self.box.dimension // 2, 1
         while _rung(degree) < self.survey.degree:
             degree += 1
         levels = (*[0] * 2 * d, 0, degree, int(not self.fixed_steps))
         positions = [knob for knob in self.knobs if 0 <= knob < d or knob == MODES]
         for knobs in [*[[DEGREE]] * degree, *[list(range(d, 2 * d))] * MAX_CUTS, positions]:
-            work = (1 + len(self.knobs)) * self.work(levels, self.nodes(levels))
-            if self.fits(levels) and work * d * USUAL_SECONDS_PER_WORK < seconds:
+            steps = (1 + len(self.knobs)) * self.marker_steps(levels, self.nodes(levels))
+            if self.fits(levels) and steps * d * MARKER_WORK < allowed:
                 return levels
             lower = reduce(partial(turned, by=-1), knobs, levels)
             levels = lower if min(self.counts(lower)[d:]) >= FEWEST_NODES else levels

@@ -12,6 +12,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from solver import work
 from solver.cores import mapped
 from solver.plasma.lattice import Background, Lattice
 from solver.plasma.modes import Mesh, Modes
@@ -78,6 +79,7 @@ class _Chunk:
         self, table: Tensor, behind: float, ahead: float, background: Background | None
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Finish the step behind with the new field, and start the one ahead."""
+        work.count("marker", self._x.numel() * len(self._x))
         field = self._mesh.read(table, self._cells).view_as(self.v)
         sums = moments(self.masses, self.v.add_(field, alpha=behind / 2))
         self._x.addcmul_(self.v.add_(field, alpha=ahead / 2).flatten(1), ahead / self._mesh.cell)

@@ -1,11 +1,12 @@
 """The two ways of solving for the potential. Each gives the modes of its Laplacian."""
 
 import math
-import time
 
 import torch
 from torch import Tensor
 
+from solver import work
+from solver.budget import Allowance
 from solver.plasma.modes import Modes
 from solver.tensors import TINY, Random
 
@@ -28,9 +29,9 @@ class PotentialNetwork:
     periodic. Gauss-Newton steps on the residual of the Poisson equation train it.
     """
 
-    def __init__(self, modes: Modes, goal: float, deadline: float, rng: Random) -> None:
-        """After `deadline`, only the last layer is fitted."""
-        self._modes, self._goal, self._deadline = modes, goal, deadline
+    def __init__(self, modes: Modes, goal: float, allowance: Allowance, rng: Random) -> None:
+        """Once the `allowance` is spent, only the last layer is fitted."""
+        self._modes, self._goal, self._allowance = modes, goal, allowance
         d, self._shape = modes.dimension, [4 * top + 4 for top in modes.tops]
         turns = [torch.arange(count, device=rng.device).double() / count for count in self._shape]
         turns_of = torch.cartesian_prod(*turns).view(-1, d)
@@ -60,7 +61,7 @@ class PotentialNetwork:
         last, missed = self._last_layer(self._hidden, source)
         for _ in range(MAX_ITERATIONS):
             before = float(missed.norm())
-            if before < self._goal or time.monotonic() > self._deadline:
+            if before < self._goal or not self._allowance.covers():
                 break
             hidden = self._improved(last, missed)
             new_last, new_missed = self._last_layer(hidden, source)
@@ -113,6 +114,7 @@ class PotentialNetwork:
 
 
 def _least_squares(matrix: Tensor, right: Tensor, damping: float) -> Tensor:
+    work.count("potential", matrix.numel() * matrix.shape[1])
     gram = matrix.T @ matrix
     gram.diagonal().add_(damping * gram.diagonal().mean() + TINY)
     solution: Tensor = torch.linalg.solve(gram, matrix.T @ right)

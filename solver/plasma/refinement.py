@@ -1,7 +1,6 @@
 """Refining the field's lattice, modes, polynomials and time step until it stops changing."""
 
 import math
-import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
@@ -9,6 +8,7 @@ from functools import cache, partial
 import torch
 from torch import Tensor
 
+from solver.budget import Allowance
 from solver.plasma.evolution import Evolution, ProbeParticles
 from solver.plasma.history import FieldHistory
 from solver.plasma.levels import DEGREE, GROWTH, MODES, STEP, Levels, Resolutions, turned
@@ -17,6 +17,7 @@ from solver.plasma.modes import Modes
 from solver.plasma.poisson import fourier
 from solver.plasma.polynomials import Polynomials
 from solver.tensors import Field
+from solver.work import meter
 
 # A knob whose error is below this share of the largest one is not worth the time.
 MINOR = 0.3
@@ -36,7 +37,7 @@ class Goals:
 
 
 class FieldRefinement:
-    """Solves for the field at any levels, and climbs to those that meet the goals."""
+    """Solves for the field at any levels, and refines to those that meet the goals."""
 
     def __init__(
         self,
@@ -51,7 +52,7 @@ class FieldRefinement:
         self._held: dict[Levels, Tensor] = {}
         self._solved: dict[tuple[Levels, int | None], Evolution] = {}
         self._polynomials = cache(partial(Polynomials, resolutions.box, resolutions.columns))
-        self._seconds_per_work = self._comparison_seconds = 0.0
+        self._work_per_marker = self._comparison_work = 0.0
 
     def solved(self, levels: Levels, shifted: int | None = None) -> Evolution:
         """Return the field by Fourier transform. No node is solved twice."""
@@ -59,9 +60,9 @@ class FieldRefinement:
             polynomials = self._polynomials(self.resolutions.degree(levels))
             records = self._records.setdefault((_any_degree(levels), shifted), [])
             if len(missing := polynomials.nodes[len(records) :]):
-                started, work = time.monotonic(), self.resolutions.work(levels, len(missing))
+                started, steps = meter().total, self.resolutions.marker_steps(levels, len(missing))
                 records += self._marched(levels, missing, shifted=shifted)
-                self._seconds_per_work = (time.monotonic() - started) / work
+                self._work_per_marker = (meter().total - started) / steps
             self._solved[levels, shifted] = self._joined(levels, records[: len(polynomials)])
         return self._solved[levels, shifted]
 
@@ -92,18 +93,18 @@ class FieldRefinement:
             return rival, max(self._held_out_error(levels) / change, 1.0) if change else 1.0
         return rival, 1.0
 
-    def refined(self, goals: Goals, deadline: float) -> tuple[Levels, bool]:
-        """Refine the worst knob in turn. Also tells whether the deadline cut that short."""
+    def refined(self, goals: Goals, allowance: Allowance) -> tuple[Levels, bool]:
+        """Refine the worst knob in turn. Also tells whether the allowance cut that short."""
         resolutions = self.resolutions
-        levels = resolutions.first(deadline - time.monotonic())
+        levels = resolutions.first(allowance.left())
         free = [k for k in resolutions.knobs if not (k == STEP and resolutions.fixed_steps)]
         gaps = {knob: self._gap(levels, knob, goals) for knob in free}
         # On the way up, the other knobs' errors are assumed to stay. At the top that is checked.
         stale: list[int] = []
         while True:
             options = self._options(levels, gaps) if math.hypot(*gaps.values()) > 1 else []
-            left = deadline - time.monotonic()
-            knob = next((k for k in options if self._seconds(turned(levels, k, 1)) < left), None)
+            affordable = (k for k in options if allowance.covers(self._work(turned(levels, k, 1))))
+            knob = next(affordable, None)
             if knob is None and not stale:
                 return levels, bool(options)
             if knob is None:
@@ -169,20 +170,20 @@ class FieldRefinement:
     def _gap(self, levels: Levels, knob: int, goals: Goals) -> float:
         """Return one knob's error, as a share of its goal."""
         history, (rival, factor) = self.solved(levels).history, self.rival(levels, knob)
-        started = time.monotonic()
+        started = meter().total
         size = max(float(history.field_sizes().max()), goals.least_field)
         field = self._change(history, rival) / size
         u, _ = self._probes.difference(history, rival, history.times[-1])
-        self._comparison_seconds = (time.monotonic() - started) / len(history.times)
+        self._comparison_work = (meter().total - started) / len(history.times)
         return factor * max(field / goals.field, u / goals.u)
 
-    def _seconds(self, levels: Levels) -> float:
-        """Predict the time to solve at these levels, and then to measure each knob's error."""
+    def _work(self, levels: Levels) -> float:
+        """Predict the work to solve at these levels, and then to measure each knob's error."""
         resolutions, knobs = self.resolutions, len(self.resolutions.knobs)
-        work = resolutions.work(levels, resolutions.nodes(levels)) * (2 + knobs / GROWTH)
-        work += resolutions.work(levels, HELD_OUT) if resolutions.columns else 0
-        comparisons = 4 * knobs * resolutions.steps(levels) * self._comparison_seconds
-        return work * self._seconds_per_work + comparisons
+        steps = resolutions.marker_steps(levels, resolutions.nodes(levels)) * (2 + knobs / GROWTH)
+        steps += resolutions.marker_steps(levels, HELD_OUT) if resolutions.columns else 0
+        comparisons = 4 * knobs * resolutions.steps(levels) * self._comparison_work
+        return steps * self._work_per_marker + comparisons
 
 
 def _any_degree(levels: Levels) -> Levels:

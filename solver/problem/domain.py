@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
+from solver import work
 from solver.errors import SolveError
 from solver.problem.formulas.formula import Formula, FormulaList
 
@@ -134,6 +135,7 @@ class Domain:
         margin = 0.5 ** (SobolEngine.MAXBIT + 1)
         while total > 0:
             count = min(first, BATCH, total)
+            work.count("sample", count * len(self.names))
             unit = engine.draw(count, dtype=torch.float64).clamp_(margin, 1 - margin)
             low, size = self._corner_and_size(unit)
             yield unit.mul_(size).add_(low)

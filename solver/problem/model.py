@@ -4,9 +4,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal
 
+import torch
+
 from solver.problem.domain import Domain
 from solver.problem.formulas.formula import Formula, FormulaList
 from solver.problem.spec import ProblemSpec, SolverSettings
+
+# Below this tolerance the rounding of float32 would show in targets, estimates and grids.
+FLOAT32_TOLERANCE = 2e-5
 
 DiffusionShape = Literal["scalar", "diagonal", "matrix"]
 
@@ -64,3 +69,10 @@ class Problem:
             return Formula.of(0.0)
         index = row * self.domain.dimension + column if matrix else row
         return self.diffusion[index % len(self.diffusion)]
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """The precision in which a solve evaluates its networks, and stores its grids."""
+        settings = self.settings
+        fine = settings.precision is None and settings.tolerance < FLOAT32_TOLERANCE
+        return torch.float64 if fine or settings.precision == "float64" else torch.float32

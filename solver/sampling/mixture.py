@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from solver import work
 from solver.problem.box import Box
 from solver.tensors import Random, chunked
 
@@ -70,6 +71,7 @@ class Mixture:
         return chunked(lambda part: self._log_densities(part).exp().sum(dim=0), unit, 2048)
 
     def _log_densities(self, unit: Tensor) -> Tensor:
+        work.count("mixture", unit.numel() * len(self.means))
         offsets = self.box.wrap(unit - self.means[:, None])
         distances = (offsets @ torch.linalg.inv(self.factors).mT).square_().sum(dim=2)
         sizes = self.factors.diagonal(dim1=1, dim2=2).log().sum(dim=1)

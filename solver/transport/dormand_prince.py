@@ -7,6 +7,8 @@ from functools import cache
 import torch
 from torch import Tensor
 
+from solver import work
+
 Rate = Callable[[Tensor, Tensor], Tensor]
 """The derivative (N, n) at times (N,) and states (N, n)."""
 
@@ -55,6 +57,7 @@ class Stride:
 
 def stride(rate: Rate, t: Tensor, start: Tensor, length: Tensor) -> Stride:
     """Step from times t (N,) by signed lengths (N,)."""
+    work.count("stride", start.numel())
     slopes = start.new_empty(7, *start.shape)
     slopes[0] = rate(t, start)
     lengths = length[:, None].expand_as(start).contiguous()

@@ -12,6 +12,7 @@ from dataclasses import dataclass, fields
 import torch
 from torch import Tensor
 
+from solver import work
 from solver.problem import Problem
 from solver.problem.symmetry import idle_columns, mirrors_exactly
 from solver.tensors import Field, rows_of
@@ -155,6 +156,7 @@ class Images:
         return points, factor, shift
 
     def _mean(self, field: Field, feet: Feet, t: float, dt: float) -> Tensor:
+        work.count("feet", feet.points.numel())
         images, factor, shift = self.reflected(feet.points.flatten(0, 1), t - dt, dt)
         values = torch.addcmul(shift, factor, field(images)).view_as(feet.weights)
         return feet.added + (values * feet.weights).sum(dim=1)

@@ -55,8 +55,6 @@ class Transport:
         self.flow = Flow(self.walls, drift, limits, self.decay, problem.source, foot, slopes)
         self.motion = Flow(self.walls, problem.velocity, limits, foot=problem.foot)
         """The flow without decay or source, for moving points."""
-        self.negligible = 0.0
-        """An RMS error in u that a step may make to save work."""
         self._costs: dict[tuple[Images, int], int] = {}
         self.diffusion = self._images = None
         if problem.diffusion is not None:
@@ -114,19 +112,26 @@ class Transport:
         """Return the initial condition at points (N, columns)."""
         return self.problem.initial(0.0, self.problem.domain.wrap(points))
 
-    def step(self, field: Field, start: float, stop: float) -> Field:
-        """Return the solution at time `stop`, given that it is `field` at `start`."""
+    def step(self, field: Field, start: float, stop: float, negligible: float = 0.0) -> Field:
+        """Return the solution at time `stop`, given that it is `field` at `start`.
+
+        To save work, the step may make an RMS error that is `negligible`.
+        """
         if stop == start:
             return field
         if (images := self._images_from(start)) is None:
-            return partial(self._advected, field, start, stop)
+            return partial(self._advected, field, start, stop, negligible)
         numbers = len(self.box.low) + 4 + (self.diffusion.numbers_per_foot if self.diffusion else 0)
         rows = max(1, CHUNK_NUMBERS // (self.cost(start, stop) * numbers))
         return partial(
             chunked,
-            partial(images.step, field, t=stop, dt=stop - start, quiet=self.negligible),
+            partial(images.step, field, t=stop, dt=stop - start, quiet=negligible),
             rows=rows,
         )
+
+    def traced(self, stop: float, negligible: float = 0.0) -> Field:
+        """Return one step from the initial condition: without diffusion, the true solution."""
+        return self.step(self.initial, 0.0, stop, negligible)
 
     def gentle_step(self) -> float:
         """Return a step in which diffusion spreads over a small part of the widest walled axis."""
@@ -193,16 +198,18 @@ class Transport:
         )
         return points[~self.walls.outside(points)]
 
-    def _advected(self, field: Field, start: float, stop: float, points: Tensor) -> Tensor:
+    def _advected(
+        self, field: Field, start: float, stop: float, negligible: float, points: Tensor
+    ) -> Tensor:
         known = self.problem.foot is not None or self.flow.linear is not None
         closed_form = known and not self.inflow
         ends = None if closed_form else self.walls.dirichlet
         # Jumps in the velocity are slow to cross precisely, which is skipped where u is flat.
-        coarse = self.negligible > 0 and len(points) >= LARGE_SAMPLE and not self.reacts
+        coarse = negligible > 0 and len(points) >= LARGE_SAMPLE and not self.reacts
         trace = self.flow.trace(points, stop, start, ends, coarse)
         if coarse and len(rows := rows_of(trace.rough)):
             change = self._change_nearby(field, trace.points[rows]).norm() / len(points) ** 0.5
-            if not change <= self.negligible or (trace.side[rows] >= 0).any():
+            if not change <= negligible or (trace.side[rows] >= 0).any():
                 self.flow.refine(trace, rows, points, stop, start, ends)
         values = field(self.box.domain.wrap(self.walls.confined(trace.points)))
         if len(rows := rows_of(trace.side >= 0)):

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from solver import work
 from solver.problem import Condition, Formula, FormulaList, Problem
 from solver.problem.box import Box
 from solver.problem.build import face_key
@@ -69,6 +70,7 @@ class Walls:
 
     def depths(self, points: Tensor) -> Tensor:
         """Return how far points are beyond each side (N, S), in half-widths of the box."""
+        work.count("depth", len(points) * len(self))
         depths = self.box.to_unit(points)[:, self._axes].mul_(self._signs).sub_(1)
         if self._level is None:
             return depths
@@ -87,6 +89,7 @@ class Walls:
     def contact(self, points: Tensor, side: Tensor | int) -> Contact:
         """Project points on one side, or each on its own (N,). A face is an endless plane."""
         side = torch.as_tensor(side, device=points.device).expand(len(points))
+        work.count("contact", points.numel())
         point, normal = points.clone(), torch.zeros_like(points)
         flat = rows_of(side < self.flat)
         axes, signs = self._axes[side[flat]], self._signs[side[flat]]

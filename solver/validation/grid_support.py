@@ -100,7 +100,7 @@ def _size_fault(problem: Problem, points: Tensor) -> Fault | None:
     if fits(problem, shape, steps):
         return None
     nodes = math.prod(float(min(count, 2**53)) for count in shape)
-    each = nodes * size.value_bytes(problem)
+    each = nodes * problem.dtype.itemsize
     other = ", or store fewer steps and saved times" if nodes <= size.MAX_NODES else ""
     return Fault(
         pointer,

@@ -1,7 +1,7 @@
 """The error of a grid at the saved times, on points that are not its nodes."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
@@ -11,13 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from solver.accuracy.norm import near_zero
+from solver.accuracy.norm import NEGLIGIBLE, ErrorScale, near_zero
 from solver.accuracy.paths import Estimate, root_of
 from solver.grids.grid import STENCIL, Grid
 from solver.grids.size import MAX_COUNT, varying_columns
-from solver.methods.run import NEGLIGIBLE, Run
-from solver.methods.snapshots import MAX_POINTS, MISPLACED_POINTS, described
-from solver.sampling.landmarks import narrow_features
+from solver.methods.collocation import Collocation
+from solver.methods.estimator import described, enough_points
 from solver.sampling.sampler import Sample
 from solver.solution.peaks import CARRIES
 from solver.tensors import Field, Random, weighted_rms, weighted_std
@@ -50,15 +49,14 @@ class ReferenceValues:
 class GridEstimator:
     """Holds a sample for each saved time, so that every grid is judged on the same points."""
 
-    def __init__(self, run: Run) -> None:
-        """The run's sampler must still be at the initial time."""
-        self._run, problem, transport = run, run.problem, run.transport
-        rng, sampler = Random(run.settings.seed, 0, 1, device=run.rng.device), run.sampler
+    def __init__(self, draw: Collocation, scale: ErrorScale, watch: Callable[[], None]) -> None:
+        """The sampler must still be at the initial time, and is left at the end."""
+        problem, transport, sampler = draw.problem, draw.transport, draw.adaptive
+        rng = draw.rng = Random(problem.settings.seed, 0, 1, device=draw.rng.device)
+        self._transport, self._problem, self.scale = transport, problem, scale
         gathered = STENCIL ** varying_columns(problem)
         count = min(POINTS, max(ALL_POINTS // len(problem.saved_times), POINTS // gathered * 4))
-        if problem.level_set:
-            count = min(max(count, round(MISPLACED_POINTS / run.settings.tolerance)), MAX_POINTS)
-        count = max(min(count, VALUES // gathered), FEWEST_POINTS)
+        count = max(min(enough_points(problem, count), VALUES // gathered), FEWEST_POINTS)
         self.samples: dict[float, Sample] = {}
         self.truths: dict[float, Tensor] = {}
         """The true values, where characteristics give them."""
@@ -68,26 +66,27 @@ class GridEstimator:
         """The sample of unsaved times."""
         for before, t in pairwise((0.0, *problem.saved_times)):
             moves = math.ceil(CARRIES * (t - before) / problem.end)
-            for start, stop in pairwise(np.linspace(before, t, moves + 1).tolist()):
-                sampler.move(partial(transport.carried, start=start, stop=stop, rng=rng))
-                source = problem.source
-                if source and (found := narrow_features(source, stop, run.box, rng)) is not None:
-                    sampler.mark(found, rng)
-            truth = run.traced(t) if transport.diffusion is None or not t else None
-            importance = partial(_in_band, truth, run.band) if truth and run.band else None
+            for stop in np.linspace(before, t, moves + 1).tolist():
+                draw.follow(stop)
+            truth = (
+                transport.traced(t, self.negligible)
+                if transport.diffusion is None or not t
+                else None
+            )
+            importance = partial(_in_band, truth, scale.band) if truth and scale.band else None
             self.samples[t] = sampler.draw(count, importance, rng)
             if truth is not None:
                 self.truths[t] = truth(self.samples[t].points)
             if not t and not problem.level_set:
-                allowed = run.settings.tolerance * self.deviation({})
-                self.negligible = transport.negligible = NEGLIGIBLE * allowed
-            run.watch()
+                self.negligible = NEGLIGIBLE * (problem.settings.tolerance * self.rescale({}))
+            watch()
 
-    def deviation(self, served: dict[float, Tensor]) -> float:
-        """Return the largest standard deviation of u, given its values at some saved times."""
-        run, values = self._run, served | self.truths
-        run.deviation = 0.0
-        return max(run.yardstick(self.samples[t], values[t]).deviation for t in values)
+    def rescale(self, served: dict[float, Tensor]) -> float:
+        """Set and return the largest deviation of u, given its values at some saved times."""
+        scale, values = self.scale, served | self.truths
+        scale.deviation = 0.0
+        scale.deviation = max(scale.norm(self.samples[t], values[t]).deviation for t in values)
+        return scale.deviation
 
     def snapshot(
         self, t: float, grid: Grid, served: Tensor, references: ReferenceValues | None
@@ -103,16 +102,18 @@ class GridEstimator:
             )
         else:
             estimate = self._compared(sample, served, references)
-        return described(self._run, t, sample, estimate, self._mass(grid, sample, served))
+        return described(
+            self._problem, self.scale, t, sample, estimate, self._mass(grid, sample, served)
+        )
 
     def roughly(
         self, t: float, grid: Grid, references: ReferenceValues | None
     ) -> tuple[float, float]:
         """Return the relative errors from the spacing and from the steps, at an unsaved time."""
         sample, served = self.anywhere, grid(self.anywhere.points)
-        scale = self._run.yardstick(sample, served).scale
+        scale = self.scale.norm(sample, served).scale
         if references is None:
-            truth = self._run.traced(t)(sample.points)
+            truth = self._transport.traced(t, self.negligible)(sample.points)
             return weighted_rms(served - truth, sample.weights) / scale, 0.0
         estimate = self._compared(sample, served, references)
         parts = (estimate.from_fits, estimate.from_steps)
@@ -134,7 +135,7 @@ class GridEstimator:
             count = len(references.target)
             more = (served[:count] - references.target) ** 2 - squares[:count]
             squares[:count] += more.clamp_min(0) * len(served) / count
-        order = 1 if self._run.settings.diffusion_order == 1 else TIME_ORDER
+        order = 1 if self._problem.settings.diffusion_order == 1 else TIME_ORDER
         # Other steps bring errors of their own, so the rival that differs least shows the most.
         in_time = min(
             (
@@ -151,7 +152,7 @@ class GridEstimator:
 
     def _mass(self, grid: Grid, sample: Sample, served: Tensor) -> float:
         """Return the integral of u over the axes, averaged over the parameters."""
-        domain = self._run.problem.domain
+        domain = self._problem.domain
         if domain.inside is not None:
             return domain.volume * float(sample.weights @ served)
         return domain.volume * grid.mean()

@@ -12,8 +12,8 @@ from solver.errors import SolveError
 from solver.grids.grid import Grid, Shape, lines_of, node_points, on_nodes, stencil_size
 from solver.grids.splitting import shortcut, splittable
 from solver.grids.sweeps import sweepable
-from solver.methods.run import Run
 from solver.tensors import Field, rows_of
+from solver.transport.step import Transport
 
 # The stencil of a point in the domain reaches this many nodes beyond a curved wall.
 GHOST_LAYERS = 3
@@ -25,15 +25,20 @@ QUADRATIC, ODD, EVEN = (3.0, -3.0, 1.0), (2.0, -1.0, 0.0), (0.0, 1.0, 0.0)
 class Marching:
     """Takes grids through time. It calls `watch` often, which may raise to stop it."""
 
-    def __init__(self, run: Run, watch: Callable[[], None]) -> None:
-        self._run, self._transport, self._watch = run, run.transport, watch
-        settings, self.diffuses = run.settings, run.transport.diffusion is not None
-        self.sweeps = sweepable(run.transport)
-        self.split = not self.sweeps and splittable(run.transport)
+    def __init__(
+        self, transport: Transport, bounds: tuple[float, float], watch: Callable[[], None]
+    ) -> None:
+        self._transport, self._bounds, self._watch = transport, bounds, watch
+        self._problem, self._box = transport.problem, transport.box
+        self.negligible = 0.0
+        """An error that a step may make to save work."""
+        settings, self.diffuses = self._problem.settings, transport.diffusion is not None
+        self.sweeps = sweepable(transport)
+        self.split = not self.sweeps and splittable(transport)
         stepwise = self.diffuses or settings.steps is not None or settings.targets == "previous"
         self.traced = not stepwise
         """Whether each node is traced to the start, so that no errors of interpolation add up."""
-        self.from_formula = self.traced or (self.diffuses and run.transport.starts_with_jump)
+        self.from_formula = self.traced or (self.diffuses and transport.starts_with_jump)
         """Whether the first step reads the initial condition itself, and not its grid."""
 
     @property
@@ -49,7 +54,7 @@ class Marching:
 
     def after(self, grid: Grid, shape: Shape, times: Sequence[float]) -> Iterator[Grid]:
         """Yield the grids at the later times, given the one at the first."""
-        quick = shortcut(self._transport, shape, self._watch)
+        quick = shortcut(self._transport, shape, self._watch, self.negligible)
         continued = QUADRATIC if self.traced else ODD
         if self.diffuses and not self._transport.walls.dirichlet[-1:].all():
             continued = EVEN
@@ -66,24 +71,24 @@ class Marching:
     def target(self, grid: Grid, start: float, stop: float) -> Field:
         """Return what the nodes at `stop` take their values from."""
         if self.traced or (self.from_formula and not start):
-            return self._run.traced(stop)
-        return self._transport.step(grid, start, stop)
+            return self._transport.traced(stop, self.negligible)
+        return self._transport.step(grid, start, stop, self.negligible)
 
     def in_domain(self, shape: Shape) -> Tensor | None:
         """Tell which nodes are on the inner side of the curved wall, if there is one."""
-        if (inside := self._run.problem.domain.inside) is None:
+        if (inside := self._problem.domain.inside) is None:
             return None
-        rows = torch.arange(math.prod(shape), device=self._run.box.low.device)
+        rows = torch.arange(math.prod(shape), device=self._box.low.device)
         return (self._at(partial(inside, 0.0), shape, rows, 1) > 0).view(shape)
 
     def _sampled(
         self, field: Field, shape: Shape, t: float, continued: Sequence[float], cost: int
     ) -> Grid:
         if (inner := self.in_domain(shape)) is None:
-            rows = torch.arange(math.prod(shape), device=self._run.box.low.device)
+            rows = torch.arange(math.prod(shape), device=self._box.low.device)
             return self._holding(self._at(field, shape, rows, cost).view(shape), t)
         near = inner
-        for axis in range(self._run.box.dimension):
+        for axis in range(self._box.dimension):
             shifts = range(-GHOST_LAYERS, GHOST_LAYERS + 1)
             near = torch.stack([near.roll(shift, axis) for shift in shifts]).any(dim=0)
         rows, ghosts = rows_of(inner.flatten()), rows_of((near & ~inner).flatten())
@@ -103,11 +108,11 @@ class Marching:
 
     def _at(self, field: Field, shape: Shape, rows: Tensor, cost: int) -> Tensor:
         """Evaluate a field at some nodes."""
-        lines = lines_of(self._run.problem.domain, shape)
+        lines = lines_of(self._problem.domain, shape)
         return on_nodes(lambda part: field(node_points(lines, part)), rows, self._watch, cost)
 
     def _holding(self, u: Tensor, t: float) -> Grid:
-        grid = Grid.holding(self._run.box, u, self._run.dtype, self._run.bounds)
+        grid = Grid.holding(self._box, u, self._problem.dtype, self._bounds)
         if not math.isfinite(grid.scale):
             raise SolveError(
                 f"At t = {t:.6g} some values on the grid are not finite. Check that the formulas "

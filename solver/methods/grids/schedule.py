@@ -6,9 +6,9 @@ from itertools import pairwise
 import numpy as np
 
 from solver.grids.size import MIN_COUNT, even_shape, fixed_shape, most_steps
+from solver.methods.collocation import Collocation
 from solver.methods.grids.marching import Marching
 from solver.methods.grids.thin import seeing_step
-from solver.methods.run import Run
 from solver.methods.schedule import Strain, even_times, fixed_times, stops_of
 from solver.tensors import TINY
 
@@ -26,12 +26,12 @@ EARLY = (1 / 512, 1 / 64, 1 / 8)
 class GridSchedule:
     """Steps at levels 1, 2, 3 and so on, whose number is in proportion to the level."""
 
-    def __init__(self, run: Run, marching: Marching) -> None:
-        problem, transport, steps = run.problem, run.transport, run.settings.steps
+    def __init__(self, draw: Collocation, marching: Marching) -> None:
+        problem, transport, steps = draw.problem, draw.transport, draw.problem.settings.steps
         self._fixed = None
         self.exact = not marching.diffuses or (marching.sweeps and not len(transport.walls))
         """Whether a step of any length has no error in time."""
-        self._stops = problem.saved_times if self.exact else stops_of(run)
+        self._stops = problem.saved_times if self.exact else stops_of(transport)
         self.early: list[float] = []
         watched = problem.spec.parameters and marching.diffuses and not marching.from_formula
         if watched and steps is None:
@@ -42,19 +42,19 @@ class GridSchedule:
             self._longest = min(transport.timing.longest_stride, transport.longest_step())
         if not self.exact and marching.sweeps and problem.decay is not None:
             # What enters by a face within a sweep does not decay in it.
-            points = problem.domain.sample(64, 0, run.box.low.device)
+            points = problem.domain.sample(64, 0, draw.box.low.device)
             fastest = float(problem.decay(0.0, points).abs().max())
             self._longest = min(self._longest, 0.5 / (fastest + TINY))
         if steps is not None:
-            self._fixed = [0.0, *fixed_times(run, self._stops, steps)]
+            self._fixed = [0.0, *fixed_times(problem, self._stops, steps)]
         elif self.exact:
             self._fixed = list(self._stops)
         pair = min(2 * self._longest, problem.end)
         if not self.exact and not marching.sweeps:
-            strain = Strain(run).between(0, problem.end)
+            strain = Strain(transport).between(0, problem.end)
             pair = min(pair, problem.end / max(FEWEST_PAIRS, strain / PAIR_STRAIN))
         if not self.exact and transport.timing.drives_boundary:
-            pair = seeing_step(run, pair / 2, self._stops) * 2
+            pair = seeing_step(draw, pair / 2, self._stops) * 2
         most = min(
             most_steps(problem, fixed_shape(problem) or even_shape(problem, MIN_COUNT)), MAX_STEPS
         )

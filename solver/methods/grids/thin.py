@@ -12,10 +12,11 @@ from torch import Tensor
 
 from solver.grids.grid import STENCIL, Shape
 from solver.grids.size import MAX_COUNT, MIN_COUNT, even_shape, needed_shape
-from solver.methods.run import Run
-from solver.problem import Formula
+from solver.methods.collocation import Collocation
+from solver.problem import Formula, Problem
 from solver.sampling.landmarks import narrow_features
 from solver.tensors import Random
+from solver.transport.step import Transport
 from solver.transport.survey import longest_travel
 
 # Nodes see a feature when they miss it by less than this share of its size.
@@ -31,10 +32,10 @@ FAINT = 10
 HALVINGS = 4
 
 
-def least_shape(run: Run, initial: bool) -> Shape:
+def least_shape(transport: Transport, initial: bool, deviation: float) -> Shape:
     """Return the coarsest shape that sees the data, with or without the initial condition."""
-    problem, transport = run.problem, run.transport
-    rng = Random(run.settings.seed, 0, 2, device=run.rng.device)
+    problem, box = transport.problem, transport.box
+    rng = Random(problem.settings.seed, 0, 2, device=box.low.device)
     terms = [
         problem.source,
         transport.decay,
@@ -44,38 +45,41 @@ def least_shape(run: Run, initial: bool) -> Shape:
     inner = [term for term in terms if term is not None and term.columns]
     outer = [c.value for c in transport.walls.conditions if c.value.columns]
     shapes = [even_shape(problem, MIN_COUNT)]
-    if (widths := longest_travel([*inner, *outer], run.box, problem.end)) is not None:
-        counts = (RIDGE_CELLS * 2 * run.box.half[: len(widths)] / widths).ceil().clamp(1, MAX_COUNT)
+    if (widths := longest_travel([*inner, *outer], box, problem.end)) is not None:
+        counts = (RIDGE_CELLS * 2 * box.half[: len(widths)] / widths).ceil().clamp(1, MAX_COUNT)
         shapes.append((*counts.long().tolist(), *shapes[0][len(widths) :]))
     for barrier in transport.barriers:
-        cells = min(math.ceil(STENCIL * 2 * run.box.half[barrier.axis] / barrier.width), MAX_COUNT)
+        cells = min(math.ceil(STENCIL * 2 * box.half[barrier.axis] / barrier.width), MAX_COUNT)
         shapes.append(tuple(cells if i == barrier.axis else 1 for i in range(len(shapes[0]))))
     for term in inner:
-        for t in [0.0] if term is problem.initial else _instants(run, term):
+        for t in [0.0] if term is problem.initial else _instants(transport, term):
             points = problem.domain.sample(POINTS, rng.seed(), rng.device)
-            shapes += _seeing(run, term, t, points, narrow_features(term, t, run.box, rng))
+            shapes += _seeing(problem, term, t, points, narrow_features(term, t, box, rng))
     if outer:
         edge, walls = transport.walls.sample(POINTS, rng), transport.walls
-        faint = FAINT * run.settings.tolerance * run.deviation
+        faint = FAINT * problem.settings.tolerance * deviation
         for term in outer:
             own = [condition is not None and condition.value is term for condition in walls.given]
             points = edge.point[edge.side.new_tensor(own, dtype=torch.bool)[edge.side]]
             times = problem.end * rng.uniform(len(points))
-            shapes += _seeing(run, term, times, points, None, faint)
+            shapes += _seeing(problem, term, times, points, None, faint)
     return tuple(map(max, zip(*shapes, strict=True)))
 
 
-def seeing_step(run: Run, step: float, stops: Sequence[float]) -> float:
+def seeing_step(draw: Collocation, step: float, stops: Sequence[float]) -> float:
     """Shorten a step until no pulse of the Dirichlet values fits within it."""
-    walls, rng = run.transport.walls, Random(run.settings.seed, 0, 3, device=run.rng.device)
+    walls, rng = (
+        draw.transport.walls,
+        Random(draw.problem.settings.seed, 0, 3, device=draw.rng.device),
+    )
     edge = walls.sample(POINTS, rng)
     edge = edge.rows(walls.dirichlet[edge.side])
     if not (count := len(edge.side)):
         return step
-    times, ends = run.problem.end * rng.uniform(count), edge.point.new_tensor(stops)
+    times, ends = draw.problem.end * rng.uniform(count), edge.point.new_tensor(stops)
     later = torch.searchsorted(ends, times).clamp_min(1)
-    margin, values = 1e-6 * run.problem.end, walls.data(times, edge)
-    initial = run.transport.initial(run.sampler.draw(POINTS, None, rng).points)
+    margin, values = 1e-6 * draw.problem.end, walls.data(times, edge)
+    initial = draw.transport.initial(draw.adaptive.draw(POINTS, None, rng).points)
     size = max(float(initial.max() - initial.min()), float(values.std().nan_to_num(0.0)))
     for _ in range(HALVINGS):
         before = torch.maximum(times - step / 2, ends[later - 1] + margin)
@@ -88,18 +92,18 @@ def seeing_step(run: Run, step: float, stops: Sequence[float]) -> float:
     return step
 
 
-def _instants(run: Run, term: Formula) -> list[float]:
+def _instants(transport: Transport, term: Formula) -> list[float]:
     if not term.uses_time:
         return [0.0]
-    end = run.problem.end
-    stops = np.array([0.0, *run.transport.timing.stops, end])
+    end = transport.problem.end
+    stops = np.array([0.0, *transport.timing.stops, end])
     between = (stops[1:] + stops[:-1]) / 2
     even = (np.arange(INSTANTS) + 0.5) * end / INSTANTS
     return [*even.tolist(), *between[:: math.ceil(len(between) / INSTANTS)].tolist()]
 
 
 def _seeing(
-    run: Run,
+    problem: Problem,
     term: Formula,
     t: float | Tensor,
     points: Tensor,
@@ -118,4 +122,4 @@ def _seeing(
     for places, size in groups:
         if size > 1e-100:
             norms = torch.full_like(places[:, :1], (SEEN * size) ** -2 / len(places))
-            yield needed_shape(run.problem, term, t, places, norms)
+            yield needed_shape(problem, term, t, places, norms)

@@ -12,8 +12,8 @@ from solver.grids.grid import STENCIL, Grid, Shape, lines_of
 from solver.methods.grids.estimator import GridEstimator, ReferenceValues
 from solver.methods.grids.marching import Marching
 from solver.methods.grids.schedule import GridSchedule
-from solver.methods.report import SETTLING
-from solver.methods.run import Run
+from solver.methods.warnings import SETTLING
+from solver.transport.step import Transport
 
 # Each grid that is compared has cells this much wider than the one before. With 2 it would too
 # often have lost the solution.
@@ -66,24 +66,24 @@ class Trials:
     """Solves a problem at any resolution."""
 
     def __init__(
-        self, run: Run, marching: Marching, schedule: GridSchedule, estimator: GridEstimator
+        self,
+        transport: Transport,
+        marching: Marching,
+        schedule: GridSchedule,
+        estimator: GridEstimator,
     ) -> None:
-        self._run, self._marching, self._schedule, self._estimator = (
-            run,
-            marching,
-            schedule,
-            estimator,
-        )
+        self._transport, self._marching, self._schedule = transport, marching, schedule
+        self._estimator = estimator
 
     def of(self, plan: Resolution, known: Sequence[Grid]) -> Trial:
         """Solve, given the grids of the plan's first times. The initial one must be among them."""
-        run, estimator, times = self._run, self._estimator, self._schedule.times(plan.level)
+        estimator, times = self._estimator, self._schedule.times(plan.level)
         later = self._marching.after(known[-1], plan.shape, times[len(known) - 1 :])
         grids = dict(zip(times, [*known, *later], strict=True))
         served = {t: grids[t](sample.points) for t, sample in estimator.samples.items()}
         unsaved = self._unsaved(times)
         references = self._references(plan, grids, unsaved) if self._marching.diffuses else {}
-        run.deviation = estimator.deviation(served)
+        estimator.rescale(served)
         snapshots = {
             t: estimator.snapshot(t, grids[t], served[t], references.get(t)) for t in served
         }
@@ -93,16 +93,16 @@ class Trials:
 
     def _unsaved(self, times: list[float]) -> list[float]:
         """Pick steps at which to look for what has come and gone by the saved times."""
-        run, schedule = self._run, self._schedule
-        rough = [*[0.0] * run.transport.starts_with_jump, *run.transport.timing.switches]
+        transport, schedule = self._transport, self._schedule
+        rough = [*[0.0] * transport.starts_with_jump, *transport.timing.switches]
         spread = times[:: 2 * math.ceil(len(times) / UNSAVED_TIMES / 2)]
-        if run.problem.level_set:
+        if transport.problem.level_set:
             return []
         return [
             t
             for t in sorted({*spread, *schedule.early}.intersection(times))
-            if t not in run.problem.saved_times
-            and not any(0 <= t - start <= SETTLING * run.problem.end for start in rough)
+            if t not in transport.problem.saved_times
+            and not any(0 <= t - start <= SETTLING * transport.problem.end for start in rough)
         ]
 
     def roughness(self, trial: Trial) -> list[float]:
@@ -153,7 +153,7 @@ class Trials:
     def _coarsened(self, shape: Shape) -> tuple[Shape, float]:
         """Return a coarser shape, and the mean ratio of its spacings to these."""
         counts, logarithms = [], []
-        for line in lines_of(self._run.problem.domain, shape):
+        for line in lines_of(self._transport.problem.domain, shape):
             cells = max(round(line.cells / COARSENING), STENCIL - 1)
             counts.append(cells + (not line.periodic) if line.count > 1 else 1)
             logarithms += [math.log(line.cells / cells)] if line.count > 1 else []

@@ -1,11 +1,18 @@
 """Choosing the length and the damping of explicit steps, from the errors of those before."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from solver.budget import Budget
 from solver.errors import SolveError
-from solver.methods.run import Run
+from solver.methods.controller import Controller
+from solver.methods.history import History, Plan, Snapshot, State
+from solver.methods.residuals.anchors import anchor_times, reserve_estimates
+from solver.methods.schedule import fixed_times, stops_of
+from solver.transport.step import Transport
 
+# The shares of the tolerance and of the budget that the first fit gets.
+FIRST_GOAL, FIRST_SHARE = 0.3, 0.2
 # The first step, as a share of the run, is short enough for the damping to settle before it counts.
 FIRST_STEP, FIRST_DAMPING = 1e-3, 1e-8
 # Where the network misses more than the tolerance allows, a step's own error is this share of that.
@@ -24,6 +31,8 @@ RECOVERY = 1.15
 SPARE = 1.15
 # The last steps may use this share of the budget beyond the plan, rather than turn unstable.
 OVERDRAFT = 0.02
+# A wider network's steps cost this many times more. After this share of the run it comes too late.
+DEARER, TOO_LATE = 8.0, 0.75
 
 
 @dataclass(frozen=True)
@@ -38,91 +47,136 @@ class Errors:
     """The defect's part of the loss, over the squared move of the weights."""
 
 
-class Pace:
+class ExplicitController(Controller):
     """Balances a step's errors against each other, the tolerance and the budget.
 
     A mode that is too fast for the step grows until it shows in the step's error, which then
     shortens the step. Where the step is forced, more damping slows that mode instead.
     """
 
-    def __init__(self, run: Run) -> None:
-        self._run = run
-        last = run.steps[-1].metrics
-        self.wanted: float = last.get("next_step", FIRST_STEP * run.problem.end)
-        self.damping: float = last.get("damping", FIRST_DAMPING)
-        self.tries, self.forced = 0, False
-        self.seconds = 0.0
-        """What a step takes."""
-        self._longest = math.inf
+    def __init__(self, transport: Transport, budget: Budget) -> None:
+        super().__init__(transport.problem, budget)
+        self._transport, self._stops, self._steps = (
+            transport,
+            stops_of(transport),
+            self._problem.settings.steps,
+        )
+        self._times = (
+            fixed_times(self._problem, self._stops, self._steps)
+            if self._steps
+            else anchor_times(transport)
+        )
+        self.damping, self.tries = FIRST_DAMPING, 0
+        self._wanted, self._longest, self._forced = 0.0, math.inf, False
+        self._cost = self._started = 0.0  # the work of a step, and that before the latest
         self._usual: float | None = None  # error over time
+        self._taken: list[tuple[float, bool]] = []  # since the latest network: error, and if forced
 
-    def left(self) -> float:
-        """Return the seconds that remain for steps."""
-        run, budget = self._run, self._run.budget
-        left = budget.left(sum(t > run.time for t in run.problem.saved_times))
-        return max(left, min(OVERDRAFT * budget.seconds, budget.seconds - budget.spent))
+    def review(self, plan: Plan, state: State, snapshot: Snapshot | None) -> Plan:
+        """Complete a plan with what its steps came to."""
+        if plan.time:
+            errors, forced = zip(*self._taken, strict=True)
+            plan = replace(
+                plan, time_steps=len(errors), time_error=sum(errors), damping=self.damping
+            )
+            plan = replace(plan, next_step=self._wanted, hurried=any(forced) and not self._steps)
+        return super().review(plan, state, snapshot)
 
-    def shortest(self, t: float) -> float:
-        """Return the shortest step with which the budget lasts from a time to the end."""
-        return SPARE * (self._run.problem.end - t) * self.seconds / max(self.left(), 1e-9)
+    def _first(self) -> Plan:
+        return Plan(0.0, self._effort(FIRST_GOAL, FIRST_SHARE))
+
+    def _next(self, past: History) -> Plan:
+        """Pick the next time to store. Some are passed over if the budget forces long steps."""
+        t, end, transport, self._taken = past.time, self._problem.end, self._transport, []
+        if not self._wanted:
+            self._wanted = past[-1].plan.next_step or FIRST_STEP * end
+            self.damping = past[-1].plan.damping or FIRST_DAMPING
+            reserve_estimates(transport, self._budget, past.network, self._times)
+        if self._steps and self._budget.late:
+            raise SolveError(
+                f"The time budget ran out at t = {t:.6g}, after {len(past) - 1} time steps. "
+                "Raise 'solver.max_seconds', or lower 'solver.steps'."
+            )
+        soonest = t if self._steps else t + self._shortest(t) / 2
+        stop = next(s for s in self._times if s > (t if s in self._stops else soonest))
+        # The estimate with diffusion may miss what the data do within such a step.
+        hides = stop - t > 2 * transport.timing.longest_stride or any(
+            t < s < stop for s in self._stops
+        )
+        reckless = (hides and transport.diffusion is not None) or None
+        return Plan(stop, self._effort(1.0, (stop - t) / (end - t)), reckless=reckless)
 
     def length(self, t: float, stop: float) -> float:
         """Return the length of the next step, of which a whole number reach `stop`."""
-        if self._run.settings.steps is not None:
-            self.forced = True
-            return stop - t
-        shortest = self.shortest(t)
-        self.forced = self.wanted <= shortest
-        length = min(max(self.wanted, shortest), self._longest if self.left() else math.inf)
-        return (stop - t) / max(math.ceil((stop - t) / length - 1e-9), 1)
+        self._started = self._budget.spent
+        if self._wanted <= self._shortest(t):
+            self._budget.extend()
+        shortest = self._shortest(t)
+        self._forced = bool(self._steps) or self._wanted <= shortest
+        length = min(max(self._wanted, shortest), self._longest if self._left() else math.inf)
+        return (stop - t) / (1 if self._steps else max(math.ceil((stop - t) / length - 1e-9), 1))
 
     def allowed(self, dt: float) -> float:
         """Return a step's share of the tolerance. Errors add up, but some of each cancels."""
-        return self._run.settings.tolerance * dt / self._run.problem.end
+        return self._tolerance * dt / self._problem.end
 
-    def note_seconds(self, seconds: float) -> None:
-        """Note how long a step took."""
-        self.seconds = 0.7 * self.seconds + 0.3 * seconds if self.seconds else seconds
+    def grants_widening(self, t: float, dt: float) -> bool:
+        """Tell whether a wider network is affordable. If so, its steps' work is counted afresh."""
+        early = t < TOO_LATE * self._problem.end
+        if granted := early and DEARER * self._shortest(t) < min(dt, self._wanted):
+            self._cost = 0.0
+        return granted
+
+    def _left(self) -> float:
+        return max(
+            self._budget.left(), 0.0 if self._budget.late else OVERDRAFT * self._budget.total
+        )
+
+    def _shortest(self, t: float) -> float:
+        """Return the shortest step with which the budget lasts from a time to the end."""
+        return SPARE * (self._problem.end - t) * self._cost / max(self._left(), 1e-9)
 
     def accepts(self, t: float, dt: float, errors: Errors) -> bool:
         """Judge the step from t, and set up the next. Raises `SolveError` if none is stable."""
+        cost = self._budget.spent - self._started
+        self._cost = 0.7 * self._cost + 0.3 * cost if self._cost else cost
         allowed, total = self.allowed(dt), errors.time + errors.defect
         usual = errors.defect if self._usual is None else self._usual * dt
         ratio = errors.time / max(allowed, BESIDE_DEFECT * min(errors.defect, usual))
         # The error for each unit of time goes with about the cube of the step.
         growth = 0.9 * (ratio + 1e-9) ** (-1 / 3) if total < UNSTABLE else 0.0
-        self.wanted = dt * min(max(growth, 0.3), 2.0)
-        fixed = self._run.settings.steps is not None or not self.left()
+        self._wanted = dt * min(max(growth, 0.3), 2.0)
+        fixed = self._steps is not None or not self._left()
         last = self.tries >= (SETBACK_TRIES if fixed else TRIES)
         # An instability adds to the defect too, but far more to the step's own error.
         calm = errors.time < max(SETBACK * allowed, errors.defect)
         sound = total < SETBACK * max(allowed, usual) and (calm or self._usual is not None)
         if not (total < UNSTABLE and (sound or last or (calm and self.tries >= SETBACK_TRIES))):
-            if last or dt < SHORTEST * self._run.problem.end:
+            if last or dt < SHORTEST * self._problem.end:
                 raise SolveError(self._unstable(t, dt))
             self.tries, self._longest = self.tries + 1, dt / 2
-            self.damping = min(self.damping * (4 if self.forced else 2), MAX_DAMPING)
+            self.damping = min(self.damping * (4 if self._forced else 2), MAX_DAMPING)
             return False
         self._usual = min(total, SETBACK * max(allowed, usual)) / dt
         self.tries, self._longest = 0, RECOVERY * self._longest
         self.damping = self._next_damping(t, dt, errors)
+        self._taken.append((errors.time, self._forced))
         return True
 
     def _next_damping(self, t: float, dt: float, errors: Errors) -> float:
         allowed = self.allowed(dt)
         ample = errors.time < BESIDE_DEFECT * errors.defect / 4 and errors.defect > allowed
         share = LOW_DAMPING_SHARE if ample else DAMPING_SHARE
-        balanced = max(share * errors.loss, self.damping / (1.3 if self.forced else 3))
+        balanced = max(share * errors.loss, self.damping / (1.3 if self._forced else 3))
         # While steps must stay shorter than the budget allows, they need all the damping they have.
-        balanced = max(balanced, self.damping if dt < self.shortest(t) / 2 else 0.0)
-        hasty = self.forced and errors.time > max(errors.defect, allowed)
+        balanced = max(balanced, self.damping if dt < self._shortest(t) / 2 else 0.0)
+        hasty = self._forced and errors.time > max(errors.defect, allowed)
         return min(math.inf if hasty else balanced, 2 * self.damping, MAX_DAMPING)
 
     def _unstable(self, t: float, dt: float) -> str:
-        steps = self._run.settings.steps
-        if steps is not None:
+        if steps := self._steps:
             mend = f"Raise 'solver.steps' above {steps}, or leave it out."
-        elif not self.left():
+        elif not self._left():
             mend = "The time budget allows no shorter one. Raise 'solver.max_seconds'."
         else:
             mend = "Shorter ones do not help. Smooth the data, or give the method 'nsl'."

@@ -2,15 +2,19 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from solver.accuracy.norm import CONSTANT, FIT_POWER
+from solver.accuracy.norm import CONSTANT, FIT_POWER, ErrorScale
 from solver.fitting.data import Data
-from solver.methods.run import Run
+from solver.methods.collocation import Collocation
+from solver.methods.history import History
+from solver.methods.loop import Propagator
 from solver.networks.mlp import Mlp
 from solver.networks.network import Network
+from solver.problem import Problem
 from solver.sampling.sampler import Sample
 from solver.tensors import TINY, weighted_std
 from solver.transport.survey import GRAZING
@@ -39,25 +43,45 @@ class Sides:
     urgency: Tensor  # (N,): the rate at which flow and diffusion cross a thin layer at the side
 
 
-class Equation:
+class Residual(NamedTuple):
+    """The target of a method on the residual: to meet an equation up to a time."""
+
+    equation: "Equation"
+    time: float
+
+
+class Equation(Propagator[Residual]):
     """Rows for the head of a network like `blank`. With `timed`, time is the head's last input.
 
     Periodic axes enter as cosines and sines, so they need no rows.
     """
 
-    def __init__(self, run: Run, timed: bool) -> None:
-        self._run, self._timed = run, timed
-        self._transport, self._walls, self._box = run.transport, run.transport.walls, run.box
-        self._axes = _diffusing_axes(run)
-        offset, scale, self._deviation = self._sizes()
-        head = Mlp((run.box.low.new_zeros(1, len(run.box.low) + 1),), ("identity",))
-        fourier = bool(run.box.periodic.any())
-        self.blank = Network(run.box, head, (), fourier, offset, scale, run.bounds)
+    def __init__(
+        self,
+        draw: Collocation,
+        scale: ErrorScale,
+        bounds: tuple[float, float],
+        past: History,
+        timed: bool,
+    ) -> None:
+        self._problem, self._scale, self._timed = draw.problem, scale, timed
+        self._transport, self._walls, self._box = draw.transport, draw.transport.walls, draw.box
+        self._axes = _diffusing_axes(draw.problem)
+        offset, size, self._deviation = self._sizes(draw)
+        head = Mlp((draw.box.low.new_zeros(1, len(draw.box.low) + 1),), ("identity",))
+        fourier = bool(draw.box.periodic.any())
+        self.blank = (
+            past.network if past else Network(draw.box, head, (), fourier, offset, size, bounds)
+        )
+
+    def target(self, past: History, time: float) -> Residual:
+        """Ask for the equation to be met up to a time."""
+        return Residual(self, time)
 
     @property
     def deviation(self) -> float:
         """What the tolerance is a share of, as far as it is known, in units of the head."""
-        return max(self._deviation, self._run.deviation) / self.blank.scale
+        return max(self._deviation, self._scale.deviation) / self.blank.scale
 
     def note_deviation(self, deviation: float) -> None:
         """Note the standard deviation that u has at some time."""
@@ -68,14 +92,14 @@ class Equation:
         features = self.blank.features(points)
         if not self._timed:
             return features
-        times = torch.zeros_like(points[:, 0]) + (2 * t / self._run.problem.end - 1)
+        times = torch.zeros_like(points[:, 0]) + (2 * t / self._problem.end - 1)
         return torch.cat([features, times[:, None]], dim=1)
 
     def network(self, head: Mlp, t: float) -> Network:
         """Return the solution at a time. Where that is an input, it moves into the first bias."""
         if self._timed:
             first = head.weights[0]
-            bias = first[:, -1] + first[:, -2] * (2 * t / self._run.problem.end - 1)
+            bias = first[:, -1] + first[:, -2] * (2 * t / self._problem.end - 1)
             first = torch.cat([first[:, :-2], bias[:, None]], dim=1)
             head = replace(head, weights=(first, *head.weights[1:]))
         return replace(self.blank, head=head)
@@ -156,7 +180,7 @@ class Equation:
 
     def _roots(self, t: Time, points: Tensor) -> Tensor:
         """Return directions (N, m, columns) whose outer products add up to D."""
-        problem, axes, d = self._run.problem, self._axes, self._box.dimension
+        problem, axes, d = self._problem, self._axes, self._box.dimension
         roots = points.new_zeros(len(points), len(axes), points.shape[1])
         if problem.diffusion is None:
             return roots
@@ -168,21 +192,21 @@ class Equation:
             roots[..., axes] = torch.diag_embed(entries.expand(-1, d)[:, axes].clamp_min(0).sqrt())
         return roots
 
-    def _sizes(self) -> tuple[float, float, float]:
+    def _sizes(self, draw: Collocation) -> tuple[float, float, float]:
         """Return u's background, how far it may get from that, and its likely deviation."""
-        run, problem, walls = self._run, self._run.problem, self._walls
-        sample = run.collocation_points(SURVEY_POINTS, self._transport.initial)
+        problem, walls = self._problem, self._walls
+        sample = draw.points(SURVEY_POINTS, self._transport.initial)
         points, values = sample.points, self._transport.initial(sample.points)
         ordered, order = values.sort()
         offset = float(ordered[(sample.weights[order].cumsum(0) < 0.5).sum()])
-        times, changes = problem.end * run.rng.uniform(len(points)), [0 * values]
+        times, changes = problem.end * draw.rng.uniform(len(points)), [0 * values]
         if problem.source is not None:
             changes.append(problem.end * problem.source(times, points))
         if self._transport.decay is not None:
             rates = self._transport.decay(times, points)
             changes.append(offset * (problem.end * rates).clamp(-1, 1))
         if len(walls):
-            edge = walls.sample(SURVEY_POINTS, run.rng)
+            edge = walls.sample(SURVEY_POINTS, draw.rng)
             times = times[: len(edge.side)]
             sides = self.sides(times, edge)
             changes.append(sides.gains * walls.data(times, edge) - sides.factors * offset)
@@ -192,7 +216,7 @@ class Equation:
         deviation = max(weighted_std(values, sample.weights), DRIVEN * driven)
         if scale <= CONSTANT * size + TINY:
             scale = deviation = size or 1.0
-        if run.settings.network.positive:
+        if problem.settings.network.positive:
             offset, scale = 0.0, (offset + scale) / 2
         return offset, scale, deviation
 
@@ -213,8 +237,8 @@ def widened_jets(rows: Data, jets: int) -> Data:
     )
 
 
-def _diffusing_axes(run: Run) -> list[int]:
-    problem, d = run.problem, run.box.dimension
+def _diffusing_axes(problem: Problem) -> list[int]:
+    d = problem.domain.dimension
     if problem.diffusion is None:
         return []
     stride = {"scalar": 0, "diagonal": 1, "matrix": d + 1}[problem.diffusion_shape]

@@ -4,8 +4,8 @@ import math
 
 from solver.accuracy.norm import ErrorNorm
 from solver.accuracy.paths import TimeLevel, path_estimate, root_of, traced_estimate
+from solver.methods.collocation import Collocation
 from solver.methods.residuals.equation import Equation
-from solver.methods.run import Run
 from solver.networks.mlp import Mlp
 from solver.sampling.sampler import Sampler
 
@@ -14,31 +14,36 @@ POINTS = 4096
 TIMES = 3
 
 
-def largest_error(run: Run, equation: Equation, head: Mlp, anchors: list[float]) -> float:
+def largest_error(
+    draw: Collocation, equation: Equation, head: Mlp, anchors: list[float], negligible: float
+) -> float:
     """Return the largest relative error at some saved times."""
-    transport, saved = run.transport, run.problem.saved_times
+    transport, saved = draw.transport, draw.problem.saved_times
     history = [
-        TimeLevel(t, equation.network(head, t).in_precision(run.dtype)) for t in (0, *anchors)
+        TimeLevel(t, equation.network(head, t).in_precision(draw.problem.dtype))
+        for t in (0, *anchors)
     ]
     times = {0.0, *saved[: 0 : -math.ceil((len(saved) - 1) / TIMES)]}
     measured = []
-    for index, moment in enumerate(history):
-        if moment.time not in times:
+    for index, level in enumerate(history):
+        if level.time not in times:
             continue
-        t, features = moment.time, run.sampler.features
+        t, features = level.time, draw.adaptive.features
         if features is not None and t:
-            features = transport.carried(features, 0.0, t, run.rng)
+            features = transport.carried(features, 0.0, t, draw.rng)
         sampler = Sampler(
-            run.box, features if features is not None and len(features) > 64 else None
+            draw.box, features if features is not None and len(features) > 64 else None
         )
-        importance = run.importance(moment.field)
-        sampler.refocus(importance, run.rng, moment.field)
-        sample = sampler.draw(POINTS, importance, run.rng)
+        importance = draw.importance(level.field)
+        sampler.refocus(importance, draw.rng, level.field)
+        sample = sampler.draw(POINTS, importance, draw.rng)
         if transport.diffusion is None or not t:
-            estimate = traced_estimate(run.traced(t), moment.field, t, sample)
+            estimate = traced_estimate(transport.traced(t, negligible), level.field, t, sample)
         else:
             past = history[: index + 1]
-            estimate = path_estimate(transport, past, sample, importance(sample.points), run.rng)
+            estimate = path_estimate(
+                transport, past, sample, importance(sample.points), draw.rng, negligible
+            )
         measured.append((sample, estimate))
     deviation = max(ErrorNorm.of(s, e.values, 0.0, False, 0.0).deviation for s, e in measured)
     return max(

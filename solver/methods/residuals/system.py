@@ -9,8 +9,8 @@ from torch import Tensor
 from solver.fitting.data import Data
 from solver.fitting.jets import operated
 from solver.fitting.newton import inverse_gram, tangent_fit
+from solver.methods.collocation import Collocation
 from solver.methods.residuals.equation import Equation, fit_weights, widened_jets
-from solver.methods.run import Run
 from solver.networks.mlp import Mlp
 from solver.sampling.sampler import Sample
 from solver.tensors import rows_of
@@ -38,18 +38,21 @@ class System:
     condition's right side, and makes up for what it has missed of it.
     """
 
-    def __init__(self, run: Run, equation: Equation, sample: Sample, t: float, dt: float) -> None:
-        self.run, self.dt, self._equation, self._start = run, dt, equation, t
-        count, walls = len(sample.points), run.transport.walls
+    def __init__(
+        self, draw: Collocation, equation: Equation, sample: Sample, t: float, dt: float
+    ) -> None:
+        self.rng, self.dt, self._equation, self._start = draw.rng, dt, equation, t
+        self._problem = draw.problem
+        count, walls = len(sample.points), draw.transport.walls
         self._held = int(HELD * count) or 1
         self._norm = sample.weights[: self._held] / sample.weights[: self._held].sum()
-        sample = _with_corner_points(run, sample)
+        sample = _with_corner_points(draw, sample)
         self._points, self._weights = sample.points, fit_weights(sample)
         self._rows = Data(equation.inputs(t, sample.points), sample.points[:, :1], self._weights)
         self._interiors: dict[float, Data] = {}
         self._sides = None
         if len(walls):
-            edge = walls.sample(max(round(ON_SIDES * count), 4 * len(walls)), run.rng)
+            edge = walls.sample(max(round(ON_SIDES * count), 4 * len(walls)), draw.rng)
             edge = edge.rows(rows_of(equation.sides(t + dt / 2, edge).gains > 0))
             if len(edge.side):
                 self._sides = equation.sides(t + dt / 2, edge)
@@ -64,7 +67,7 @@ class System:
 
     def rates(self, head: Mlp, share: float) -> Tensor:
         """Return the rates (N,) of a head, at a share of the step."""
-        equation, dtype = self._equation, self.run.dtype
+        equation, dtype = self._equation, self._problem.dtype
         if share not in self._interiors:
             self._interiors[share] = equation.interior(self._at(share), self._points, self._weights)
         interior = self._interiors[share]
@@ -88,7 +91,7 @@ class System:
 
         Returns both. The damping draws the move towards a guess (P,).
         """
-        run, values, flat = self.run, self.values(head), head.flat()
+        values, flat = self.values(head), head.flat()
 
         def effect(move: Tensor) -> Tensor:
             nudged = head.with_flat(flat + MOVE_DIFFERENCE * move)
@@ -96,14 +99,14 @@ class System:
 
         dtype, data = self.precision(damping), self.data(change - effect(guess))
         move = guess + tangent_fit(
-            head, data, inverse_gram(head, data, damping, dtype, run.rng), dtype
+            head, data, inverse_gram(head, data, damping, dtype, self.rng), dtype
         )
         return move, effect(move)
 
     def precision(self, damping: float) -> torch.dtype:
         """Return the precision of a Gram matrix with this damping."""
-        fine = damping < FLOAT32_DAMPING and self.run.rules.dtype is None
-        return torch.float64 if fine else self.run.dtype
+        fine = damping < FLOAT32_DAMPING and self._problem.settings.precision is None
+        return torch.float64 if fine else self._problem.dtype
 
     def size(self, errors: Tensor) -> float:
         """Return the RMS of errors (N,) on the held-out rows, relative as the tolerance is."""
@@ -115,7 +118,7 @@ class System:
 
     def worst(self, errors: Tensor, count: int) -> Tensor:
         """Draw the inputs of some rows at which errors (N,) are large."""
-        return self._rows.inputs[self.run.rng.choice(self._rows.weights * errors.square(), count)]
+        return self._rows.inputs[self.rng.choice(self._rows.weights * errors.square(), count)]
 
     def _at(self, share: float) -> float:
         return self._start + self.dt * min(max(share, NUDGE), 1 - NUDGE)
@@ -126,9 +129,9 @@ def combined(weights: Sequence[float], terms: Sequence[Tensor]) -> Tensor:
     return torch.stack([w * term for w, term in zip(weights, terms, strict=True)]).sum(dim=0)
 
 
-def _with_corner_points(run: Run, sample: Sample) -> Sample:
-    unit = 2 * run.rng.uniform(round(OUTPOSTS * len(sample.points)) + 1, len(run.box.low)) - 1
-    far = run.transport.walls.confined(run.box.from_unit(unit.sign() * unit.abs() ** 0.3))
-    far = far[run.box.domain.contains(far, NUDGE)]
+def _with_corner_points(draw: Collocation, sample: Sample) -> Sample:
+    unit = 2 * draw.rng.uniform(round(OUTPOSTS * len(sample.points)) + 1, len(draw.box.low)) - 1
+    far = draw.transport.walls.confined(draw.box.from_unit(unit.sign() * unit.abs() ** 0.3))
+    far = far[draw.box.domain.contains(far, NUDGE)]
     weights = OUTPOST_WEIGHT * sample.weights.mean().expand(len(far))
     return Sample(torch.cat([sample.points, far]), torch.cat([sample.weights, weights]))

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from solver import work
 from solver.problem.formulas.graph import STEP, TIME, Node, ordered
 from solver.problem.formulas.operations import OPERATIONS
 
@@ -49,6 +50,7 @@ class Program:
 
     def __call__(self, t: float | Tensor, points: Tensor, dt: float | Tensor) -> list[Tensor]:
         """Return a tensor for each root: (N,), or () where it is the same at all points."""
+        work.count("formula", len(points) * len(self._instructions), len(self._instructions))
         registers = self._registers.copy()
         registers[_POINTS], registers[_TIME], registers[_STEP] = points, t, dt
         for function, sources, target, dead in self._instructions:

@@ -1,14 +1,13 @@
-import math
-
 import torch
 
+from solver.budget import Allowance, Budget
 from solver.fitting.data import Data
 from solver.fitting.training import Rules, Training
 from solver.networks.building import Design, built
 from solver.tensors import Random
 
 
-def trained(function, design, goal, rules=None, deadline=math.inf):
+def trained(function, design, goal, rules=None, share=1.0):
     rng = Random(0)
 
     def draw(count, _=None):
@@ -17,7 +16,8 @@ def trained(function, design, goal, rules=None, deadline=math.inf):
 
     held = draw(1024)
     start = built(design, held.inputs, 1, None, rng)
-    return Training(draw, held, rules or Rules(), rng, lambda: None).run([start], goal, deadline)
+    allowance = Allowance(Budget(1e6), share)
+    return Training(draw, held, rules or Rules(), rng).run([start], goal, allowance)
 
 
 SMALL = Design((2,), ("tanh", "identity"))
@@ -39,6 +39,6 @@ def test_the_precision_rises_below_the_floor_of_float32():
     assert (fit.dtype, fit.limit) == (torch.float64, None)
 
 
-def test_a_deadline_that_has_passed_stops_the_fit():
-    fit = trained(lambda x: torch.sin(8 * x), SMALL, 1e-3, deadline=0.0)
+def test_an_allowance_that_is_spent_stops_the_fit():
+    fit = trained(lambda x: torch.sin(8 * x), SMALL, 1e-3, share=0.0)
     assert (fit.limit, fit.iterations) == ("time", 0)

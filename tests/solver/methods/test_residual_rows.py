@@ -5,7 +5,7 @@ import torch
 
 from solver.fitting.rounds import residuals
 from solver.methods.residuals.equation import Equation
-from solver.methods.run import Run
+from solver.methods.start import Start
 from solver.networks.building import Design, built
 from solver.problem import parse_problem
 
@@ -35,20 +35,22 @@ DOCUMENT = {
 
 @pytest.fixture(scope="module")
 def posed():
-    run = Run(parse_problem(DOCUMENT), "cpu", (), None)
-    equation, points = Equation(run, timed=True), run.problem.domain.sample(16, 0)
+    start = Start.of(parse_problem(DOCUMENT), "cpu", (), None, None)
+    equation = Equation(start.sampler, start.scale, start.bounds, start.past, timed=True)
+    draw = start.sampler
+    points = draw.problem.domain.sample(16, 0)
     design = Design((6, 6), ("tanh", "tanh", "identity"))
-    return run, equation, built(design, equation.inputs(0.0, points), 1, None, run.rng).times(50)
+    return draw, equation, built(design, equation.inputs(0.0, points), 1, None, draw.rng).times(50)
 
 
 def terms(posed, times, points):
     """Return u, du/dt, the gradient of u, the flux and its divergence."""
-    run, equation, head = posed
+    draw, equation, head = posed
     times, points = times.clone().requires_grad_(), points.clone().requires_grad_()
     u = equation.blank.offset + equation.blank.scale * head(equation.inputs(times, points))[:, 0]
     rate, slopes = torch.autograd.grad(u.sum(), (times, points), create_graph=True)
-    spreading = run.problem.diffusion(times, points).view(-1, 2, 2) @ slopes[:, :2, None]
-    flux = run.problem.velocity(times, points) * u[:, None] - spreading[..., 0]
+    spreading = draw.problem.diffusion(times, points).view(-1, 2, 2) @ slopes[:, :2, None]
+    flux = draw.problem.velocity(times, points) * u[:, None] - spreading[..., 0]
     parts = [
         torch.autograd.grad(flux[:, i].sum(), points, retain_graph=True)[0][:, i] for i in (0, 1)
     ]
@@ -56,8 +58,12 @@ def terms(posed, times, points):
 
 
 def test_the_interior_rows_are_the_equation(posed):
-    run, equation, head = posed
-    problem, points, times = run.problem, run.problem.domain.sample(16, 1), 2 * run.rng.uniform(16)
+    draw, equation, head = posed
+    problem, points, times = (
+        draw.problem,
+        draw.problem.domain.sample(16, 1),
+        2 * draw.rng.uniform(16),
+    )
     u, rate, _, _, divergence = terms(posed, times, points)
     expected = problem.source(times, points) - problem.decay(times, points) * u - divergence - rate
     found = residuals(head, equation.interior(times, points, times), torch.float64)[:, 0]
@@ -65,8 +71,8 @@ def test_the_interior_rows_are_the_equation(posed):
 
 
 def test_the_boundary_rows_are_the_conditions(posed):
-    run, equation, head = posed
-    edge, times = run.transport.walls.sample(16, run.rng), 2 * run.rng.uniform(16)
+    draw, equation, head = posed
+    edge, times = draw.transport.walls.sample(16, draw.rng), 2 * draw.rng.uniform(16)
     (x, y, p), sides = edge.point.T, equation.sides(times, edge)
     u, _, slopes, flux, _ = terms(posed, times, edge.point)
     expected = torch.where(y < 0, flux[:, 1], slopes[:, 1] + (2 + p) * u - times - x.sin())

@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 
-from solver.methods.run import Run
-from solver.plasma.flow import KineticTransport
+from solver.methods.start import Start
 from solver.plasma.stability import unstable_wave_number
 from solver.plasma.survey import surveyed
 from solver.problem import parse_problem
@@ -16,23 +15,23 @@ def beam(speed, width, name="v"):
     return f"exp(-(({name} - {speed})/{width})^2/2) / ({width}*sqrt(2*pi))"
 
 
-def run_of(document, **settings):
+def sampler_of(document, **settings):
     problem = parse_problem(document | {"solver": settings})
-    return Run(problem, "cpu", (), None, KineticTransport(problem))
+    return Start.of(problem, "cpu", (), None, None).sampler
 
 
 def survey_of(document, **settings):
-    run = run_of(document, **settings)
-    u, problem = run.transport.initial, run.problem
-    sample = run.sampler.draw(4096, run.importance(u), run.rng)
-    return surveyed(run.box, u, problem.initial.columns, sample, problem.end, run.rng)
+    draw = sampler_of(document, **settings)
+    u, problem = draw.transport.initial, draw.problem
+    sample = draw.adaptive.draw(4096, draw.importance(u), draw.rng)
+    return surveyed(draw.box, u, problem.initial.columns, sample, problem.end, draw.rng)
 
 
 def test_penroses_bound():
     # Two cold beams at +-1, each of density 1/2, are unstable up to k = 1.
     for initial, bound in ((MAXWELLIAN, 0), (f"({beam(1, 0.1)} + {beam(-1, 0.1)}) / 2", 1)):
-        run = run_of(plasma(initial, 1))
-        found = unstable_wave_number(run.box, run.transport.initial, run.box.centre[None])
+        draw = sampler_of(plasma(initial, 1))
+        found = unstable_wave_number(draw.box, draw.transport.initial, draw.box.centre[None])
         assert found == pytest.approx(bound, abs=0.03)
 
 
@@ -40,8 +39,8 @@ def test_beams_along_a_diagonal_are_unstable_too():
     x, v = plasma(1, 1, speed=3)["domain"]["axes"]
     axes = [x, x | {"name": "y"}, v, v | {"name": "w"}]
     initial = " + ".join(f"{beam(s, 0.2)} * {beam(s, 0.2, 'w')} / 2" for s in (1, -1))
-    run = run_of(plasma(initial, 1) | {"domain": {"axes": axes}})
-    assert unstable_wave_number(run.box, run.transport.initial, run.box.centre[None]) > 0.7
+    draw = sampler_of(plasma(initial, 1) | {"domain": {"axes": axes}})
+    assert unstable_wave_number(draw.box, draw.transport.initial, draw.box.centre[None]) > 0.7
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -96,8 +96,7 @@ def test_a_jump_in_the_velocity_is_crossed_precisely():
     moving = transport(["where(x < 0.5, 1, 3)"], axes(x=(-3, 1)), initial="exp(-x^2/1e-3)")
     x = torch.linspace(0.6, 0.7, 2000, dtype=torch.float64)
     feet = 0.5 - (0.55 - (x - 0.5) / 3)
-    moving.negligible = 1e-6
-    values = moving.step(moving.initial, 0.0, 0.55)(x[:, None])
+    values = moving.step(moving.initial, 0.0, 0.55, negligible=1e-6)(x[:, None])
     assert torch.allclose(values, torch.exp(-(feet**2) / 1e-3), atol=2e-3)
 
 

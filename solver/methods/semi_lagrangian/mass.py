@@ -7,8 +7,8 @@ import math
 
 import torch
 
-from solver.methods.run import Run
 from solver.tensors import Field
+from solver.transport.step import Transport
 
 SAMPLES, POINTS = 4, 2048
 # The mass is corrected only if it has drifted by this many standard errors of its quadrature.
@@ -20,9 +20,9 @@ MAX_DRIFT = 0.05
 class Mass:
     """Compares a field's mass with the initial condition's, by several Sobol samples."""
 
-    def __init__(self, run: Run) -> None:
-        problem = run.problem
-        conditions = run.transport.walls.given
+    def __init__(self, transport: Transport) -> None:
+        problem = transport.problem
+        conditions = transport.walls.given
         self._closed = (
             problem.conservative
             and problem.decay is None
@@ -30,12 +30,12 @@ class Mass:
             and all(c is not None and c.kind == "no-flux" for c in conditions)
         )
         if self._closed:
-            device = run.box.low.device
+            device = transport.box.low.device
             self._points = torch.cat(
                 [problem.domain.sample(POINTS, s, device) for s in range(SAMPLES)]
             )
             means = [
-                run.transport.initial(problem.domain.sample(16 * POINTS, s, device)).mean()
+                transport.initial(problem.domain.sample(16 * POINTS, s, device)).mean()
                 for s in range(SAMPLES)
             ]
             self._initial = torch.stack(means)

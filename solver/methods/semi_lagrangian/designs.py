@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from solver.fitting.data import Data
-from solver.methods.run import Run
+from solver.methods.collocation import Collocation
 from solver.networks.building import Design, built
 from solver.networks.mlp import Mlp
 from solver.sampling.spectrum import plane_waves
@@ -24,23 +24,25 @@ MAX_FOURIER_AXES = 3
 MAX_WAVES = 48
 
 
-def first_heads(run: Run, data: Data, points: Tensor, target: Field, fourier: bool) -> list[Mlp]:
+def first_heads(
+    draw: Collocation, data: Data, points: Tensor, target: Field, fourier: bool
+) -> list[Mlp]:
     """Return untrained heads for data at these points. `target` gives the data's targets."""
-    localised = _localised(run)
+    localised = _localised(draw)
     slopes = waves = data.inputs.new_empty(0, data.inputs.shape[1] + 1)
     if not fourier:
-        slopes = _slope_rows(run, data, points, target)
-        if run.box.periodic.any() and not localised:
-            waves = plane_waves(target, run.box, MAX_WAVES, run.rng)
+        slopes = _slope_rows(draw, data, points, target)
+        if draw.box.periodic.any() and not localised:
+            waves = plane_waves(target, draw.box, MAX_WAVES, draw.rng)
     heads = []
     designs = _designs(data.inputs.shape[1], localised, len(waves))
-    if run.transport.starts_with_jump and not localised:
+    if draw.transport.starts_with_jump and not localised:
         # Sines do well on a jump at first, and then ring.
         designs = [design for design in reversed(designs) if "sin" not in design.activations]
-    for design in dict.fromkeys(_obeying(run, design) for design in designs):
-        rows = slopes[run.rng.permutation(len(slopes))[: design.layers[0] // 2]]
+    for design in dict.fromkeys(_obeying(draw, design) for design in designs):
+        rows = slopes[draw.rng.permutation(len(slopes))[: design.layers[0] // 2]]
         rows = torch.cat([waves, rows]) if design.activations[0] == "sin" else rows
-        heads.append(built(design, data.inputs, 1, rows, run.rng))
+        heads.append(built(design, data.inputs, 1, rows, draw.rng))
     return heads
 
 
@@ -61,52 +63,52 @@ def _designs(inputs: int, localised: bool, waves: int) -> list[Design]:
     return [Design((waves + 2,), ("sin",)), *designs] if 0 < waves < MAX_WAVES else designs
 
 
-def evolving_designs(run: Run) -> list[Design]:
+def evolving_designs(draw: Collocation) -> list[Design]:
     """List architectures for a head whose weights move with u, and so must span its changes.
 
     Sines often fit the start best, and then follow the equation worst.
     """
-    designs = _designs(len(run.box.low), _localised(run), 0)
-    return list(dict.fromkeys(_obeying(run, d) for d in designs[0 if _localised(run) else -1 :]))
+    designs = _designs(len(draw.box.low), _localised(draw), 0)
+    return list(dict.fromkeys(_obeying(draw, d) for d in designs[0 if _localised(draw) else -1 :]))
 
 
-def space_time_design(run: Run) -> Design:
+def space_time_design(draw: Collocation) -> Design:
     """Return the architecture of a head that takes time as one more input."""
-    columns, network = len(run.box.low), run.settings.network
+    columns, network = len(draw.box.low), draw.problem.settings.network
     width = SPACE_TIME_WIDTH if columns == 1 else min(max(WIDTH, 2 * columns + 6), 2 * WIDTH)
-    if not _localised(run) or network.layers or network.activation:
+    if not _localised(draw) or network.layers or network.activation:
         # Sines are the better at the products of features that a wave along many axes is.
-        activation = "sin" if run.box.periodic.sum() > MAX_FOURIER_AXES else "tanh"
-        return _obeying(run, Design((width,) * 3, (activation,) * 3, steepness=2))
+        activation = "sin" if draw.box.periodic.sum() > MAX_FOURIER_AXES else "tanh"
+        return _obeying(draw, Design((width,) * 3, (activation,) * 3, steepness=2))
     # A layer of sines before those of a peak lets its centre move along a curve.
     hidden = ("sin", "square", "silu", "softplus")
-    design = _obeying(run, Design((width,) * 4, hidden, steepness=2, peaked=True))
+    design = _obeying(draw, Design((width,) * 4, hidden, steepness=2, peaked=True))
     return replace(design, activations=(*hidden, design.activations[-1]))
 
 
-def _localised(run: Run) -> bool:
-    return run.sampler.concentration < LOCALISED and run.sampling != "zero-set"
+def _localised(draw: Collocation) -> bool:
+    return draw.adaptive.concentration < LOCALISED and draw.sampling != "zero-set"
 
 
-def suits_fourier(run: Run, target: Field, size: float) -> bool:
+def suits_fourier(draw: Collocation, target: Field, size: float) -> bool:
     """Tell whether few axes are periodic, and the target is continuous where their ends meet."""
-    box = run.box
+    box = draw.box
     axes = box.periodic.nonzero()[:, 0].tolist()
     if not 0 < len(axes) <= MAX_FOURIER_AXES:
         return False
-    points = run.sampler.uniform(SLOPE_POINTS, run.rng).points
+    points = draw.uniform(SLOPE_POINTS).points
     for axis in axes:
         before, after = points.clone(), points.clone()
         before[:, axis] = box.high[axis] - DIFFERENCE * box.half[axis]
         after[:, axis] = box.low[axis] + DIFFERENCE * box.half[axis]
-        if (target(before) - target(after)).abs().max() > run.settings.tolerance * size:
+        if (target(before) - target(after)).abs().max() > draw.problem.settings.tolerance * size:
             return False
     return True
 
 
-def _obeying(run: Run, design: Design) -> Design:
+def _obeying(draw: Collocation, design: Design) -> Design:
     """Change a design to what the user has chosen, and give it its output's activation."""
-    network = run.settings.network
+    network = draw.problem.settings.network
     layers = tuple(network.layers or design.layers)
     if network.residual and len(layers) == 1 and network.layers is None:
         layers *= 2
@@ -119,12 +121,12 @@ def _obeying(run: Run, design: Design) -> Design:
     return Design(layers, (*activations, output), residual, design.steepness, peaked)
 
 
-def _slope_rows(run: Run, data: Data, points: Tensor, target: Field) -> Tensor:
+def _slope_rows(draw: Collocation, data: Data, points: Tensor, target: Field) -> Tensor:
     """Return first-layer rows (n, k + 1) along the target's gradients, each centred on its point.
 
     In many dimensions, random rows are almost orthogonal to the directions that matter.
     """
-    box, rng = run.box, run.rng
+    box, rng = draw.box, draw.rng
     points, inputs = points[:SLOPE_POINTS], data.inputs[:SLOPE_POINTS]
     moved = points[:, None] + torch.diag(DIFFERENCE * box.half)
     changes = target(moved.flatten(0, 1)).view(len(points), -1) - target(points)[:, None]

@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from solver.budget import Allowance, Budget
 from solver.errors import SolveError
-from solver.methods.run import Run
+from solver.methods.collocation import Collocation
 from solver.methods.schedule import even_times
 from solver.plasma.evolution import Evolution, ProbeParticles
 from solver.plasma.levels import STEP, Levels, Resolutions
@@ -18,6 +19,7 @@ from solver.plasma.markers import Marking
 from solver.plasma.poisson import PotentialNetwork
 from solver.plasma.refinement import FieldRefinement, Goals
 from solver.plasma.survey import Survey, surveyed
+from solver.problem import Problem
 from solver.sampling.sampler import Sample
 from solver.solution.attachments import Attachments
 
@@ -25,8 +27,8 @@ from solver.solution.attachments import Attachments
 # and in E itself.
 U_GOAL, FIELD_GOAL = 0.6, 0.8
 # Once a plasma is chaotic its field converges slowly, and is the better use of time. With
-# `previous` targets it is only a yardstick.
-TIME_SHARE, YARDSTICK_TIME_SHARE = 0.6, 0.25
+# `previous` targets it is only compared with.
+TIME_SHARE, COMPARISON_TIME_SHARE = 0.6, 0.25
 # A potential network may take this share of the time, and miss by this share of the tolerance.
 POTENTIAL_TIME_SHARE, POTENTIAL_GOAL = 0.3, 0.05
 # The coarsest step, in radians of the quickest oscillation.
@@ -41,10 +43,10 @@ TAIL_DAMPING = 300
 
 @dataclass(frozen=True)
 class ReferenceField:
-    """`reference` is the best field that was found. The errors are its own."""
+    """The `best` field that was found, with its errors."""
 
     survey: Survey
-    reference: Evolution
+    best: Evolution
     planned: Evolution | None
     """The field that the solve follows, if that is another one and known in advance."""
     step_errors: Tensor  # (steps + 1, 2): the RMS error of E, and of the density
@@ -54,14 +56,16 @@ class ReferenceField:
     @property
     def followed(self) -> Evolution:
         """The field of a solve with `traced` targets."""
-        return self.planned or self.reference
+        return self.planned or self.best
 
     @staticmethod
-    def of(run: Run, sample: Sample, probes: ProbeParticles) -> "ReferenceField":
+    def of(
+        draw: Collocation, budget: Budget, sample: Sample, probes: ProbeParticles
+    ) -> "ReferenceField":
         """Refine the field for as long as the tolerance asks and the budget allows."""
-        problem, settings, box = run.problem, run.settings, run.box
-        initial = run.transport.initial
-        survey = surveyed(box, initial, problem.initial.columns, sample, problem.end, run.rng)
+        problem, settings, box = draw.problem, draw.problem.settings, draw.box
+        initial = draw.transport.initial
+        survey = surveyed(box, initial, problem.initial.columns, sample, problem.end, draw.rng)
         traced = settings.targets != "previous"
         steps = settings.steps or math.ceil(problem.end * survey.frequency / RADIANS)
         resolutions = Resolutions(
@@ -71,7 +75,7 @@ class ReferenceField:
             [0.0, *even_times(problem.saved_times, steps)],
             settings.steps is not None,
         )
-        marking = partial(Marking, problem.initial, settings.tolerance, survey.peak, run.watch)
+        marking = partial(Marking, problem.initial, settings.tolerance, survey.peak, budget.watch)
         least = ROUNDING * survey.density * float(box.half[: box.dimension // 2].max())
         goals = Goals(
             U_GOAL * settings.tolerance * probes.deviation,
@@ -80,28 +84,28 @@ class ReferenceField:
         )
         pinn = traced and settings.poisson == "pinn"
         refinement = FieldRefinement(resolutions, initial, marking, probes)
-        share = TIME_SHARE if traced and not pinn else YARDSTICK_TIME_SHARE
-        levels, hurried = refinement.refined(goals, run.deadline(share))
+        share = TIME_SHARE if traced and not pinn else COMPARISON_TIME_SHARE
+        levels, hurried = refinement.refined(goals, Allowance(budget, share))
         reference = refinement.solved(levels)
         if not reference.history.density.isfinite().all():
             raise SolveError("The field is not finite. Check 'initial' for a singularity.")
-        step_errors, u_errors = _errors(run, refinement, levels, probes)
+        step_errors, u_errors = _errors(problem, budget, refinement, levels, probes)
         from_steps, from_resolution = step_errors[:, :, 0].amax(dim=0).tolist()
         facts = {
             "lattice": resolutions.counts(levels),
             "hurried": hurried,
             "steps_matter_most": from_steps > from_resolution,
             "field_size": max(float(reference.history.field_sizes().max()), least),
-            "from_beyond": _from_beyond(run, refinement, levels),
+            "from_beyond": _from_beyond(problem, refinement, levels),
         }
-        planned = _with_networks(run, refinement, levels) if pinn else None
+        planned = _with_networks(draw, budget, refinement, levels) if pinn else None
         return ReferenceField(survey, reference, planned, step_errors.norm(dim=1), u_errors, facts)
 
     def attach(self, file: Attachments) -> None:
         """Put it into the first step's file, from which a new attempt takes it."""
         file.put("forecast", self.facts, step_errors=self.step_errors, u_errors=self.u_errors)
         file.put("survey", asdict(self.survey))
-        file.put_evolution("reference", self.reference)
+        file.put_evolution("reference", self.best)
         if self.planned is not None:
             file.put_evolution("planned", self.planned)
 
@@ -118,35 +122,44 @@ class ReferenceField:
         )
 
 
-def _with_networks(run: Run, refinement: FieldRefinement, levels: Levels) -> Evolution:
+def _with_networks(
+    draw: Collocation, budget: Budget, refinement: FieldRefinement, levels: Levels
+) -> Evolution:
     """Solve again, with a network for the potential at each node of the parameters."""
-    deadline, goal = run.deadline(POTENTIAL_TIME_SHARE), POTENTIAL_GOAL * run.settings.tolerance
+    allowance, goal = (
+        Allowance(budget, POTENTIAL_TIME_SHARE),
+        POTENTIAL_GOAL * draw.problem.settings.tolerance,
+    )
     modes, nodes = refinement.resolutions.modes(levels), refinement.resolutions.nodes(levels)
     return refinement.solved_otherwise(
-        levels, [PotentialNetwork(modes, goal, deadline, run.rng) for _ in range(nodes)]
+        levels, [PotentialNetwork(modes, goal, allowance, draw.rng) for _ in range(nodes)]
     )
 
 
-def _from_beyond(run: Run, refinement: FieldRefinement, levels: Levels) -> float:
+def _from_beyond(problem: Problem, refinement: FieldRefinement, levels: Levels) -> float:
     """Return how much E changes if u goes on beyond the velocity box, as its formula does.
 
     A faint tail still damps a wave that travels at its speed.
     """
     survey, history = refinement.resolutions.survey, refinement.solved(levels).history
     damping = TAIL_DAMPING * survey.frequency * survey.edge / survey.peak
-    if damping * run.problem.end < run.settings.tolerance:
+    if damping * problem.end < problem.settings.tolerance:
         return 0.0
     wider = refinement.solved_otherwise(levels, beyond=survey.edge).history
     return float(history.minus(wider, history.times).field_sizes().max())
 
 
 def _errors(
-    run: Run, refinement: FieldRefinement, levels: Levels, probes: ProbeParticles
+    problem: Problem,
+    budget: Budget,
+    refinement: FieldRefinement,
+    levels: Levels,
+    probes: ProbeParticles,
 ) -> tuple[Tensor, Tensor]:
     """Return the errors at each step and at each saved time, from the steps and from the rest."""
-    history, saved = refinement.solved(levels).history, run.problem.saved_times
+    history, saved = refinement.solved(levels).history, problem.saved_times
     rivals = {knob: refinement.rival(levels, knob) for knob in refinement.resolutions.knobs}
-    squares = run.box.low.new_zeros(len(history.times), 2, 2)
+    squares = probes.values.new_zeros(len(history.times), 2, 2)
     for knob, (rival, factor) in rivals.items():
         change = history.minus(rival, history.times)
         sizes = torch.stack([change.field_sizes(), change.density_sizes()], dim=1)
@@ -157,5 +170,5 @@ def _errors(
             sizes = squares.new_tensor(probes.difference(history, rival, saved[last]))
             u_squares[first : last + 1, int(knob != STEP)] += (factor * sizes) ** 2
         first = last + 1
-        run.watch()
+        budget.watch()
     return squares.sqrt(), u_squares.sqrt()

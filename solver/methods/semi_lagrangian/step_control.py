@@ -1,15 +1,14 @@
 """Choosing each step with diffusion, so that its own error is a share of the tolerance."""
 
 import math
-import statistics
-from dataclasses import dataclass
 from itertools import pairwise
 
 import torch
 
-from solver.accuracy.norm import CONSTANT
+from solver.accuracy.norm import CONSTANT, ErrorScale
 from solver.accuracy.paths import TimeLevel, control_points, step_error
-from solver.methods.run import Run
+from solver.methods.collocation import Collocation
+from solver.methods.history import History, Plan
 from solver.methods.schedule import Strain, stops_of
 from solver.sampling.sampler import Sample
 from solver.tensors import weighted_std
@@ -36,69 +35,36 @@ MAX_GROWTH = 2.0
 CHECK_EVERY = 4
 # It also keeps the length of a step that would change by less than this, so that feet are reused.
 STEADY = 0.08
-# Steps are few enough to leave each this many times its preparation for training, if it needs it.
-TRAINING_NEEDED = 3.0
 SAMPLE = 1024
 TRIMMED = 3
-
-
-@dataclass(frozen=True)
-class Stride:
-    """A step with diffusion: its end, and how many steps are left with it."""
-
-    stop: float
-    remaining: int
-    error: float = 0.0
-    """Its own relative error."""
-    next: float = 0.0
-    """The length that the step after it tries first."""
-    hurried: bool = False
-    """Whether the time budget kept it from being shorter."""
-    reckless: bool = False
-    """Whether it is so long that it may miss what the data do, unseen by any estimate."""
 
 
 class StepControl:
     """Compares each step with two half steps on a few points, before anything is fitted."""
 
-    def __init__(self, run: Run, rigid: bool) -> None:
+    def __init__(self, draw: Collocation, scale: ErrorScale, past: History, rigid: bool) -> None:
         """`rigid` says that the flow is affine, so that no step is too long to be stable."""
-        self._run, problem, timing = run, run.problem, run.transport.timing
-        self._order = run.settings.diffusion_order or 2
-        self._switches, self._stops = timing.switches, stops_of(run)
-        unit = problem.end / Strain(run).between(0, problem.end)
-        self._longest = min(timing.longest_stride, run.transport.longest_step())
+        self._draw, self._scale, self._past = draw, scale, past
+        transport, problem = self._transport, self._problem = draw.transport, draw.problem
+        self._stops = stops_of(transport)
+        unit = problem.end / Strain(transport).between(0, problem.end)
+        self._longest = min(transport.timing.longest_stride, transport.longest_step())
         self._stable = math.inf if rigid else MAX_STRAIN * unit
-        self._first = min(problem.end, run.transport.gentle_step(), FIRST_STRAIN * unit)
-        self._costs: list[float] = []
+        self._first = min(problem.end, transport.gentle_step(), FIRST_STRAIN * unit)
 
-    def note_cost(self, preparing: float, training: float) -> None:
-        """Note how long a step took. Training that could be cut short counts only in part."""
-        seconds = preparing + min(training, TRAINING_NEEDED * preparing)
-        if len(self._run.steps) > 1 and not self._run.transport.smooths_jumps(self._run.time):
-            self._costs.append(seconds)
-
-    def usual_cost(self) -> float:
-        """Return the seconds that a step needs, judged by the latest ones.
-
-        Long steps cost more than short ones, which must not be a reason to lengthen them further.
-        """
-        costs = self._costs or [0.0]
-        return min(statistics.fmean(costs[-2 * CHECK_EVERY :]), 2.5 * min(costs))
-
-    def next(self) -> Stride:
-        """Plan the step after the run's latest."""
-        run, end, now = self._run, self._run.problem.end, self._run.time
-        last, shortest = run.steps[-1].metrics, min(self._shortest(), self._stable)
+    def next(self, affordable: float) -> tuple[Plan, int]:
+        """Plan a step, if the budget affords so many. Also tells how many are left with it."""
+        past, end, now = self._past, self._problem.end, self._past.time
+        last, shortest = past[-1].plan, min(self._shortest(max(affordable, 1.0)), self._stable)
         stop = next(t for t in self._stops if t > now)
-        wanted = last.get("next_step", self._first)
+        wanted = last.next_step or self._first
         length = _dividing(stop - now, max(min(wanted, self._longest), shortest))
-        settled = len(run.steps) > 4 * CHECK_EVERY and now not in self._stops
-        if settled and abs(length / (before := now - run.steps[-2].time) - 1) < STEADY:
+        settled = len(past) > 4 * CHECK_EVERY and now not in self._stops
+        if settled and abs(length / (before := now - past[-2].plan.time) - 1) < STEADY:
             length = _dividing(stop - now, before * (1 + 1e-9))
-        every = CHECK_EVERY * (4 if last.get("hurried") else 1)
-        if settled and len(run.steps) % every:
-            error, rough, following = last["step_error"], False, wanted
+        every = CHECK_EVERY * (4 if last.hurried else 1)
+        if settled and len(past) % every:
+            error, rough, following = last.step_error or 0.0, False, wanted
         else:
             length, error, rough = self._checked(length, stop, shortest)
             growth = min(max(self._factor(length, error), 1.4 if rough else 0.8), MAX_GROWTH)
@@ -109,30 +75,31 @@ class StepControl:
         remaining = math.ceil((end - now) / usual - 1e-9)
         if rough or (not settled and following > 1.2 * length):
             remaining = min(remaining, math.ceil(8 * math.log2(1 + (end - now) / usual)))
-        return Stride(
+        plan = Plan(
             stop if now + length > stop - 1e-9 * length else now + length,
-            max(remaining, sum(t > now for t in self._stops)),
-            error,
-            following,
+            None,
+            step_error=error,
+            next_step=following,
             hurried=error > self._allowed(length) and length <= 1.3 * shortest,
-            reckless=length > 2 * self._longest,
+            reckless=length > 2 * self._longest or None,
         )
+        return plan, max(remaining, sum(t > now for t in self._stops))
 
     def _checked(self, length: float, stop: float, shortest: float) -> tuple[float, float, bool]:
         """Shorten a step until its error is allowed. Also tells whether the data are rough."""
-        run, now = self._run, self._run.time
-        interval = next(b - a for a, b in pairwise(run.problem.saved_times) if b > now)
-        importance = run.importance(run.networks[-1].in_precision(run.dtype))
-        sample = run.sampler.draw(SAMPLE, importance, run.rng)
-        cost = run.transport.cost(now, now + length)
+        draw, transport, now = self._draw, self._transport, self._past.time
+        interval = next(b - a for a, b in pairwise(self._problem.saved_times) if b > now)
+        importance = draw.importance(self._past.network.in_precision(self._problem.dtype))
+        sample = draw.adaptive.draw(SAMPLE, importance, draw.rng)
+        cost = transport.cost(now, now + length)
         sample = control_points(
-            math.isqrt(cost * run.transport.cost(now + length / 2, now + length)),
+            math.isqrt(cost * transport.cost(now + length / 2, now + length)),
             sample,
             importance(sample.points),
-            run.rng,
+            draw.rng,
         )
         error, rough = self._error(sample, now + length), False
-        if run.transport.smooths_jumps(now):
+        if transport.smooths_jumps(now):
             shortest = max(shortest, JUMP_SHARE * interval)
         # A step like the one before is kept unless it is far out, as few points judge it.
         slack = 1 if now in (0.0, *self._stops) else SLACK
@@ -147,13 +114,12 @@ class StepControl:
             if rough and error < NOISE * self._noise():
                 break
             length, error = shorter, smaller
-        return length, error, rough or run.transport.smooths_jumps(now)
+        return length, error, rough or transport.smooths_jumps(now)
 
-    def _shortest(self) -> float:
-        """Return the shortest step that the budget allows, if steps may also grow steadily."""
-        run, end, now = self._run, self._run.problem.end, self._run.time
-        affordable = max(1.0, run.budget.left(1) / max(1.1 * self.usual_cost(), 1e-3))
-        since = now - max(t for t in (0.0, *self._switches) if t <= now)
+    def _shortest(self, affordable: float) -> float:
+        """Return the shortest step with which so many reach the end, if they may grow steadily."""
+        end, now = self._problem.end, self._past.time
+        since = now - max(t for t in (0.0, *self._transport.timing.switches) if t <= now)
         even = (end - now) / affordable
         if affordable < 16:
             return even
@@ -162,39 +128,42 @@ class StepControl:
 
     def _allowed(self, length: float) -> float:
         """Return the local error allowed. Early steps get more, as they are the hardest."""
-        run = self._run
-        share = max(length / run.problem.end, length / (run.time + length) / 8)
-        return max(
-            STEP_SHARE * run.settings.tolerance * float(share**POWER), UNSEEN * self._noise()
-        )
+        tolerance = self._problem.settings.tolerance
+        share = max(length / self._problem.end, length / (self._past.time + length) / 8)
+        return max(STEP_SHARE * tolerance * float(share**POWER), UNSEEN * self._noise())
 
     def _noise(self) -> float:
         """Return the last fit's residual, as far as that is small enough to be called noise."""
-        return float(min(self._run.steps[-1].metrics["residual"], self._run.settings.tolerance / 2))
+        return min(self._past[-1].state.fit.error, self._problem.settings.tolerance / 2)
 
     def _factor(self, length: float, error: float) -> float:
-        return float(0.9 * (self._allowed(length) / max(error, 1e-30)) ** (1 / self._order))
+        order = self._problem.settings.diffusion_order or 2
+        return float(0.9 * (self._allowed(length) / max(error, 1e-30)) ** (1 / order))
 
     def _error(self, sample: Sample, stop: float) -> float:
         """Return a step's relative error, with most points moved to where the flow takes them."""
-        run, transport = self._run, self._run.transport
-        moment = TimeLevel(run.time, run.networks[-1].in_precision(run.dtype))
-        moved = transport.motion.trace(sample.points, moment.time, stop, None, coarse=True).points
+        transport, deviation, negligible = (
+            self._transport,
+            self._scale.deviation,
+            self._scale.negligible,
+        )
+        level = TimeLevel(self._past.time, self._past.network.in_precision(self._problem.dtype))
+        moved = transport.motion.trace(sample.points, level.time, stop, None, coarse=True).points
         follows = ~transport.walls.outside(moved)
         follows[::4] = False
-        points = run.box.wrap_points(torch.where(follows[:, None], moved, sample.points))
-        errors = step_error(transport, moment, stop, points) * sample.weights.sqrt()
+        points = transport.box.wrap_points(torch.where(follows[:, None], moved, sample.points))
+        errors = step_error(transport, level, stop, points, negligible) * sample.weights.sqrt()
         error, trimmed = (
             float(part.norm() / sample.weights.sum().sqrt())
             for part in (errors, errors.abs().clamp_max(errors.abs().topk(TRIMMED).values[-1]))
         )
         # At the size of the last fit's noise, one or two points prove nothing.
-        if error < 2 * NOISE * self._noise() * run.deviation:
+        if error < 2 * NOISE * self._noise() * deviation:
             error = trimmed
-        if run.deviation > error / self._allowed(stop - moment.time):
-            return error / run.deviation
-        values = transport.step(moment.field, moment.time, stop)(points)
-        scale = max(run.deviation, weighted_std(values, sample.weights))
+        if deviation > error / self._allowed(stop - level.time):
+            return error / deviation
+        values = transport.step(level.field, level.time, stop, negligible)(points)
+        scale = max(deviation, weighted_std(values, sample.weights))
         return error / (
             scale if scale > CONSTANT * values.abs().max() else float(values.abs().max()) or 1.0
         )

@@ -5,10 +5,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from solver.accuracy.norm import ErrorScale
 from solver.fitting.data import Data
 from solver.fitting.training import Fit
-from solver.methods.run import Run
-from solver.methods.stages import Stages
+from solver.methods.collocation import Collocation
+from solver.methods.history import Effort, History, State
+from solver.methods.semi_lagrangian.heads import HeadFit
+from solver.methods.semi_lagrangian.propagator import Carried
+from solver.methods.semi_lagrangian.stages import Stages
 from solver.networks.mlp import Mlp
 from solver.networks.network import Network
 from solver.plasma.flow import KineticFlow, streamed
@@ -27,17 +31,17 @@ class _Kick(KineticFlow):
 class Kicks(Stages):
     """Puts two stages in front of the network at each step: the kick, and then the streaming."""
 
-    def __init__(self, run: Run, flow: KineticFlow) -> None:
-        super().__init__(run)
+    def __init__(self, draw: Collocation, scale: ErrorScale, flow: KineticFlow) -> None:
+        super().__init__(draw, scale)
         self._flow = flow
-        self._learned = self._kick = _Kick(flow.walls, run.problem)
+        self._learned = self._kick = _Kick(flow.walls, draw.problem)
 
     def extended(
-        self, network: Network, start: float, stop: float, goal: float, deadline: float
+        self, network: Network, start: float, stop: float, effort: Effort
     ) -> tuple[Network, Fit]:
         """Return the network at `start` with the stages that take it to `stop`."""
         self._catch_up(network, start)
-        box, d, old = self._run.box, self._run.box.dimension // 2, self._tracers
+        box, d, old = self._box, self._box.dimension // 2, self._tracers
         self._kick.history = self._flow.history.between(start, stop)
         weight = box.low.new_zeros(2 * d, len(box.low) + 1)
         rates = (start - stop) / box.half[:d]
@@ -47,18 +51,33 @@ class Kicks(Stages):
         points = streamed(old.points, d, stop - start)
         self._tracers = replace(old, points=points, slopes=self._pulled(streaming, old))
         network = replace(network, stages=(streaming, *network.stages))
-        return super().extended(network, start, stop, goal, deadline)
+        return super().extended(network, start, stop, effort)
 
     def branched(
-        self, network: Network, start: float, stop: float, goal: float, deadline: float
+        self, network: Network, start: float, stop: float, effort: Effort
     ) -> tuple[Network, Fit]:
         """As `extended`, for a network that no later one will build on."""
         self._catch_up(network, start)
         tracers = self._tracers
-        result = self.extended(network, start, stop, goal, deadline)
+        result = self.extended(network, start, stop, effort)
         self._tracers, self._time = tracers, start
         return result
 
     def _starts(self, network: Network, data: Data) -> list[Mlp]:
         """Start from the kick before, which lies behind the new streaming."""
         return super()._starts(replace(network, stages=network.stages[1:]), data)
+
+
+class KickFit(HeadFit):
+    """Fits a head at the start. Later networks add stages to the latest of the `kept` times."""
+
+    def __init__(
+        self, scale: ErrorScale, bounds: tuple[float, float], kicks: Kicks, kept: list[float]
+    ) -> None:
+        super().__init__(scale, bounds, periodic=False)
+        self._kicks, self._kept = kicks, kept
+
+    def _stepped(self, target: Carried, draw: Collocation, past: History, effort: Effort) -> State:
+        base = [entry.state for entry in past if entry.state.time in self._kept][-1]
+        extend = self._kicks.extended if target.time in self._kept else self._kicks.branched
+        return State(target.time, *extend(base.network, base.time, target.time, effort))

@@ -5,10 +5,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from solver.methods.run import Run
+from solver.methods.collocation import Collocation
 from solver.networks.mlp import Mlp
 from solver.networks.network import Network
 from solver.tensors import affine_fit
+from solver.transport.step import Transport
 
 POINTS = 512
 # A map is affine if it is fitted to this many tolerances of the characteristics.
@@ -17,9 +18,9 @@ EXACT = 100
 MAX_STAGES = 64
 
 
-def exact_stage(run: Run, start: float, stop: float) -> Mlp | None:
+def exact_stage(transport: Transport, start: float, stop: float) -> Mlp | None:
     """Return the affine stage that takes points at `stop` to their feet at `start`, if any does."""
-    box, motion = run.box, run.transport.motion
+    box, motion = transport.box, transport.motion
     points = box.domain.sample(32 + 4 * len(box.low), 0, box.low.device)
     feet = motion.trace(points, stop, start, None, coarse=True).points
     unit, moves = box.to_unit(points), ((feet - points) / box.half)[:, : box.dimension]
@@ -28,7 +29,7 @@ def exact_stage(run: Run, start: float, stop: float) -> Mlp | None:
     return stage if missed < EXACT * motion.tolerance else None
 
 
-def with_stage(run: Run, network: Network, stage: Mlp) -> Network:
+def with_stage(draw: Collocation, network: Network, stage: Mlp) -> Network:
     """Put an affine stage in front of a network. It merges with one that is there, if it can."""
     appended = replace(network, stages=(stage, *network.stages))
     if not network.stages or network.stages[0].layers:
@@ -36,29 +37,29 @@ def with_stage(run: Run, network: Network, stage: Mlp) -> Network:
     (new,), (old,) = stage.weights, network.stages[0].weights
     both = Mlp((new + old + old[:, : len(new)] @ new,), ("identity",))
     merged = replace(network, stages=(both, *network.stages[1:]))
-    points = run.sampler.draw(POINTS, None, run.rng).points
+    points = draw.adaptive.draw(POINTS, None, draw.rng).points
     change = (merged(points) - appended(points)).abs().max()
-    same = change <= 0.05 * run.settings.tolerance * abs(network.scale)
+    same = change <= 0.05 * draw.problem.settings.tolerance * abs(network.scale)
     return merged if same or len(network.stages) >= MAX_STAGES else appended
 
 
-def warm_starts(run: Run, network: Network, start: float, stop: float) -> list[Network]:
+def warm_starts(draw: Collocation, network: Network, start: float, stop: float) -> list[Network]:
     """Return the network moved along the flow as far as an affine map can, and as it is.
 
     A shift along periodic axes becomes a stage. The rest is folded into the head's first layer.
     """
-    box, moved = run.box, network
+    box, moved = draw.box, network
     if not network.scale:
         return []
-    points = run.sampler.draw(2 * POINTS, None, run.rng).points
-    feet = run.transport.motion.trace(points, stop, start, None, coarse=True).points
-    stage = exact_stage(run, start, stop) if box.periodic.any() else None
+    points = draw.adaptive.draw(2 * POINTS, None, draw.rng).points
+    feet = draw.transport.motion.trace(points, stop, start, None, coarse=True).points
+    stage = exact_stage(draw.transport, start, stop) if box.periodic.any() else None
     if stage is not None:
         shift = stage.weights[0] * box.periodic[: box.dimension, None]
         if shift[:, : box.dimension].abs().max() < 1e-9:
             shift[:, : box.dimension] = 0
-            moved = with_stage(run, network, replace(stage, weights=(shift,)))
-    inside = ~run.transport.walls.outside(feet)
+            moved = with_stage(draw, network, replace(stage, weights=(shift,)))
+    inside = ~draw.transport.walls.outside(feet)
     if inside.sum() > 4 * len(box.low):
         here = moved.features(points[inside])
         there = _nearest_images(network, here, network.features(feet[inside]))

@@ -1,0 +1,165 @@
+"""What is measured at a saved time: errors, mass and range, on points that no fit has seen."""
+
+import math
+from typing import Any
+
+from torch import Tensor
+
+from solver.accuracy.line import LineEstimator
+from solver.accuracy.norm import ErrorNorm, ErrorScale
+from solver.accuracy.paths import (
+    ALONG_PATHS,
+    Estimate,
+    TimeLevel,
+    path_estimate,
+    root_of,
+    traced_estimate,
+)
+from solver.budget import Budget
+from solver.methods.collocation import Collocation
+from solver.methods.controller import worst_error
+from solver.methods.history import History, Snapshot, State
+from solver.problem import Problem
+from solver.sampling.sampler import Sample
+from solver.solution.strong import enforced
+from solver.tensors import Field, weighted_rms
+from solver.transport.step import Transport
+
+# Points of an estimate: more for a larger network, and fewer where each takes many values of a
+# network. A level set's error is a count of misplaced points, so it needs more still.
+POINTS_PER_WEIGHT, POINTS, VALUES = 16, (4096, 32768), 1_500_000
+MISPLACED_POINTS, MAX_POINTS = 30, 100_000
+MASS_POINTS, FEWEST_POINTS = 65536, 1024
+# On a line, a run of more steps than this has its error carried on a grid.
+LONG_RUN = 32
+# Uniform Sobol points give the mass best, unless the structure fills less of the domain than this.
+CONCENTRATED = 0.005
+CARE = 6.0
+
+
+class SampledEstimator:
+    """Measures a network on at least as many points as its fit needed."""
+
+    def __init__(self, transport: Transport, scale: ErrorScale, budget: Budget) -> None:
+        self._transport, self._problem = transport, transport.problem
+        self._scale, self._budget = scale, budget
+        self._line = LineEstimator(transport, scale) if len(transport.box.low) == 1 else None
+
+    def snapshot(self, state: State, draw: Collocation, past: History) -> Snapshot:
+        """Return the errors, the mass and the range of a state."""
+        snapshot, budget = self._measured(state, draw, past, 1.0), self._budget
+        # Few paths make a noisy estimate. With time to spare at the end, a miss gets a closer look.
+        missed = worst_error(snapshot) > self._problem.settings.tolerance
+        noisy = snapshot["estimated_error"]["method"] == ALONG_PATHS
+        spare = budget.total - budget.spent > 1.5 * CARE * budget.estimate_work
+        if missed and noisy and spare and state.time == self._problem.end:
+            return self._measured(state, draw, past, CARE)
+        return snapshot
+
+    def _measured(self, state: State, draw: Collocation, past: History, care: float) -> Snapshot:
+        """With diffusion, `care` multiplies the random paths."""
+        transport, budget, t, started = (
+            self._transport,
+            self._budget,
+            state.time,
+            self._budget.spent,
+        )
+        network, negligible = (
+            state.network.in_precision(self._problem.dtype),
+            self._scale.negligible,
+        )
+        field, importance = enforced(transport, network, t), draw.importance(network)
+        count = self._count(state, draw)
+        if draw.adaptive.focused or draw.sampling == "uniform" or state.network.stages[1:]:
+            draw.refocus(network)
+        sample = draw.adaptive.draw(count, importance, draw.rng)
+        if transport.diffusion is None or not t:
+            estimate = traced_estimate(transport.traced(t, negligible), field, t, sample)
+        else:
+            levels = [*past.levels(), TimeLevel(t, field, factor=state.mass_factor)]
+            long = len(levels) > LONG_RUN and self._problem.settings.steps is None
+            if long and self._line is not None and self._line.suits(levels):
+                estimate = self._line.estimate(levels, sample)
+            else:
+                structure, paths = importance(sample.points), care * budget.thoroughness
+                estimate = path_estimate(
+                    transport, levels, sample, structure, draw.rng, negligible, paths
+                )
+        budget.note_estimate((budget.spent - started) / care, len(self._problem.saved_times))
+        return described(
+            self._problem, self._scale, t, sample, estimate, _mass(draw, field, sample)
+        )
+
+    def _count(self, state: State, draw: Collocation) -> int:
+        widest = max(mlp.size for mlp in (state.network.head, *state.network.stages))
+        count = min(max(POINTS_PER_WEIGHT * widest, POINTS[0]), POINTS[1])
+        count = draw.affordable(max(count, min(state.fit.points, MAX_POINTS)), VALUES)
+        count = max(round(self._budget.thoroughness * count), min(count, FEWEST_POINTS))
+        return enough_points(self._problem, count)
+
+
+def enough_points(problem: Problem, count: int) -> int:
+    """Raise a number of points to what it takes to count a level set's misplaced ones."""
+    if not problem.level_set:
+        return count
+    return min(max(count, round(MISPLACED_POINTS / problem.settings.tolerance)), MAX_POINTS)
+
+
+def described(
+    problem: Problem, scale: ErrorScale, t: float, sample: Sample, estimate: Estimate, mass: float
+) -> Snapshot:
+    """Return the snapshot of a saved time, given the errors at a sample's points."""
+    norm = scale.norm(sample, estimate.values)
+    served = estimate.values + estimate.errors
+    figures = _figures(estimate, sample, norm, measured=problem.diffusion is None or not t)
+    exact = None
+    if problem.exact is not None:
+        truth = problem.exact(t, problem.domain.wrap(sample.points))
+        errors = (served - truth).nan_to_num(0.0, 0.0, 0.0)
+        relative = norm.relative(sample, served - errors, errors)
+        exact = {
+            "rms": weighted_rms(errors, sample.weights),
+            "max": float(errors.abs().max()),
+            "relative": relative if math.isfinite(relative) else None,
+        }
+    return {
+        "time": t,
+        "estimated_error": figures,
+        "exact_error": exact,
+        "mass": mass,
+        "min": float(served.min()),
+        "max": float(served.max()),
+        "standard_deviation": norm.deviation,
+    }
+
+
+def _figures(estimate: Estimate, sample: Sample, norm: ErrorNorm, measured: bool) -> dict[str, Any]:
+    weights = [sample.weights, *norm.norms(sample, estimate.values).T]
+
+    def total(weight: Tensor) -> float:
+        fits = max(root_of(estimate.from_fits, weight), root_of(estimate.errors**2 / 2, weight))
+        steps = root_of(estimate.from_steps, weight)
+        # The product rests on few points, so it may cancel most of the rest, but never all.
+        product = min(
+            max(float(weight @ estimate.from_both), -1.7 * fits * steps), 2 * fits * steps
+        )
+        return math.sqrt(fits**2 + steps**2 + product)
+
+    rms, relative, features = map(total, weights)
+    if measured:
+        relative = norm.relative(sample, estimate.values, estimate.errors)
+    return {
+        "rms": rms,
+        "max": estimate.largest,
+        "relative": relative,
+        "method": estimate.method,
+        "from_time_steps": root_of(estimate.from_steps, sample.weights),
+        "narrow_features": features or None,
+    }
+
+
+def _mass(draw: Collocation, field: Field, sample: Sample) -> float:
+    """Return the integral of u over the axes, averaged over the parameters."""
+    if draw.adaptive.concentration > CONCENTRATED and draw.adaptive.features is None:
+        sample = draw.uniform(MASS_POINTS // (1 if draw.problem.conservative else 4))
+    return draw.problem.domain.volume * float(sample.weights @ field(sample.points))

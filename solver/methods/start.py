@@ -1,0 +1,60 @@
+"""What every method is assembled from. Each part of the loop then gets only what it uses."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from solver import work
+from solver.accuracy.norm import ErrorScale
+from solver.budget import Budget, Clock
+from solver.methods.collocation import Collocation
+from solver.methods.history import History
+from solver.methods.report import resumed
+from solver.plasma.flow import KineticTransport
+from solver.problem import Problem
+from solver.steps import Progress, Step
+from solver.tensors import Random
+from solver.transport.bounds import solution_bounds
+from solver.transport.step import Transport
+
+
+@dataclass(frozen=True)
+class Start:
+    """A solve before its first new step."""
+
+    transport: Transport
+    scale: ErrorScale
+    sampler: Collocation
+    bounds: tuple[float, float]  # of u, by the maximum principle
+    budget: Budget
+    stored: Sequence[Step]  # by an earlier attempt
+    past: History
+
+    @staticmethod
+    def of(
+        problem: Problem,
+        device: str,
+        stored: Sequence[Step],
+        on_progress: Callable[[Progress], None] | None,
+        clock: Clock | None,
+    ) -> "Start":
+        """Survey a problem, and take over the steps of an earlier attempt."""
+
+        def observer(fraction: float, eta: float | None) -> None:
+            if on_progress is not None:
+                on_progress(Progress(fraction, past.time, eta))
+
+        settings = problem.settings
+        budget = Budget(settings.max_seconds, stored[-1].seconds if stored else 0, observer, clock)
+        # A domain keeps its volume once it is known. Work must not depend on who asked first.
+        with work.counting(work.Meter()):
+            _ = problem.domain.fill
+        transport = (KineticTransport if problem.kinetic else Transport)(problem, device)
+        scale = ErrorScale(transport)
+        sampler = Collocation(transport, scale, Random(settings.seed, device=device))
+        bounds = solution_bounds(transport, sampler.adaptive.features, sampler.rng)
+        sampler.survey()
+        past = History(problem, scale)
+        for step in stored:
+            if step.network:
+                past.append(resumed(step, transport.box))
+        return Start(transport, scale, sampler, bounds, budget, stored, past)

@@ -1,0 +1,72 @@
+"""Counted work: what the solver decides by, in place of the clock.
+
+Each costly operation reports its size, and a fixed table turns that into seconds of a nominal
+machine. So a solve makes the same choices however busy the real machine is.
+"""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+# For each kind of operation: the microseconds of a call, and the nanoseconds of a unit of its size.
+# `python -m benchmarks.work` fits them.
+COSTS = {
+    "layer": (25.0, 1.5),  # points times units, in float32
+    "pass": (40.0, 1.5),  # the same, forward and backward
+    "jet pass": (200.0, 3.0),  # the same, times derivatives
+    "jacobian": (2000.0, 1.0),  # points times weights
+    "gram": (0.0, 0.01),  # points times weights squared
+    "cholesky": (0.0, 0.005),  # weights cubed
+    "iteration": (200.0, 0.5),  # weights squared
+    "formula": (5.0, 2.0),  # points times operations
+    "stride": (1000.0, 60.0),  # points times columns
+    "feet": (500.0, 10.0),  # feet times columns
+    "contact": (100.0, 20.0),  # points times columns
+    "depth": (30.0, 5.0),  # points times sides
+    "sample": (500.0, 10.0),  # points times columns
+    "mixture": (200.0, 3.0),  # points times columns times components
+    "thinning": (200.0, 60.0),  # points
+    "stencil": (100.0, 40.0),  # points
+    "gather": (50.0, 2.0),  # values of nodes
+    "sweep": (100.0, 3.0),  # nodes
+    "marker": (400.0, 15.0),  # markers times positions squared, for one step
+    "probe": (200.0, 15.0),  # points times positions squared times polynomials, for one step
+    "potential": (300.0, 0.05),  # points times weights squared
+}
+
+
+@dataclass
+class Meter:
+    """The work counted so far, in nominal seconds."""
+
+    total: float = 0.0
+
+
+class _Active(threading.local):
+    def __init__(self) -> None:
+        self.meter = Meter()
+
+
+_active = _Active()
+
+
+def count(kind: str, size: float, calls: int = 1) -> None:
+    """Add some calls of an operation, of this size in all, to the thread's meter."""
+    per_call, per_unit = COSTS[kind]
+    _active.meter.total += 1e-6 * per_call * calls + 1e-9 * per_unit * size
+
+
+def meter() -> Meter:
+    """Return the meter that this thread counts on."""
+    return _active.meter
+
+
+@contextmanager
+def counting(on: Meter) -> Iterator[Meter]:
+    """Count this thread's work on another meter."""
+    before, _active.meter = _active.meter, on
+    try:
+        yield on
+    finally:
+        _active.meter = before
