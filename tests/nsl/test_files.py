@@ -13,6 +13,7 @@ import torch
 import nsl
 from solver.solution.files import packed, unpacked
 from tests.support.processes import ROOT
+from tests.support.solving import axes
 
 POINTS = {
     "carried": [[0.1, 0.6], [0.8, 1]],
@@ -108,6 +109,24 @@ def test_a_program_is_read_without_unpickling(carried, tmp_path, monkeypatch, ki
     for refused in (lambda: loaded([0, 2]), lambda: loaded(points, 0.1), loaded.integrate):
         with pytest.raises(nsl.NslError, match=r"Give a value|safetensors"):
             refused()
+
+
+@pytest.mark.filterwarnings("ignore::nsl.AccuracyWarning")
+def test_a_program_with_strong_boundary_values_from_a_table_is_read_whole(tmp_path):
+    switch = "(t <= 2 and t != 3) or not (floor(y) == 7)"
+    problem = {
+        "domain": axes(x=(0, 1), y=(0, 1)),
+        "tables": {"rise": {"coordinates": [[0, 0.5, 1]], "values": [0, 0.5, 1]}},
+        "equation": {"velocity": [1, 0]},
+        "initial": "x + y",
+        "boundary": {"x-": {"type": "dirichlet", "value": f"where({switch}, rise(y) - t, y^y)"}},
+        "time": {"end": 0.1},
+    }
+    solution = nsl.solve(problem, tolerance=0.1, boundary_enforcement="strong")
+    points = [[0, 0.3], [0.01, 0.8], [0.5, 0.5]]
+    for name in ("u.onnx", "u.pt2"):
+        loaded = nsl.load(solution.save(tmp_path / name))
+        assert loaded(points) == pytest.approx(solution(points), abs=1e-9)
 
 
 def test_a_solution_can_be_sent_to_another_process(fading):

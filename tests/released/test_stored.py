@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import torch
 
+import nsl
 from solver.methods import solve
 from solver.problem import compile_problem
 from solver.problem.box import Box
@@ -102,6 +103,23 @@ def test_a_download_opens_by_itself(name):
         if query["time"] in networks:
             values = networks[query["time"]](torch.tensor(query["points"], dtype=torch.float64))
             np.testing.assert_allclose(values, then["values"], rtol=0, atol=ROUNDING)
+
+
+@pytest.mark.parametrize("name", DOWNLOADS)
+def test_nsl_loads_a_download(name):
+    solution = nsl.load(HERE / DOWNLOADS[name])
+    for query, then in SERVED[name]["evaluations"]:
+        if query["time"] in SAVED_TIMES:
+            values = solution(query["points"], query["time"])
+            np.testing.assert_allclose(values, then["values"], rtol=0, atol=ROUNDING)
+
+
+@pytest.mark.parametrize("name", SERVED)
+def test_nsl_loads_a_stored_job_with_all_its_times(client, name):
+    solution = nsl.load(client.get(f"/v1/jobs/{SERVED[name]['finished']}/network").content)
+    for query, then in SERVED[name]["evaluations"]:
+        values = solution(query["points"], query["time"], quantity=query.get("quantity"))
+        np.testing.assert_allclose(values, then["values"], rtol=0, atol=STEP)
 
 
 @pytest.mark.parametrize("name", DOWNLOADS)
