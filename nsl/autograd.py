@@ -12,7 +12,7 @@ from solver.solution import Solution
 
 def differentiable(solution: Solution, points: Tensor) -> Tensor:
     """Return u (N,) at points (N, columns), with its derivatives along every column."""
-    if not points.requires_grad or solution.field is solution.network:
+    if solution.field is solution.network:
         return solution(points)
     values: Tensor = _Stepped.apply(points, solution)  # type: ignore[no-untyped-call]
     return values
