@@ -59,6 +59,15 @@ def test_the_migrations_make_the_models(database):
         assert compare_metadata(MigrationContext.configure(connection), Base.metadata) == []
 
 
+def test_the_networks_of_a_long_solve_are_measured_and_read_at_once(database):
+    job_id = create(database)
+    lease = claim(database, job_id)
+    for step in (STEP, replace(STEP, index=1, anchor=False), replace(STEP, index=2, time=0.3)):
+        lease.store(step)
+    assert results.anchor_bytes(database, job_id) == 4
+    assert results.networks(database, job_id, list(range(2, 70_000))) == [(0.3, b"\0\1")]
+
+
 def test_a_database_from_a_newer_version_is_refused(database, url):
     with database.autocommit() as session:
         session.execute(text("UPDATE alembic_version SET version_num = '9999'"))
