@@ -11,28 +11,28 @@ from dataclasses import dataclass
 
 # For each kind of operation: the microseconds of a call, and the nanoseconds of a unit of its size.
 # `python -m benchmarks.work` fits them.
-COSTS = {
-    "layer": (25.0, 1.5),  # points times units, in float32
-    "pass": (40.0, 1.5),  # the same, forward and backward
-    "jet pass": (200.0, 3.0),  # the same, times derivatives
-    "jacobian": (2000.0, 1.0),  # points times weights
-    "gram": (0.0, 0.01),  # points times weights squared
-    "cholesky": (0.0, 0.005),  # weights cubed
-    "iteration": (200.0, 0.5),  # weights squared
-    "formula": (5.0, 2.0),  # points times operations
-    "stride": (1000.0, 60.0),  # points times columns
-    "feet": (500.0, 10.0),  # feet times columns
-    "contact": (100.0, 20.0),  # points times columns
-    "depth": (30.0, 5.0),  # points times sides
-    "sample": (500.0, 10.0),  # points times columns
-    "mixture": (200.0, 3.0),  # points times columns times components
-    "thinning": (200.0, 60.0),  # points
-    "stencil": (100.0, 40.0),  # points
-    "gather": (50.0, 2.0),  # values of nodes
-    "sweep": (100.0, 3.0),  # nodes
-    "marker": (400.0, 15.0),  # markers times positions squared, for one step
-    "probe": (200.0, 15.0),  # points times positions squared times polynomials, for one step
-    "potential": (300.0, 0.05),  # points times weights squared
+COSTS: dict[str, tuple[float, float]] = {
+    "layer": (36, 1.8),  # points times units, in float32
+    "pass": (7, 2.8),  # the same, forward and backward
+    "jet pass": (130, 4.2),  # the same, times derivatives
+    "jacobian": (3500, 1.3),  # points times weights
+    "gram": (0, 0.012),  # points times weights squared
+    "cholesky": (0, 0.007),  # weights cubed
+    "iteration": (650, 0.33),  # weights squared
+    "formula": (3.3, 1.5),  # points times operations
+    "stride": (1500, 84),  # points times four more than the columns
+    "feet": (2800, 39),  # feet
+    "contact": (360, 150),  # points times columns
+    "depth": (37, 13),  # points times sides
+    "sample": (3300, 25),  # points times columns
+    "mixture": (830, 9.6),  # points times columns times components
+    "thinning": (300, 120),  # points
+    "stencil": (150, 62),  # points
+    "gather": (60, 2.4),  # values of nodes
+    "sweep": (97, 7.7),  # nodes
+    "marker": (570, 7),  # markers times positions squared, for one step
+    "probe": (140, 14),  # points times positions squared times polynomials, for one step
+    "potential": (300, 0.05),  # points times weights squared
 }
 
 

@@ -57,7 +57,7 @@ class Stride:
 
 def stride(rate: Rate, t: Tensor, start: Tensor, length: Tensor) -> Stride:
     """Step from times t (N,) by signed lengths (N,)."""
-    work.count("stride", start.numel())
+    work.count("stride", len(start) * (start.shape[1] + 4))
     slopes = start.new_empty(7, *start.shape)
     slopes[0] = rate(t, start)
     lengths = length[:, None].expand_as(start).contiguous()

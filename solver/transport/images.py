@@ -156,7 +156,7 @@ class Images:
         return points, factor, shift
 
     def _mean(self, field: Field, feet: Feet, t: float, dt: float) -> Tensor:
-        work.count("feet", feet.points.numel())
+        work.count("feet", feet.weights.numel())
         images, factor, shift = self.reflected(feet.points.flatten(0, 1), t - dt, dt)
         values = torch.addcmul(shift, factor, field(images)).view_as(feet.weights)
         return feet.added + (values * feet.weights).sum(dim=1)
