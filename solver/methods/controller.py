@@ -31,11 +31,11 @@ class Controller(ABC):
 
     def review(self, plan: Plan, state: State, snapshot: Snapshot | None) -> Plan:
         """Return the plan with the effort of one more fit, or with none if the step is done."""
-        refit = plan.refit
+        refit, error = plan.refit, snapshot and snapshot["estimated_error"]
         if (
             refit is None
-            or snapshot is None
-            or worst_error(snapshot) <= self._tolerance
+            or not error
+            or max(error["relative"], error["narrow_features"] or 0) <= self._tolerance
             or state.fit.limit == "stall"
             or plan.refits == MAX_REFITS
             or not refit.allowance.covers(2 * self._budget.estimate_work)
@@ -78,9 +78,3 @@ class FixedTimes(Controller):
 
     def _at(self, start: float, stop: float) -> Plan:
         return Plan(stop, self._effort(1.0, 1.0))
-
-
-def worst_error(snapshot: Snapshot) -> float:
-    """Return the larger of the two relative errors that the tolerance bounds."""
-    error = snapshot["estimated_error"]
-    return float(max(error["relative"], error["narrow_features"] or 0))

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from solver.accuracy.line import LineEstimator
@@ -15,9 +16,8 @@ from solver.accuracy.paths import (
     root_of,
     traced_estimate,
 )
-from solver.budget import Budget
+from solver.budget import Allowance, Budget
 from solver.methods.collocation import Collocation
-from solver.methods.controller import worst_error
 from solver.methods.history import History, Snapshot, State
 from solver.problem import Problem
 from solver.sampling.sampler import Sample
@@ -34,7 +34,10 @@ MASS_POINTS, FEWEST_POINTS = 65536, 1024
 LONG_RUN = 32
 # Uniform Sobol points give the mass best, unless the structure fills less of the domain than this.
 CONCENTRATED = 0.005
-CARE = 6.0
+# A second estimate has so many times the paths, and this share of the work left for its saved time.
+CARE, CARE_SHARE = 6.0, 0.7
+# The range of a path estimate reaches so many standard errors to each side.
+STANDARD_ERRORS = 2.0
 
 
 class SampledEstimator:
@@ -48,11 +51,12 @@ class SampledEstimator:
     def snapshot(self, state: State, draw: Collocation, past: History) -> Snapshot:
         """Return the errors, the mass and the range of a state."""
         snapshot, budget = self._measured(state, draw, past, 1.0), self._budget
-        # Few paths make a noisy estimate. With time to spare at the end, a miss gets a closer look.
-        missed = worst_error(snapshot) > self._problem.settings.tolerance
-        noisy = snapshot["estimated_error"]["method"] == ALONG_PATHS
-        spare = budget.total - budget.spent > 1.5 * CARE * budget.estimate_work
-        if missed and noisy and spare and state.time == self._problem.end:
+        # Few paths make a noisy estimate. It is repeated on more if the noise could decide the
+        # verdict, whichever side of the tolerance it fell on.
+        low, high = snapshot["estimated_error"].get("range", (0, 0))
+        undecided = low <= self._problem.settings.tolerance < high
+        allowance = Allowance(budget, CARE_SHARE / budget.estimates, progress=False)
+        if undecided and allowance.covers(CARE * budget.estimate_work):
             return self._measured(state, draw, past, CARE)
         return snapshot
 
@@ -148,7 +152,7 @@ def _figures(estimate: Estimate, sample: Sample, norm: ErrorNorm, measured: bool
     rms, relative, features = map(total, weights)
     if measured:
         relative = norm.relative(sample, estimate.values, estimate.errors)
-    return {
+    figures = {
         "rms": rms,
         "max": estimate.largest,
         "relative": relative,
@@ -156,6 +160,18 @@ def _figures(estimate: Estimate, sample: Sample, norm: ErrorNorm, measured: bool
         "from_time_steps": root_of(estimate.from_steps, sample.weights),
         "narrow_features": features or None,
     }
+    if estimate.method != ALONG_PATHS:
+        return figures
+    # The points' terms are independent, so their squares add up to the variance of their sum.
+    terms = (estimate.from_fits + estimate.from_steps + estimate.from_both) * torch.stack(
+        weights[1:]
+    )
+    squares, noise = (
+        terms.new_tensor([relative, features]) ** 2,
+        STANDARD_ERRORS * terms.norm(dim=1),
+    )
+    ends = torch.stack([squares - noise, squares + noise]).amax(dim=1).clamp_min(0).sqrt()
+    return figures | {"range": ends.tolist()}
 
 
 def _mass(draw: Collocation, field: Field, sample: Sample) -> float:

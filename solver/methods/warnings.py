@@ -53,6 +53,13 @@ def misses(transport: Transport, past: History, cause: str | None) -> list[str]:
             f"{error['narrow_features']:.2g} of the range of u. "
             f"{cause or _cause(settings, past.entries[: index + 1], error)}"
         )
+    index, high = max(((n, e.get("range", (0, 0))[1]) for n, e in errors), key=lambda pair: pair[1])
+    if high > tolerance and not misses:
+        misses.append(
+            f"The estimated error at t = {times[index]:.6g} is within the tolerance of "
+            f"{tolerance:.2g}, but its sampling noise allows up to {high:.2g}. Ask for a lower "
+            "'solver.tolerance' than you need, or raise 'solver.max_seconds'."
+        )
     if reckless := [entry.plan.time for entry in past if entry.plan.reckless]:
         setting = "max_seconds" if settings.steps is None else "steps"
         misses.append(
