@@ -21,8 +21,7 @@ class Box:
         self.centre, self.half = (self.low + self.high) / 2, (self.high - self.low) / 2
         self._one_half = self.low.new_tensor(0.5)
         self._wraps = any(domain.periodic)
-        self._period, self._size = 2 * self.periodic.double(), self.high - self.low
-        self._periods = self._size * self.periodic
+        self._period = 2 * self.periodic.double()
 
     def to_unit(self, points: Tensor) -> Tensor:
         """Convert points (N, columns) from the user's units."""
@@ -44,13 +43,6 @@ class Box:
             return unit
         turns = torch.add(self._one_half, unit.detach(), alpha=0.5).floor_()
         return torch.addcmul(unit, turns, self._period, value=-1)
-
-    def wrap_points(self, points: Tensor) -> Tensor:
-        """Bring the periodic coordinates of points in the user's units into the box."""
-        if not self._wraps:
-            return points
-        turns = (points.detach() - self.low).div_(self._size).floor_()
-        return torch.addcmul(points, turns, self._periods, value=-1)
 
     def moved(self, unit: Tensor, displacement: Tensor) -> Tensor:
         """Move the axes by a displacement (N, dimension), and keep the points in the box."""

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import torch
 from torch import Tensor
@@ -22,6 +22,20 @@ MAX_CANDIDATES = 1 << 22
 MAX_CANDIDATES_PER_POINT = 64
 # Moves that spread copies of the accepted points over the domain when rejection gives up.
 WALK_STEPS = 32
+
+
+@lru_cache(maxsize=64)
+def _as_tensors(
+    low: tuple[float, ...],
+    high: tuple[float, ...],
+    periodic: tuple[bool, ...],
+    device: torch.device,
+    dtype: torch.dtype,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return a box's lowest corner, its size and its periodic columns. They are asked for often."""
+    with torch.inference_mode(False):
+        first, last = torch.tensor([low, high], device=device, dtype=dtype)
+        return first, last - first, torch.tensor(periodic, device=device)
 
 
 @dataclass(frozen=True)
@@ -45,18 +59,16 @@ class Domain:
         """Bring the periodic coordinates of points (N, columns) into the box."""
         if not any(self.periodic):
             return points
-        low, size = self._corner_and_size(points)
-        turns = torch.floor((points.detach() - low) / size)
-        periodic = torch.tensor(self.periodic, device=points.device)
-        return torch.where(periodic, points - turns * size, points)
+        low, size, periodic = self._as_tensors(points)
+        turns = (points.detach() - low).div_(size).floor_()
+        return torch.addcmul(points, turns, size * periodic, value=-1)
 
     def contains(self, points: Tensor, slack: float = 0.0) -> Tensor:
         """Tell which points (N, columns) are within `slack` box sizes of the domain: (N,)."""
         points = points.detach()
-        low, size = self._corner_and_size(points)
+        low, size, periodic = self._as_tensors(points)
         high = points.new_tensor(self.high)
         within = (points >= low - slack * size) & (points <= high + slack * size)
-        periodic = torch.tensor(self.periodic, device=points.device)
         in_box = (within | periodic).all(dim=1)
         if self.inside is None:
             return in_box
@@ -124,9 +136,8 @@ class Domain:
                 near[flat] |= inside(0.0, moved) > 0
         return near
 
-    def _corner_and_size(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        sizes = [high - low for low, high in zip(self.low, self.high, strict=True)]
-        return like.new_tensor(self.low), like.new_tensor(sizes)
+    def _as_tensors(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return _as_tensors(self.low, self.high, self.periodic, like.device, like.dtype)
 
     def _batches(self, total: int, seed: int, first: int = BATCH) -> Iterator[Tensor]:
         """Yield `total` points of the box, in batches that grow from `first` to `BATCH`."""
@@ -137,7 +148,7 @@ class Domain:
             count = min(first, BATCH, total)
             work.count("sample", count * len(self.names))
             unit = engine.draw(count, dtype=torch.float64).clamp_(margin, 1 - margin)
-            low, size = self._corner_and_size(unit)
+            low, size, _ = self._as_tensors(unit)
             yield unit.mul_(size).add_(low)
             total, first = total - count, 2 * count
 

@@ -73,7 +73,7 @@ def peak(solution: Solution, fixed: Mapping[int, float]) -> Tensor:
         candidates[:, column] = value
     free = [column for column in range(len(box.half)) if column not in fixed]
     start = candidates[height(candidates).argmax()]
-    top = box.wrap_points(_climbed(height, start, torch.diag(box.half)[free])[None])[0]
+    top = box.domain.wrap(_climbed(height, start, torch.diag(box.half)[free])[None])[0]
     return top.clamp(box.low, box.high)
 
 

@@ -116,7 +116,7 @@ class Flow:
 
     def terms(self, t: float | Tensor, points: Tensor) -> Tensor:
         """Return the velocity, then any decay and source. Outside, they continue if they can."""
-        points = self.box.wrap_points(points) if self._wraps else points
+        points = self.box.domain.wrap(points) if self._wraps else points
         if not self.uniform and self.walls.flat:
             points = points.clamp(*self._reach)
         terms = self._terms(t, points)

@@ -222,7 +222,7 @@ class Transport:
         moves = torch.diag(self.box.half)[: self.box.dimension]
         moves = torch.cat([moves * size for size in (0.1, -0.1, 0.03, -0.03)])
         around = self.walls.confined((points[:, None] + moves).flatten(0, 1))
-        low, high = field(self.box.wrap_points(around)).view(len(points), -1).aminmax(dim=1)
+        low, high = field(self.box.domain.wrap(around)).view(len(points), -1).aminmax(dim=1)
         return high - low
 
 

@@ -44,7 +44,7 @@ def starts_with_jump(problem: Problem, walls: Walls) -> bool:
     points = problem.domain.sample(4 * PLACES, 0, rng.device)
     values = problem.initial(0.0, points)
     shifted = points + NEIGHBOURING * box.half * rng.normal(*points.shape)
-    change = problem.initial(0.0, box.wrap_points(walls.confined(shifted))) - values
+    change = problem.initial(0.0, box.domain.wrap(walls.confined(shifted))) - values
     if change.nan_to_num(0.0).abs().max() > STEEP * (values.max() - values.min()):
         return True
     if not walls.dirichlet.any():

@@ -61,7 +61,7 @@ class SpaceTime:
             if transport.diffusion is not None:
                 noise = draw.rng.normal(len(points), transport.diffusion.nodes.shape[1])
                 points = transport.diffusion.jitter(start, points, stop - start, noise)
-            points = draw.box.wrap_points(
+            points = draw.box.domain.wrap(
                 transport.motion.trace(points, start, stop, None, coarse=True).points
             )
             stayed = ~transport.walls.outside(points)

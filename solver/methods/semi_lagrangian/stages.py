@@ -110,7 +110,7 @@ class Stages:
         trace = self._draw.transport.motion.trace(
             old.points, self._time, t, self._leave, coarse=True
         )
-        points = self._box.wrap_points(trace.points[trace.side < 0])
+        points = self._box.domain.wrap(trace.points[trace.side < 0])
         self._tracers = _Tracers(
             points, self._slopes(network, points)[1], old.weights[trace.side < 0]
         )
@@ -124,7 +124,7 @@ class Stages:
         motion.refine(trace, rows_of(trace.rough & matters), old.points, start, stop, self._leave)
         stayed = trace.side < 0
         new = _Tracers(
-            self._box.wrap_points(trace.points[stayed]), old.slopes[stayed], old.weights[stayed]
+            self._box.domain.wrap(trace.points[stayed]), old.slopes[stayed], old.weights[stayed]
         )
         return new, self._data(new, (old.points - trace.points)[stayed], trace.rough[stayed])
 

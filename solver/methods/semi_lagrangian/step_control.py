@@ -151,7 +151,7 @@ class StepControl:
         moved = transport.motion.trace(sample.points, level.time, stop, None, coarse=True).points
         follows = ~transport.walls.outside(moved)
         follows[::4] = False
-        points = transport.box.wrap_points(torch.where(follows[:, None], moved, sample.points))
+        points = transport.box.domain.wrap(torch.where(follows[:, None], moved, sample.points))
         errors = step_error(transport, level, stop, points, negligible) * sample.weights.sqrt()
         error, trimmed = (
             float(part.norm() / sample.weights.sum().sqrt())

@@ -74,7 +74,7 @@ class BoundaryTerm:
     def _data(self, sides: _Sides) -> Value:
         def value(points: Value) -> Value:
             return evaluated(
-                [sides.value], self._solution.time, points.through(self._box.wrap_points)
+                [sides.value], self._solution.time, points.through(self._box.domain.wrap)
             )
 
         if sides.value.constant is not None:
@@ -90,7 +90,7 @@ class BoundaryTerm:
         velocity = evaluated(
             self._problem.velocity,
             self._solution.time,
-            sides.contact.through(self._box.wrap_points),
+            sides.contact.through(self._box.domain.wrap),
         )
         return (velocity.finite_or(0) * sides.normal.columns(range(self._box.dimension))).sum()
 
@@ -106,7 +106,7 @@ class BoundaryTerm:
 
     def _level_and_slopes(self, points: Value) -> tuple[Value, Value]:
         assert self._inside is not None
-        points, columns = points.through(self._box.wrap_points), range(len(self._box.half))
+        points, columns = points.through(self._box.domain.wrap), range(len(self._box.half))
         slopes = evaluated(map(self._inside.derivative, columns), 0, points)
         return evaluated([self._inside], 0, points), slopes.finite_or(0)
 

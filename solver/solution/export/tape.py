@@ -73,7 +73,7 @@ class Value:
     It stands in for a tensor in code that keeps to `LIKE_TORCH`, and asks for no shape or value.
     """
 
-    dtype = torch.float64
+    dtype, device = torch.float64, torch.device("cpu")
 
     def __init__(self, tape: Tape, name: str) -> None:
         self.tape, self.name = tape, name
