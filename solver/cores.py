@@ -54,6 +54,11 @@ def use_cores(count: int) -> None:
         torch.set_num_threads(count)
 
 
+def spare_cores() -> int:
+    """Return how many cores `mapped` has."""
+    return _spare.cores
+
+
 @contextmanager
 def all_threads(worthwhile: bool = True) -> Iterator[None]:
     """Let torch use every core that `one_thread` has kept."""

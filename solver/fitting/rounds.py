@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from solver.budget import Allowance
-from solver.cores import all_threads
+from solver.cores import all_threads, mapped, spare_cores
 from solver.fitting.data import Data
 from solver.fitting.gram import Preconditioner, gram
 from solver.fitting.jets import operated, sweep_for
@@ -26,8 +26,9 @@ MIN_BATCH = 1024
 # Points in one pass, and in one Gram product: both fit in the processor's cache.
 SWEEP_WIDTH = 8192
 GRAM_WIDTH = 2048
-# The weights from which more threads speed up the Gram matrix, and the passes.
-THREADED_GRAM, THREADED_SWEEP = 500, 1500
+# The weights from which more threads speed up the Gram matrix, and the passes. A core that
+# takes part in a pass has at least about so many points.
+THREADED_GRAM, THREADED_SWEEP, CORE_POINTS = 500, 1500, 4096
 # Iterations on one Gram matrix. After about this many it is too stale to pay.
 ITERATIONS = 40
 # Damping as a share of the loss: cautious far from a fit, and Gauss-Newton close to one.
@@ -56,6 +57,50 @@ def residuals(mlp: Mlp, data: Data, dtype: torch.dtype) -> Tensor:
     return chunked(partial(mlp, dtype=dtype), data.inputs) - data.targets
 
 
+def inverse_gram(
+    mlp: Mlp, data: Data, damping: Tensor | float, dtype: torch.dtype, rng: Random
+) -> Preconditioner:
+    """Factor the damped Gram matrix of a perceptron on some data."""
+    sweep = sweep_for(mlp, data, GRAM_WIDTH, dtype)
+    chunks = sweep.chunks(data)
+    with all_threads(mlp.size > THREADED_GRAM):
+        return Preconditioner(gram(sweep, mlp.flat(), chunks, rng), damping)
+
+
+def descended(
+    mlp: Mlp,
+    data: Data,
+    inverse: Preconditioner | None,
+    iterations: int,
+    dtype: torch.dtype,
+    allowance: Allowance | None = None,
+) -> tuple[Mlp, int]:
+    """Run L-BFGS on all of some data. Also returns the number of iterations that worked."""
+    # Each core gets points of its own. Threads within one pass would wait for each other at every
+    # operation, which is many times slower than one thread as soon as a core is busy.
+    count = min(spare_cores(), 1 + len(data) // CORE_POINTS) if mlp.size > THREADED_SWEEP else 1
+    parts = [data.part(slice(first, None, count), 1.0) for first in range(count)]
+    sweeps = [sweep_for(mlp, part, SWEEP_WIDTH, dtype) for part in parts]
+    passes = [
+        partial(s.loss_and_gradient, chunks=s.chunks(p)) for s, p in zip(sweeps, parts, strict=True)
+    ]
+
+    def objective(flat: Tensor) -> tuple[float, Tensor]:
+        losses, gradients = zip(*mapped(lambda each: each(flat), passes), strict=True)
+        return sum(losses), sum(gradients[1:], gradients[0])
+
+    flat, done = lbfgs(objective, mlp.flat(), iterations, inverse, allowance)
+    return mlp.with_flat(flat), done
+
+
+def tangent_fit(mlp: Mlp, data: Data, inverse: Preconditioner, dtype: torch.dtype) -> Tensor:
+    """Return the change in the weights (P,) whose linear effect best fits the data's targets."""
+    sweep, flat = sweep_for(mlp, data, SWEEP_WIDTH, dtype), mlp.flat()
+    # The loss's gradient is the right side, if the targets are counted from the present outputs.
+    moved = replace(data, targets=residuals(mlp, data, dtype) + 2 * data.targets)
+    return -inverse.half_back(inverse.half(sweep.loss_and_gradient(flat, sweep.chunks(moved))[1]))
+
+
 def natural_round(
     mlp: Mlp, pool: Data, losses: Tensor, dtype: torch.dtype, rng: Random, allowance: Allowance
 ) -> Round:
@@ -64,20 +109,11 @@ def natural_round(
     rows, chance = rng.thin(
         torch.ones_like(batch.weights), max(MIN_BATCH // 2, GRAM_PER_WEIGHT * mlp.size)
     )
-    part = batch.part(rows, 1 / chance)
-    few = sweep_for(centred, part, GRAM_WIDTH, dtype)
-    chunks = few.chunks(part)
     loss = float(losses.sum() / pool.importance().sum())
-    with all_threads(mlp.size > THREADED_GRAM):
-        matrix = gram(few, centred.flat(), chunks, rng)
-        preconditioner = Preconditioner(
-            matrix, DAMPING * loss / (1 + (centred.flat() / LARGE) ** 2)
-        )
-    sweep = sweep_for(centred, batch, SWEEP_WIDTH, dtype)
-    objective = partial(sweep.loss_and_gradient, chunks=sweep.chunks(batch))
-    with all_threads(mlp.size > THREADED_SWEEP):
-        flat, done = lbfgs(objective, centred.flat(), ITERATIONS, preconditioner, allowance)
-    return Round(centred.with_flat(flat).after(back), done, done < ITERATIONS // 2)
+    damping = DAMPING * loss / (1 + (centred.flat() / LARGE) ** 2)
+    inverse = inverse_gram(centred, batch.part(rows, 1 / chance), damping, dtype, rng)
+    fitted, done = descended(centred, batch, inverse, ITERATIONS, dtype, allowance)
+    return Round(fitted.after(back), done, done < ITERATIONS // 2)
 
 
 def plain_round(
@@ -91,10 +127,10 @@ def plain_round(
         few = sweep_for(centred, batch, GRAM_WIDTH // 2, dtype)
         parts = [partial(few.loss_and_gradient, chunks=[chunk]) for chunk in few.chunks(batch)]
         flat, steps = adam(islice(cycle(parts), ADAM_ITERATIONS), flat), ADAM_ITERATIONS
-    sweep = sweep_for(centred, batch, SWEEP_WIDTH, dtype)
-    objective = partial(sweep.loss_and_gradient, chunks=sweep.chunks(batch))
-    flat, done = lbfgs(objective, flat, PLAIN_ITERATIONS, None, allowance)
-    return Round(centred.with_flat(flat).after(back), steps + done, done < ITERATIONS // 2)
+    fitted, done = descended(
+        centred.with_flat(flat), batch, None, PLAIN_ITERATIONS, dtype, allowance
+    )
+    return Round(fitted.after(back), steps + done, done < ITERATIONS // 2)
 
 
 def _batch(mlp: Mlp, pool: Data, losses: Tensor, rng: Random) -> tuple[Data, Mlp, Tensor]:

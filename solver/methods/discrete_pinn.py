@@ -6,7 +6,7 @@ each Runge-Kutta stage. Every fit starts from one natural-gradient step towards 
 
 from torch import Tensor
 
-from solver.fitting.newton import descended, inverse_gram
+from solver.fitting.rounds import descended, inverse_gram
 from solver.methods.loop import Method
 from solver.methods.residuals.equation import Residual
 from solver.methods.residuals.explicit import Advance, explicit

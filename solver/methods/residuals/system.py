@@ -8,7 +8,7 @@ from torch import Tensor
 
 from solver.fitting.data import Data
 from solver.fitting.jets import operated
-from solver.fitting.newton import inverse_gram, tangent_fit
+from solver.fitting.rounds import inverse_gram, tangent_fit
 from solver.methods.collocation import Collocation
 from solver.methods.residuals.equation import Equation, fit_weights, widened_jets
 from solver.networks.mlp import Mlp
