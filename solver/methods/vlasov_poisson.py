@@ -22,6 +22,7 @@ from solver.plasma.flow import KineticTransport
 from solver.plasma.history import FieldHistory
 from solver.solution.attachments import AHEAD, Attachments
 
+# Particles on which u is compared under two fields.
 PROBES = 4096
 
 
@@ -37,11 +38,10 @@ def vlasov_poisson(start: Start) -> Method[Carried]:
         entry._replace(state=replace(entry.state, field=field))
         for entry, field in zip(start.past, fields, strict=True)
     ]
-    reference = (
-        ReferenceField.attached(files[0])
-        if files
-        else ReferenceField.of(sampler, budget, sample, probes)
-    )
+    if files:
+        reference = ReferenceField.attached(files[0])
+    else:
+        reference = ReferenceField.of(sampler, budget, probes)
     transport.flow.history = reference.followed.history
     controller = KineticController(transport.problem, budget, scale, reference)
     bounds = (max(start.bounds[0], 0.0), start.bounds[1])

@@ -1,14 +1,13 @@
 """A lattice of phase space with the values of u on it, and a background to measure them from."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import torch
 from torch import Tensor
 
+from solver.plasma.levels import Discretisation
 from solver.problem import Formula
-from solver.problem.box import Box
 from solver.problem.formulas import graph
 from solver.tensors import TINY, Field
 
@@ -22,7 +21,6 @@ CANDIDATES = 23
 class Lattice:
     """The midpoints of equal cells: every one of `places` with every one of `speeds`."""
 
-    counts: tuple[int, ...]
     through: Tensor  # (B, columns): each row gives the parameters of a copy of the lattice
     places: Tensor  # (P, d)
     speeds: Tensor  # (S, d)
@@ -31,23 +29,12 @@ class Lattice:
     outermost: int  # how many speeds, the first ones, border on those that are left out
 
     @staticmethod
-    def of(
-        box: Box,
-        counts: Sequence[int],
-        u: Field,
-        through: Tensor,
-        negligible: float,
-        shifted: int | None,
-        widened: bool,
-    ) -> "Lattice":
-        """Leave out the velocities at which u is nowhere above `negligible`.
-
-        Along the axis `shifted`, the nodes lie on the cells' lower sides. A `widened` lattice goes
-        on beyond the velocity box.
-        """
+    def of(grid: Discretisation, u: Field, through: Tensor, negligible: float) -> "Lattice":
+        """Leave out the velocities at which u is nowhere above `negligible`."""
+        box, counts, shifted = grid.modes.box, grid.counts, grid.shifted
         d = len(counts) // 2
         sizes = 2 * box.half[: 2 * d] / box.half.new_tensor(counts)
-        extra = [count // 6 if widened and i >= d else 0 for i, count in enumerate(counts)]
+        extra = [count // 6 if grid.widened and i >= d else 0 for i, count in enumerate(counts)]
         cells = [
             torch.arange(-more, count + more, dtype=sizes.dtype, device=sizes.device)
             for count, more in zip(counts, extra, strict=True)
@@ -67,9 +54,7 @@ class Lattice:
         outer = (kept & ~inner).nonzero()[:, 0]
         rows = torch.cat([outer, inner.nonzero()[:, 0]])
         volume = float(sizes.prod())
-        return Lattice(
-            tuple(counts), through, places, speeds[rows], values[:, rows], volume, len(outer)
-        )
+        return Lattice(through, places, speeds[rows], values[:, rows], volume, len(outer))
 
     def background(self, initial: Formula) -> "Background":
         """Return the multiple of an initial profile that is nearest to u's mean over the places."""

@@ -8,23 +8,25 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from solver import work
 from solver.cores import mapped
+from solver.plasma.evolution import Evolution
+from solver.plasma.history import FieldHistory
 from solver.plasma.lattice import Background, Lattice
-from solver.plasma.modes import Mesh, Modes
+from solver.plasma.levels import Discretisation
+from solver.plasma.modes import Mesh
+from solver.plasma.poisson import PotentialNetwork
 from solver.problem import Formula
 from solver.tensors import Field
 
-Poisson = Callable[[Tensor], Tensor]
-"""From the modes (M,) of a density to those of the Laplacian of its potential, with its mean."""
-
 # Nodes moved at a time. With fewer the calls cost most, and with more the cache overflows.
 CHUNK = 1 << 17
-# Steps between looks at the clock, and at what has left the velocity box.
+# Steps between reports of progress, and looks at what has left the velocity box.
 LOOK_EVERY = 8
 # A background helps while it leaves less than this share of u.
 HELPFUL = 0.7
@@ -32,13 +34,12 @@ HELPFUL = 0.7
 NEGLIGIBLE, LEAK = 1e-6, 0.1
 
 
-@dataclass(frozen=True)
-class Record:
-    """What markers leave at each of T times."""
+class MarkerRun(NamedTuple):
+    """An `Evolution` at one value of the parameters."""
 
-    density: Tensor  # (T, M)
-    moments: Tensor  # (T, d + 3): see `moments`
-    escaped: float  # the largest u that was seen outside the velocity box
+    density: Tensor  # (times, M)
+    moments: Tensor
+    escaped: float
 
 
 def moments(masses: Tensor, velocities: Tensor) -> Tensor:
@@ -96,9 +97,12 @@ class Markers:
     at the lattice's rim, beyond which the background would count in place of u.
     """
 
-    def __init__(self, modes: Modes, lattice: Lattice, initial: Formula, leak: float) -> None:
+    def __init__(
+        self, grid: Discretisation, lattice: Lattice, initial: Formula, leak: float
+    ) -> None:
+        modes, self._times = grid.modes, grid.times
         self._box, self._volume, self._leak = modes.box, lattice.volume, leak
-        self._mesh = Mesh(modes, lattice.counts)
+        self._mesh = Mesh(modes, grid.counts)
         self._background: Background | None = lattice.background(initial)
         nodes = lattice.values.numel()
         parts = 1 if nodes < CHUNK // 2 else 2 * math.ceil(nodes / CHUNK / 2)
@@ -113,22 +117,24 @@ class Markers:
         self._helpful = HELPFUL**2 * lattice.volume * self._totals[1]
 
     def march(
-        self, times: Sequence[float], solvers: Sequence[Poisson], watch: Callable[[], None]
-    ) -> list[Record]:
+        self, potentials: Sequence[PotentialNetwork], watch: Callable[[], None]
+    ) -> list[MarkerRun]:
         """Step each copy from the first time through the others. It uses the markers up.
 
         Each step is the paper's predictor and corrector (section 4.6.1) in Verlet's form: the old
         field predicts the new density, and the mean of the old and new fields gives the velocity.
-        The moments are the momentum, the kinetic energy, the mass and the integral of u^2.
+        Without a network for each copy's potential, the Poisson equation is met exactly.
         """
-        density = self._density(*self._spread())
+        times, density = self._times, self._density(*self._spread())
         densities, rows, escaped = [], [], 0.0
         neighbours = zip([times[0], *times], times, [*times[1:], times[-1]], strict=False)
         for step, (before, now, after) in enumerate(neighbours):
-            densities.append(torch.stack([s(row) for s, row in zip(solvers, density, strict=True)]))
+            if potentials:
+                density = torch.stack([p(row) for p, row in zip(potentials, density, strict=True)])
+            densities.append(density)
             advance = partial(
                 _Chunk.advance,
-                table=self._mesh.tabulate(densities[-1]).flatten(1),
+                table=self._mesh.tabulate(density).flatten(1),
                 behind=now - before,
                 ahead=after - now,
                 background=self._background,
@@ -140,7 +146,7 @@ class Markers:
                 escaped = max(escaped, self._escaped())
                 watch()
         each = zip(torch.stack(densities, dim=1), torch.stack(rows).permute(2, 0, 1), strict=True)
-        return [Record(*pair, escaped) for pair in each]
+        return [MarkerRun(*pair, escaped) for pair in each]
 
     def _spread(self) -> list[Tensor]:
         parts = [chunk.spread(self._background) for chunk in self._chunks]
@@ -172,37 +178,42 @@ def _total(parts: Sequence[Tensor]) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Marking:
-    """How markers are laid and stepped. The lattice may be `shifted` along one axis."""
+class FieldSolver:
+    """Solves for the field with markers, from any distribution and on any discretisation."""
 
     initial: Formula
     tolerance: float
     peak: float  # of u
     watch: Callable[[], None]
-    modes: Modes
-    counts: Sequence[int]
-    shifted: int | None = None
-    beyond: float = 0.0
-    """If positive, the initial formula goes on beyond the velocity box, up to this value."""
 
-    def records(
-        self, u: Field, through: Tensor, times: Sequence[float], solvers: Sequence[Poisson]
-    ) -> list[Record]:
+    def evolution(
+        self, grid: Discretisation, u: Field, potentials: Sequence[PotentialNetwork] = ()
+    ) -> Evolution:
+        """Return the field that follows from u, for every value of the parameters."""
+        return interpolated(grid, self.runs(grid, u, grid.polynomials.nodes, potentials))
+
+    def runs(
+        self,
+        grid: Discretisation,
+        u: Field,
+        through: Tensor,
+        potentials: Sequence[PotentialNetwork] = (),
+    ) -> list[MarkerRun]:
         """Step u at the parameters of each point (B, columns). Small lattices go together."""
-        negligible, records = NEGLIGIBLE * self.tolerance * self.peak, []
-        widened = self.beyond > 0
-        u = self._continued if widened else u
-        together = max(CHUNK // math.prod(self.counts), 1)
+        negligible, runs = NEGLIGIBLE * self.tolerance * self.peak, []
+        together = max(CHUNK // math.prod(grid.counts), 1)
         for first in range(0, len(through), together):
             rows = slice(first, first + together)
-            lattice = Lattice.of(
-                self.modes.box, self.counts, u, through[rows], negligible, self.shifted, widened
-            )
-            markers = Markers(self.modes, lattice, self.initial, LEAK * self.tolerance)
-            records += markers.march(times, solvers[rows], self.watch)
-        return records
+            lattice = Lattice.of(grid, u, through[rows], negligible)
+            markers = Markers(grid, lattice, self.initial, LEAK * self.tolerance)
+            runs += markers.march(potentials[rows], self.watch)
+        return runs
 
-    def _continued(self, points: Tensor) -> Tensor:
-        box, values = self.modes.box, self.initial(0.0, points)
-        outside = ((points - box.centre).abs() > box.half)[:, : box.dimension].any(dim=1)
-        return torch.where(outside, values.clamp(0, self.beyond), values)
+
+def interpolated(grid: Discretisation, runs: Sequence[MarkerRun]) -> Evolution:
+    """Pass the polynomials through the runs at their nodes."""
+    polynomials = grid.polynomials
+    density = polynomials.through(torch.stack([run.density for run in runs], dim=1))
+    means = polynomials.through(torch.stack([run.moments for run in runs], dim=1))[:, 0]
+    history = FieldHistory(grid.times, density, grid.modes, polynomials)
+    return Evolution(history, means, max(run.escaped for run in runs))

@@ -1,4 +1,4 @@
-"""The two ways of solving for the potential. Each gives the modes of its Laplacian."""
+"""A network for the potential, in place of the exact solution in Fourier modes."""
 
 import math
 
@@ -10,16 +10,15 @@ from solver.budget import Allowance
 from solver.plasma.modes import Modes
 from solver.tensors import TINY, Random
 
+# The residual may be this share of the tolerance.
+GOAL = 0.05
+# The fewest and the most hidden units.
 UNITS = (16, 96)
+# A step's training ends after so many iterations, at one that gains less, or at the top damping.
 MAX_ITERATIONS, MIN_GAIN = 12, 1.2
 DAMPINGS = (1e-13, 1e-2)
 # A field that passes through zero is fitted as if it had this share of its largest size so far.
 FLOOR = 0.01
-
-
-def fourier(density: Tensor) -> Tensor:
-    """In Fourier modes the Poisson equation is met exactly."""
-    return density
 
 
 class PotentialNetwork:
@@ -29,9 +28,9 @@ class PotentialNetwork:
     periodic. Gauss-Newton steps on the residual of the Poisson equation train it.
     """
 
-    def __init__(self, modes: Modes, goal: float, allowance: Allowance, rng: Random) -> None:
+    def __init__(self, modes: Modes, tolerance: float, allowance: Allowance, rng: Random) -> None:
         """Once the `allowance` is spent, only the last layer is fitted."""
-        self._modes, self._goal, self._allowance = modes, goal, allowance
+        self._modes, self._goal, self._allowance = modes, GOAL * tolerance, allowance
         d, self._shape = modes.dimension, [4 * top + 4 for top in modes.tops]
         turns = [torch.arange(count, device=rng.device).double() / count for count in self._shape]
         turns_of = torch.cartesian_prod(*turns).view(-1, d)
@@ -51,7 +50,7 @@ class PotentialNetwork:
         self._largest, self._damping = 0.0, DAMPINGS[1] ** 3
 
     def __call__(self, density: Tensor) -> Tensor:
-        """Train on a density's modes (M,)."""
+        """Train on a density's modes (M,). Returns those of the Laplacian, with the same mean."""
         source = (self._series[:, 1:] @ density[1:]).real
         self._largest = max(self._largest, size := float(source.norm()))
         if not size:

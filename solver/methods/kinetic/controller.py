@@ -22,9 +22,11 @@ HEAD_GOAL, STAGES_GOAL = 0.15, 0.5
 USUAL_ACCURACY, LONGEST_RADIANS = 3e-3, 3.0
 # More stages than this make networks slow to evaluate and large to store.
 MAX_STAGES, SECONDS_PER_STAGE = 80, 1.5
+# A saved time ends no stage if it comes within this share of a stage after the one before.
 CLOSE = 0.6
 # The first fit's share of the work. It and the others get some even if the field took it all.
 HEAD_SHARE, HEAD_WORK, FIT_WORK = 0.25, 2.0, 0.05
+# A stage may take this many times an even share of the work. The first starts from nothing.
 WEIGHT, FIRST_WEIGHT = 2.0, 8.0
 # A fit need not be better than this share of the error that the field has already.
 BESIDE_FIELD = 0.25
@@ -60,7 +62,7 @@ class KineticController(Controller):
 
     def _next(self, past: History) -> Plan:
         ahead = [t for t in self.times if t > past.time]
-        # An early fit's error stays for ever, and the first starts from nothing. Most end early.
+        # An early fit's error stays for ever, and most fits end before their work is used up.
         weight = WEIGHT if past.time else FIRST_WEIGHT
         allowance = Allowance(self._budget, weight / (weight + len(ahead) - 0.7), weight * FIT_WORK)
         tolerance = max(self._fine, self._field_error(ahead[0]) * BESIDE_FIELD / STAGES_GOAL)

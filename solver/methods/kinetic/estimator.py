@@ -30,8 +30,6 @@ class VlasovEstimator(SampledEstimator):
         super().__init__(transport, scale, budget)
         self.reference, self._best = reference, reference.best.history
         self._flow, self._probes = transport.flow, probes
-        self.worst = (0.0, 0.0, False)
-        """The largest error of E so far, its time, and whether the best field is much better."""
 
     @property
     def deviation(self) -> float:
@@ -48,9 +46,6 @@ class VlasovEstimator(SampledEstimator):
         change = history.minus(self._best, history.times)
         drifts = torch.stack([change.field_sizes(), change.density_sizes()], dim=1)
         errors = torch.hypot(own, drifts)
-        row = int(errors[:, 0].argmax())
-        worst = (float(errors[row, 0]), history.times[row], bool(drifts[row, 0] > own[row, 0]))
-        self.worst = max(self.worst, worst)
         electric = history.modes.lengths.prod() * history.field_sizes() ** 2 / 2
         rows = zip(ahead.moments.tolist(), electric.tolist(), errors.tolist(), strict=True)
         return [
@@ -90,10 +85,7 @@ class VlasovEstimator(SampledEstimator):
             "from_fits": math.hypot(fit["rms"], drift[0]),
             "from_time_steps": steps[0],
             "from_resolution": resolution[0],
-            "electric_field": {
-                "rms": field,
-                "relative": field / self.reference.facts["field_size"],
-            },
+            "electric_field": {"rms": field, "relative": field / self.reference.field_size},
             "density": {"rms": metrics["density_error"]},
         }
         return measures | {"estimated_error": fit | error, "mass": metrics["mass"]}

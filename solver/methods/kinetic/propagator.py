@@ -10,14 +10,15 @@ import torch
 from solver.accuracy.norm import ErrorScale
 from solver.budget import Allowance, Budget
 from solver.methods.history import History, State
-from solver.methods.kinetic.reference import POTENTIAL_GOAL, ReferenceField
+from solver.methods.kinetic.reference import ReferenceField
 from solver.methods.semi_lagrangian.propagator import Carried, SemiLagrangian
 from solver.networks.network import Network
 from solver.plasma.evolution import Evolution, ProbeParticles
 from solver.plasma.flow import KineticTransport
-from solver.plasma.markers import Marking, Poisson, moments
+from solver.plasma.levels import Discretisation
+from solver.plasma.markers import FieldSolver, moments
 from solver.plasma.modes import Modes
-from solver.plasma.poisson import PotentialNetwork, fourier
+from solver.plasma.poisson import PotentialNetwork
 from solver.tensors import Random
 
 # Values of one stage that the densities may take for each second of the budget. It is about a
@@ -57,7 +58,7 @@ class TracedField(_Kinetic):
     ) -> None:
         super().__init__(transport, scale, times)
         self._evolution, self._probes = reference.followed, probes
-        self.lattice = list(reference.facts["lattice"])
+        self.lattice = list(reference.lattice)
 
     def _ahead(self, network: Network, start: float, stop: float) -> Evolution:
         """Add the network's error to the traced moments. It is carried along like u itself."""
@@ -86,31 +87,15 @@ class PreviousField(_Kinetic):
         rng: Random,
     ) -> None:
         super().__init__(transport, scale, times)
-        settings, survey = transport.problem.settings, reference.survey
-        self._reference, counts = reference.best.history, reference.facts["lattice"]
-        nodes = len(self._reference.polynomials)
-        each = nodes * (len(times) ** 2 / 2 + STEP_COST * len(self._reference.times))
-        affordable = STAGE_VALUES_PER_SECOND * settings.max_seconds / each
-        shrink = min(affordable / math.prod(counts), 1) ** (1 / sum(n > 1 for n in counts))
-        pairs = zip(counts, survey.counts, strict=True)
-        self.lattice = [max(round(count * shrink), min(count, least)) for count, least in pairs]
-        pairs = zip(self._reference.modes.tops, survey.tops, strict=True)
-        modes = Modes(transport.box, [max(round(top * shrink), least) for top, least in pairs])
-        self._marking = Marking(
-            transport.problem.initial,
-            settings.tolerance,
-            survey.peak,
-            budget.watch,
-            modes,
-            self.lattice,
-        )
-        goal, allowance = (
-            POTENTIAL_GOAL * settings.tolerance,
-            Allowance(budget, POTENTIAL_SHARE, progress=False),
-        )
-        self._solvers: list[Poisson] = [
-            PotentialNetwork(modes, goal, allowance, rng) if settings.poisson == "pinn" else fourier
-            for _ in range(nodes)
+        problem, settings = transport.problem, transport.problem.settings
+        self._reference, peak = reference.best.history, reference.survey.peak
+        self._grid = _affordable(reference, len(times), settings.max_seconds)
+        self._solver = FieldSolver(problem.initial, settings.tolerance, peak, budget.watch)
+        self.lattice = list(self._grid.counts)
+        allowance = Allowance(budget, POTENTIAL_SHARE, progress=False)
+        self._potentials = [
+            PotentialNetwork(self._grid.modes, settings.tolerance, allowance, rng)
+            for _ in range(len(self._grid.polynomials) if settings.poisson == "pinn" else 0)
         ]
 
     def target(self, past: History, time: float) -> Carried:
@@ -122,6 +107,18 @@ class PreviousField(_Kinetic):
     def _ahead(self, network: Network, start: float, stop: float) -> Evolution:
         """Lay a new lattice over the network, and step it."""
         u = network.in_precision(self._dtype) if start else self._transport.initial
-        times, polynomials = self._reference.between(start, stop).times, self._reference.polynomials
-        records = self._marking.records(u, polynomials.nodes, times, self._solvers)
-        return Evolution.of(times, records, self._marking.modes, polynomials)
+        grid = replace(self._grid, times=self._reference.between(start, stop).times)
+        return self._solver.evolution(grid, u, self._potentials)
+
+
+def _affordable(reference: ReferenceField, fits: int, seconds: float) -> Discretisation:
+    """Coarsen the reference's lattice until the networks can be read on it in time."""
+    history, survey, counts = reference.best.history, reference.survey, reference.lattice
+    each = len(history.polynomials) * (fits**2 / 2 + STEP_COST * len(history.times))
+    markers = STAGE_VALUES_PER_SECOND * seconds / each
+    shrink = min(markers / math.prod(counts), 1) ** (1 / sum(n > 1 for n in counts))
+    pairs = zip(counts, survey.counts, strict=True)
+    counts = tuple(max(round(count * shrink), min(count, least)) for count, least in pairs)
+    pairs = zip(history.modes.tops, survey.tops, strict=True)
+    modes = Modes(history.modes.box, [max(round(top * shrink), least) for top, least in pairs])
+    return Discretisation(counts, modes, history.polynomials, history.times)

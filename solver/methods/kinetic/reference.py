@@ -1,9 +1,7 @@
 """The field of the whole run, from traced values of u, with what is known of its error."""
 
 import math
-from dataclasses import asdict, dataclass
-from functools import partial
-from typing import Any
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 import torch
@@ -14,31 +12,28 @@ from solver.errors import SolveError
 from solver.methods.collocation import Collocation
 from solver.methods.schedule import even_times
 from solver.plasma.evolution import Evolution, ProbeParticles
-from solver.plasma.levels import STEP, Levels, Resolutions
-from solver.plasma.markers import Marking
+from solver.plasma.history import FieldHistory
+from solver.plasma.levels import STEP, Discretisation, Levels, Resolutions
+from solver.plasma.markers import FieldSolver
 from solver.plasma.poisson import PotentialNetwork
-from solver.plasma.refinement import FieldRefinement, Goals
+from solver.plasma.refinement import FieldRefinement
 from solver.plasma.survey import Survey, surveyed
 from solver.problem import Problem
-from solver.sampling.sampler import Sample
 from solver.solution.attachments import Attachments
 
-# The field's errors may take these shares of the tolerance: in u, where the fits need the rest,
-# and in E itself.
-U_GOAL, FIELD_GOAL = 0.6, 0.8
 # Once a plasma is chaotic its field converges slowly, and is the better use of time. With
 # `previous` targets it is only compared with.
 TIME_SHARE, COMPARISON_TIME_SHARE = 0.6, 0.25
-# A potential network may take this share of the time, and miss by this share of the tolerance.
-POTENTIAL_TIME_SHARE, POTENTIAL_GOAL = 0.3, 0.05
+# Potential networks may take this share of the time.
+POTENTIAL_TIME_SHARE = 0.3
 # The coarsest step, in radians of the quickest oscillation.
 RADIANS = 0.4
-# A density that varies by this share of itself does so by rounding alone.
-ROUNDING = 1e-9
 # Saved times at which u is compared under different fields. The others take the next one's figure.
 COMPARED_TIMES = 8
 # Landau's rate is at most this many plasma frequencies, times u at the wave's speed over its peak.
 TAIL_DAMPING = 300
+# The fields that are stored as JSON.
+_FACTS = ("lattice", "hurried", "steps_matter_most", "field_size", "from_beyond")
 
 
 @dataclass(frozen=True)
@@ -51,7 +46,11 @@ class ReferenceField:
     """The field that the solve follows, if that is another one and known in advance."""
     step_errors: Tensor  # (steps + 1, 2): the RMS error of E, and of the density
     u_errors: Tensor  # (saved times, 2, 2): from the steps and from the resolution; RMS and largest
-    facts: dict[str, Any]
+    lattice: tuple[int, ...]
+    hurried: bool  # whether the budget cut the refinement short
+    steps_matter_most: bool  # for the error of E
+    field_size: float  # what the error of E is measured against
+    from_beyond: float  # how much E would change if u went on beyond the velocity box
 
     @property
     def followed(self) -> Evolution:
@@ -59,51 +58,52 @@ class ReferenceField:
         return self.planned or self.best
 
     @staticmethod
-    def of(
-        draw: Collocation, budget: Budget, sample: Sample, probes: ProbeParticles
-    ) -> "ReferenceField":
+    def of(draw: Collocation, budget: Budget, probes: ProbeParticles) -> "ReferenceField":
         """Refine the field for as long as the tolerance asks and the budget allows."""
         problem, settings, box = draw.problem, draw.problem.settings, draw.box
-        initial = draw.transport.initial
-        survey = surveyed(box, initial, problem.initial.columns, sample, problem.end, draw.rng)
-        traced = settings.targets != "previous"
+        initial, columns = probes.initial, problem.initial.columns
+        survey = surveyed(box, initial, columns, probes.sample, problem.end, draw.rng)
         steps = settings.steps or math.ceil(problem.end * survey.frequency / RADIANS)
-        resolutions = Resolutions(
-            box,
-            survey,
-            sorted(column for column in problem.initial.columns if column >= box.dimension),
-            [0.0, *even_times(problem.saved_times, steps)],
-            settings.steps is not None,
-        )
-        marking = partial(Marking, problem.initial, settings.tolerance, survey.peak, budget.watch)
-        least = ROUNDING * survey.density * float(box.half[: box.dimension // 2].max())
-        goals = Goals(
-            U_GOAL * settings.tolerance * probes.deviation,
-            FIELD_GOAL * settings.tolerance,
-            least,
-        )
+        parameters = sorted(column for column in columns if column >= box.dimension)
+        times = [0.0, *even_times(problem.saved_times, steps)]
+        solver = FieldSolver(problem.initial, settings.tolerance, survey.peak, budget.watch)
+        refinement = FieldRefinement(Resolutions(box, survey, parameters, times), solver, probes)
+
+        traced = settings.targets != "previous"
         pinn = traced and settings.poisson == "pinn"
-        refinement = FieldRefinement(resolutions, initial, marking, probes)
-        share = TIME_SHARE if traced and not pinn else COMPARISON_TIME_SHARE
-        levels, hurried = refinement.refined(goals, Allowance(budget, share))
-        reference = refinement.solved(levels)
-        if not reference.history.density.isfinite().all():
+        allowance = Allowance(budget, TIME_SHARE if traced and not pinn else COMPARISON_TIME_SHARE)
+        levels, hurried = refinement.refined(allowance, fixed_steps=settings.steps is not None)
+        best, grid = refinement.solved(levels), refinement.resolutions.at(levels)
+        if not best.history.density.isfinite().all():
             raise SolveError("The field is not finite. Check 'initial' for a singularity.")
         step_errors, u_errors = _errors(problem, budget, refinement, levels, probes)
         from_steps, from_resolution = step_errors[:, :, 0].amax(dim=0).tolist()
-        facts = {
-            "lattice": resolutions.counts(levels),
-            "hurried": hurried,
-            "steps_matter_most": from_steps > from_resolution,
-            "field_size": max(float(reference.history.field_sizes().max()), least),
-            "from_beyond": _from_beyond(problem, refinement, levels),
-        }
-        planned = _with_networks(draw, budget, refinement, levels) if pinn else None
-        return ReferenceField(survey, reference, planned, step_errors.norm(dim=1), u_errors, facts)
+        from_beyond = _from_beyond(solver, grid, survey, best.history)
+        planned = None
+        if pinn:
+            allowance = Allowance(budget, POTENTIAL_TIME_SHARE)
+            potentials = [
+                PotentialNetwork(grid.modes, settings.tolerance, allowance, draw.rng)
+                for _ in range(len(grid.polynomials))
+            ]
+            planned = solver.evolution(grid, initial, potentials)
+        return ReferenceField(
+            survey,
+            best,
+            planned,
+            step_errors.norm(dim=1),
+            u_errors,
+            lattice=grid.counts,
+            hurried=hurried,
+            steps_matter_most=from_steps > from_resolution,
+            field_size=refinement.field_size(levels),
+            from_beyond=from_beyond,
+        )
 
     def attach(self, file: Attachments) -> None:
         """Put it into the first step's file, from which a new attempt takes it."""
-        file.put("forecast", self.facts, step_errors=self.step_errors, u_errors=self.u_errors)
+        facts = {name: getattr(self, name) for name in _FACTS}
+        file.put("forecast", facts, step_errors=self.step_errors, u_errors=self.u_errors)
         file.put("survey", asdict(self.survey))
         file.put_evolution("reference", self.best)
         if self.planned is not None:
@@ -118,34 +118,27 @@ class ReferenceField:
             file.evolution("planned") if "planned" in file else None,
             file.tensor("forecast", "step_errors"),
             file.tensor("forecast", "u_errors"),
-            file.facts("forecast"),
+            **file.facts("forecast"),
         )
 
 
-def _with_networks(
-    draw: Collocation, budget: Budget, refinement: FieldRefinement, levels: Levels
-) -> Evolution:
-    """Solve again, with a network for the potential at each node of the parameters."""
-    allowance, goal = (
-        Allowance(budget, POTENTIAL_TIME_SHARE),
-        POTENTIAL_GOAL * draw.problem.settings.tolerance,
-    )
-    modes, nodes = refinement.resolutions.modes(levels), refinement.resolutions.nodes(levels)
-    return refinement.solved_otherwise(
-        levels, [PotentialNetwork(modes, goal, allowance, draw.rng) for _ in range(nodes)]
-    )
-
-
-def _from_beyond(problem: Problem, refinement: FieldRefinement, levels: Levels) -> float:
+def _from_beyond(
+    solver: FieldSolver, grid: Discretisation, survey: Survey, history: FieldHistory
+) -> float:
     """Return how much E changes if u goes on beyond the velocity box, as its formula does.
 
     A faint tail still damps a wave that travels at its speed.
     """
-    survey, history = refinement.resolutions.survey, refinement.solved(levels).history
-    damping = TAIL_DAMPING * survey.frequency * survey.edge / survey.peak
-    if damping * problem.end < problem.settings.tolerance:
+    box, damping = grid.modes.box, TAIL_DAMPING * survey.frequency * survey.edge / survey.peak
+    if damping * grid.times[-1] < solver.tolerance:
         return 0.0
-    wider = refinement.solved_otherwise(levels, beyond=survey.edge).history
+
+    def continued(points: Tensor) -> Tensor:
+        values = solver.initial(0.0, points)
+        outside = ((points - box.centre).abs() > box.half)[:, : box.dimension].any(dim=1)
+        return torch.where(outside, values.clamp(0, survey.edge), values)
+
+    wider = solver.evolution(replace(grid, widened=True), continued).history
     return float(history.minus(wider, history.times).field_sizes().max())
 
 
@@ -158,17 +151,17 @@ def _errors(
 ) -> tuple[Tensor, Tensor]:
     """Return the errors at each step and at each saved time, from the steps and from the rest."""
     history, saved = refinement.solved(levels).history, problem.saved_times
-    rivals = {knob: refinement.rival(levels, knob) for knob in refinement.resolutions.knobs}
+    others = {k: refinement.comparison(levels, k) for k in refinement.resolutions.directions}
     squares = probes.values.new_zeros(len(history.times), 2, 2)
-    for knob, (rival, factor) in rivals.items():
-        change = history.minus(rival, history.times)
+    for direction, (other, factor) in others.items():
+        change = history.minus(other, history.times)
         sizes = torch.stack([change.field_sizes(), change.density_sizes()], dim=1)
-        squares[:, int(knob != STEP)] += (factor * sizes) ** 2
+        squares[:, int(direction != STEP)] += (factor * sizes) ** 2
     u_squares, first = squares.new_zeros(len(saved), 2, 2), 1
     for last in sorted({*np.linspace(1, len(saved) - 1, COMPARED_TIMES).round().astype(int)}):
-        for knob, (rival, factor) in rivals.items():
-            sizes = squares.new_tensor(probes.difference(history, rival, saved[last]))
-            u_squares[first : last + 1, int(knob != STEP)] += (factor * sizes) ** 2
+        for direction, (other, factor) in others.items():
+            sizes = squares.new_tensor(probes.difference(history, other, saved[last]))
+            u_squares[first : last + 1, int(direction != STEP)] += (factor * sizes) ** 2
         first = last + 1
         budget.watch()
     return squares.sqrt(), u_squares.sqrt()

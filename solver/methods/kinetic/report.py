@@ -15,6 +15,7 @@ from solver.steps import Step
 
 # However loose the tolerance, u this many standard deviations high is too much to cut off.
 CUT_OFF = 1e-3
+FIELD_ERROR = "electric_field_error"
 
 
 class KineticReport(Report):
@@ -34,16 +35,17 @@ class KineticReport(Report):
         super().__init__(sampler, budget, stored)
         self._particles, self._estimator = sampler.adaptive, estimator
         self._reference, self._field_settings = estimator.reference, field_settings
-        self._latest, self._tables = stored[-1] if stored else None, 0
+        self._latest = stored[-1] if stored else None
+        self._field_errors = {step.index: step.metrics[FIELD_ERROR] for step in stored}
 
     def steps(self, past: History) -> Iterator[Step]:
         """Yield the latest anchor and the steps up to the next, as far as they are not stored."""
-        tables = [self._estimator.metrics(entry.state) for entry in past.entries[self._tables :]]
-        if not tables:
+        if not past:
             return
-        self._tables, field = len(past), past[-1].state.field
+        field, rows = past[-1].state.field, self._estimator.metrics(past[-1].state)
         assert field is not None
         first = self._reference.best.history.times.index(past.time)
+        self._field_errors |= {first + i: row[FIELD_ERROR] for i, row in enumerate(rows)}
         for step in super().steps(past):
             file = Attachments(step.network, self._transport.box)
             file.put_evolution(AHEAD, field)
@@ -56,25 +58,16 @@ class KineticReport(Report):
                 step,
                 index=first,
                 network=file.content(),
-                metrics=step.metrics | tables[-1][0],
+                metrics=step.metrics | rows[0],
                 warnings=[*step.warnings, *warnings],
                 converged=step.converged and well,
             )
             yield self._latest
         assert self._latest is not None
         latest, times = self._latest, field.history.times
+        plain = Step(0, 0.0, b"", False, {}, None, {}, latest.seconds, latest.warnings)
         for i in range(latest.index + 1 - first, len(times) - 1):
-            yield Step(
-                first + i,
-                times[i],
-                b"",
-                False,
-                tables[-1][i],
-                None,
-                {},
-                latest.seconds,
-                latest.warnings,
-            )
+            yield replace(plain, index=first + i, time=times[i], metrics=rows[i])
 
     def _settings(self, past: History) -> dict[str, Any]:
         field = past[-1].state.field
@@ -100,23 +93,21 @@ class KineticReport(Report):
 
     def _field_warnings(self) -> tuple[list[str], bool]:
         """Return what the user must know about the field and the box, and whether all is well."""
-        settings, domain, (error, t, drifted) = (
-            self._problem.settings,
-            self._problem.domain,
-            self._estimator.worst,
-        )
-        tolerance, facts, warnings = settings.tolerance, self._reference.facts, []
-        if (relative := error / facts["field_size"]) > tolerance:
-            mend = self._field_cause(facts["steps_matter_most"])
-            if drifted:
+        settings, domain, reference = self._problem.settings, self._problem.domain, self._reference
+        index, error = max(self._field_errors.items(), key=lambda each: each[1])
+        tolerance, t, warnings = settings.tolerance, reference.best.history.times[index], []
+        if (relative := error / reference.field_size) > tolerance:
+            mend = self._field_cause(reference.steps_matter_most)
+            # Most of the squared error is then the difference from the reference.
+            if error**2 > 2 * reference.step_errors[index, 0] ** 2:
                 setting = "targets" if settings.targets == "previous" else "poisson"
                 mend = f"It takes on the networks' errors. Leave 'solver.{setting}' out."
             warnings.append(
                 f"The estimated error of the electric field at t = {t:.6g} is {relative:.2g} of "
                 f"its largest size, above the tolerance of {tolerance:.2g}. {mend}"
             )
-        beyond = facts["from_beyond"] / facts["field_size"]
-        edge = max(self._reference.survey.edge, self._reference.best.escaped)
+        beyond = reference.from_beyond / reference.field_size
+        edge = max(reference.survey.edge, reference.best.escaped)
         cut = max(edge / self._estimator.deviation, beyond)
         if cut > min(tolerance, CUT_OFF):
             speeds = domain.names[domain.dimension // 2 : domain.dimension]
@@ -131,7 +122,7 @@ class KineticReport(Report):
     def _field_cause(self, steps_first: bool) -> str:
         if steps_first and (steps := self._problem.settings.steps):
             return f"The time step is too long. Raise 'solver.steps' above {steps}."
-        if self._reference.facts["hurried"]:
+        if self._reference.hurried:
             return (
                 "The time budget ran out before the field was resolved. Raise "
                 "'solver.max_seconds' or 'solver.tolerance'."
