@@ -64,7 +64,7 @@ def main() -> None:
     if not Path(options.python).exists():
         sys.exit(f"There is no {options.python}. See docs/benchmarks.md, or give --python.")
     warm_up()
-    header = ["Problem", "Back end", "Its error", "Its seconds", "Of which compiling"]
+    header = ["Problem", "Back end", "ScimBa's error", "ScimBa's seconds", "Of which compiling"]
     header += [
         f"{goal}: {name}" for goal in ("Same error", "A tenth") for name in ("error", "s", "ratio")
     ]
