@@ -1,11 +1,38 @@
-"""Fixtures for the service. They import late, so that the solver's tests do not pay for them."""
+"""The order of the tests, and fixtures for the service, which import late to keep others quick."""
 
 import os
 from contextlib import closing
+from pathlib import Path
 
 import pytest
 
 pytest.register_assert_rewrite("tests.support")
+
+TESTS = Path(__file__).parent
+# The files of these folders share a service or some solves, so one process runs them all.
+SHARING = ("app/in_use", "nsl")
+# These start first, so that the run does not end with one process still busy and the other idle.
+LONGEST = (
+    "app/in_use",
+    "worker/test_faults.py",
+    "app/test_serve.py",
+    "app/test_openapi.py",
+    "nsl",
+    "worker/test_guards.py",
+    "solver/methods",
+    "solver/plasma",
+    "solver/test_manual.py",
+    "solver/transport",
+)
+
+
+def pytest_collection_modifyitems(items):
+    def within(item, places):
+        return next((place for place in places if item.path.is_relative_to(TESTS / place)), None)
+
+    for item in items:
+        item.add_marker(pytest.mark.xdist_group(within(item, SHARING) or str(item.path)))
+    items.sort(key=lambda item: [*LONGEST, None].index(within(item, LONGEST)))
 
 
 def _start(server):

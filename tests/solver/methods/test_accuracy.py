@@ -74,11 +74,11 @@ def test_it_converges_and_knows_its_error(kind):
 
 
 def test_a_time_between_the_saved_ones_is_as_accurate():
-    solved = Solved(KINDS["a-pulse-that-leaves-through-a-wall"], tolerance=3e-3)
+    solved = Solved(KINDS["a-pulse-that-leaves-through-a-wall"])
     points = np.linspace(0, 1, 50)[:, None]
     values, gradients = solved(points, 0.3217, gradient=True)
     slopes = (solved.truth(points + 1e-6, 0.3217) - solved.truth(points - 1e-6, 0.3217)) / 2e-6
-    assert np.abs(values - solved.truth(points, 0.3217)).max() < 3e-3
+    assert np.abs(values - solved.truth(points, 0.3217)).max() < 1e-3
     assert np.abs(gradients[:, 0] - slopes).max() < 0.1
 
 
@@ -141,7 +141,7 @@ def test_a_closed_problem_keeps_its_mass():
         "boundary": {"default": {"type": "no-flux"}},
         "time": {"end": 0.4, "save": [0.2]},
     }
-    masses = [s.snapshot["mass"] for s in Solved(document, tolerance=1e-2).steps if s.snapshot]
+    masses = [s.snapshot["mass"] for s in Solved(document, tolerance=5e-2).steps if s.snapshot]
     assert masses == pytest.approx([2, 2, 2], rel=1e-3)
 
 

@@ -14,7 +14,7 @@ LINE, RING = axes(x=(0, 1)), axes(True, x=(0, 1))
 
 def solved(domain, equation, initial=0, end=1, solver=(), **more):
     document = {"domain": domain, "equation": equation, "initial": initial, "time": {"end": end}}
-    return Solved(document | more, tolerance=0.05, **dict(solver))
+    return Solved(document | more, **{"tolerance": 0.05, **dict(solver)})
 
 
 def test_a_thin_strip_of_decay_acts_on_what_crosses_it():
@@ -49,7 +49,9 @@ def test_a_pulse_on_a_small_patch_of_a_side_is_seen():
 def test_fixed_steps_end_at_switches_or_say_that_they_cannot(steps):
     boundary = {"x-": {"type": "dirichlet", "value": "t > 0.27 and t < 0.36"}}
     equation = {"velocity": [0], "diffusion": 0.05}
-    last = solved(LINE, equation, solver={"steps": steps}, boundary=boundary).last
+    last = solved(
+        LINE, equation, solver={"steps": steps, "tolerance": 0.15}, boundary=boundary
+    ).last
     if steps == 2:
         assert last.converged is False
         assert "'solver.steps'" in last.warnings[-1]
