@@ -18,7 +18,7 @@ from solver.networks.mlp import Mlp
 ITERATIONS = 8
 # A fit's damping in multiples of its loss. A stage is an Euler step, which no network may be able
 # to match, and less damping would throw the weights about in the attempt.
-CAUTION = 10.0
+LOSS_DAMPING = 10.0
 # Of a third-order error, the share that a step makes. What the stages' fits miss adds to it.
 EMBEDDED_SHARE = 0.3
 
@@ -39,9 +39,9 @@ def _advanced(system: System, head: Mlp, guess: Tensor, damping: float) -> Advan
         stage, data = head.with_flat(head.flat() + reached * move), system.data(targets)
         # Stages at the same time start from the same weights, so they share a Gram matrix.
         if reached > share:
-            caution = max(damping, CAUTION * system.loss(system.values(stage) - targets))
-            dtype = system.precision(caution)
-            inverse = inverse_gram(stage, data, caution, dtype, system.rng)
+            stage_damping = max(damping, LOSS_DAMPING * system.loss(system.values(stage) - targets))
+            dtype = system.precision(stage_damping)
+            inverse = inverse_gram(stage, data, stage_damping, dtype, system.rng)
         stage, done = descended(stage, data, inverse, ITERATIONS, dtype)
         share, iterations = reached, iterations + done
     missed, linear = system.values(stage) - targets, effect - dt * rates[0]

@@ -21,7 +21,7 @@ BESIDE_DEFECT = 0.2
 # The lower share is for steps that are far shorter than they need to be.
 DAMPING_SHARE, LOW_DAMPING_SHARE, MAX_DAMPING = 0.1, 1e-3, 1e-3
 # A step with this many times the usual error is tried again, up to so many times.
-SETBACK, SETBACK_TRIES = 5.0, 3
+SPIKE, SPIKE_TRIES = 5.0, 3
 # A step with this relative error has lost the solution. Up to so many shorter ones are tried, down
 # to this share of the run.
 UNSTABLE, TRIES, SHORTEST = 0.15, 12, 1e-9
@@ -30,9 +30,9 @@ RECOVERY = 1.15
 # Steps are planned this much longer than the budget asks, for those that are tried again.
 SPARE = 1.15
 # The last steps may use this share of the budget beyond the plan, rather than turn unstable.
-OVERDRAFT = 0.02
+OVERRUN = 0.02
 # A wider network's steps cost this many times more. After this share of the run it comes too late.
-DEARER, TOO_LATE = 8.0, 0.75
+WIDER_COST, TOO_LATE = 8.0, 0.75
 
 
 @dataclass(frozen=True)
@@ -56,15 +56,10 @@ class ExplicitController(Controller):
 
     def __init__(self, transport: Transport, budget: Budget) -> None:
         super().__init__(transport.problem, budget)
-        self._transport, self._stops, self._steps = (
-            transport,
-            stops_of(transport),
-            self._problem.settings.steps,
-        )
+        self._transport, self._stops = transport, stops_of(transport)
+        self._steps = steps = self._problem.settings.steps
         self._times = (
-            fixed_times(self._problem, self._stops, self._steps)
-            if self._steps
-            else anchor_times(transport)
+            fixed_times(self._problem, self._stops, steps) if steps else anchor_times(transport)
         )
         self.damping, self.tries = FIRST_DAMPING, 0
         self._wanted, self._longest, self._forced = 0.0, math.inf, False
@@ -100,9 +95,8 @@ class ExplicitController(Controller):
         soonest = t if self._steps else t + self._shortest(t) / 2
         stop = next(s for s in self._times if s > (t if s in self._stops else soonest))
         # The estimate with diffusion may miss what the data do within such a step.
-        hides = stop - t > 2 * transport.timing.longest_stride or any(
-            t < s < stop for s in self._stops
-        )
+        too_long = stop - t > 2 * transport.timing.longest_stride
+        hides = too_long or any(t < s < stop for s in self._stops)
         reckless = (hides and transport.diffusion is not None) or None
         return Plan(stop, self._effort(1.0, (stop - t) / (end - t)), reckless=reckless)
 
@@ -120,17 +114,16 @@ class ExplicitController(Controller):
         """Return a step's share of the tolerance. Errors add up, but some of each cancels."""
         return self._tolerance * dt / self._problem.end
 
-    def grants_widening(self, t: float, dt: float) -> bool:
+    def allows_widening(self, t: float, dt: float) -> bool:
         """Tell whether a wider network is affordable. If so, its steps' work is counted afresh."""
         early = t < TOO_LATE * self._problem.end
-        if granted := early and DEARER * self._shortest(t) < min(dt, self._wanted):
+        if granted := early and WIDER_COST * self._shortest(t) < min(dt, self._wanted):
             self._cost = 0.0
         return granted
 
     def _left(self) -> float:
-        return max(
-            self._budget.left(), 0.0 if self._budget.late else OVERDRAFT * self._budget.total
-        )
+        budget = self._budget
+        return max(budget.left(), 0.0 if budget.late else OVERRUN * budget.total)
 
     def _shortest(self, t: float) -> float:
         """Return the shortest step with which the budget lasts from a time to the end."""
@@ -147,17 +140,21 @@ class ExplicitController(Controller):
         growth = 0.9 * (ratio + 1e-9) ** (-1 / 3) if total < UNSTABLE else 0.0
         self._wanted = dt * min(max(growth, 0.3), 2.0)
         fixed = self._steps is not None or not self._left()
-        last = self.tries >= (SETBACK_TRIES if fixed else TRIES)
+        last = self.tries >= (SPIKE_TRIES if fixed else TRIES)
         # An instability adds to the defect too, but far more to the step's own error.
-        calm = errors.time < max(SETBACK * allowed, errors.defect)
-        sound = total < SETBACK * max(allowed, usual) and (calm or self._usual is not None)
-        if not (total < UNSTABLE and (sound or last or (calm and self.tries >= SETBACK_TRIES))):
+        stable = errors.time < max(SPIKE * allowed, errors.defect)
+        spike = total >= SPIKE * max(allowed, usual)
+        if stable:
+            accepted = not spike or self.tries >= SPIKE_TRIES
+        else:
+            accepted = not spike and self._usual is not None
+        if not (total < UNSTABLE and (accepted or last)):
             if last or dt < SHORTEST * self._problem.end:
                 raise SolveError(self._unstable(t, dt))
             self.tries, self._longest = self.tries + 1, dt / 2
             self.damping = min(self.damping * (4 if self._forced else 2), MAX_DAMPING)
             return False
-        self._usual = min(total, SETBACK * max(allowed, usual)) / dt
+        self._usual = min(total, SPIKE * max(allowed, usual)) / dt
         self.tries, self._longest = 0, RECOVERY * self._longest
         self.damping = self._next_damping(t, dt, errors)
         self._taken.append((errors.time, self._forced))
@@ -165,13 +162,13 @@ class ExplicitController(Controller):
 
     def _next_damping(self, t: float, dt: float, errors: Errors) -> float:
         allowed = self.allowed(dt)
-        ample = errors.time < BESIDE_DEFECT * errors.defect / 4 and errors.defect > allowed
-        share = LOW_DAMPING_SHARE if ample else DAMPING_SHARE
+        too_short = errors.time < BESIDE_DEFECT * errors.defect / 4 and errors.defect > allowed
+        share = LOW_DAMPING_SHARE if too_short else DAMPING_SHARE
         balanced = max(share * errors.loss, self.damping / (1.3 if self._forced else 3))
         # While steps must stay shorter than the budget allows, they need all the damping they have.
         balanced = max(balanced, self.damping if dt < self._shortest(t) / 2 else 0.0)
-        hasty = self._forced and errors.time > max(errors.defect, allowed)
-        return min(math.inf if hasty else balanced, 2 * self.damping, MAX_DAMPING)
+        too_long = self._forced and errors.time > max(errors.defect, allowed)
+        return min(math.inf if too_long else balanced, 2 * self.damping, MAX_DAMPING)
 
     def _unstable(self, t: float, dt: float) -> str:
         if steps := self._steps:

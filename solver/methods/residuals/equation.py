@@ -22,8 +22,8 @@ from solver.transport.walls import Contact
 
 SURVEY_POINTS = 4096
 # A wrong slope at a side counts as the error that it makes over this many half-widths of the box.
-REACH = 0.2
-# The thickness of that layer at a side in which a missed condition is mended, in the same units.
+SLOPE_LENGTH = 0.2
+# The thickness of that layer at a side in which u relaxes to a missed condition, in the same units.
 LAYER = 0.1
 # Before a solve, the deviation that sources and sides will cause is taken as this share of the
 # change that they could make.
@@ -40,7 +40,7 @@ class Sides:
     factors: Tensor  # (N,)
     directions: Tensor  # (N, columns)
     gains: Tensor  # (N,): 0 where no condition acts
-    urgency: Tensor  # (N,): the rate at which flow and diffusion cross a thin layer at the side
+    relaxation_rate: Tensor  # (N,): at which flow and diffusion cross a thin layer at the side
 
 
 class Residual(NamedTuple):
@@ -51,7 +51,7 @@ class Residual(NamedTuple):
 
 
 class Equation(Propagator[Residual]):
-    """Rows for the head of a network like `blank`. With `timed`, time is the head's last input.
+    """Rows for the head of a network like `template`. With `timed`, time is the head's last input.
 
     Periodic axes enter as cosines and sines, so they need no rows.
     """
@@ -70,7 +70,7 @@ class Equation(Propagator[Residual]):
         offset, size, self._deviation = self._sizes(draw)
         head = Mlp((draw.box.low.new_zeros(1, len(draw.box.low) + 1),), ("identity",))
         fourier = bool(draw.box.periodic.any())
-        self.blank = (
+        self.template = (
             past.network if past else Network(draw.box, head, (), fourier, offset, size, bounds)
         )
 
@@ -81,7 +81,7 @@ class Equation(Propagator[Residual]):
     @property
     def deviation(self) -> float:
         """What the tolerance is a share of, as far as it is known, in units of the head."""
-        return max(self._deviation, self._scale.deviation) / self.blank.scale
+        return max(self._deviation, self._scale.deviation) / self.template.scale
 
     def note_deviation(self, deviation: float) -> None:
         """Note the standard deviation that u has at some time."""
@@ -89,7 +89,7 @@ class Equation(Propagator[Residual]):
 
     def inputs(self, t: Time, points: Tensor) -> Tensor:
         """Return the head's inputs (N, k) at points (N, columns)."""
-        features = self.blank.features(points)
+        features = self.template.features(points)
         if not self._timed:
             return features
         times = torch.zeros_like(points[:, 0]) + (2 * t / self._problem.end - 1)
@@ -102,12 +102,12 @@ class Equation(Propagator[Residual]):
             bias = first[:, -1] + first[:, -2] * (2 * t / self._problem.end - 1)
             first = torch.cat([first[:, :-2], bias[:, None]], dim=1)
             head = replace(head, weights=(first, *head.weights[1:]))
-        return replace(self.blank, head=head)
+        return replace(self.template, head=head)
 
     def initial(self, sample: Sample) -> Data:
         """Return the rows u = `initial`."""
-        points, blank = sample.points, self.blank
-        targets = (self._transport.initial(points) - blank.offset) / blank.scale
+        points, template = sample.points, self.template
+        targets = (self._transport.initial(points) - template.offset) / template.scale
         return Data(self.inputs(0.0, points), targets[:, None], fit_weights(sample))
 
     def interior(self, t: Time, points: Tensor, weights: Tensor) -> Data:
@@ -139,9 +139,10 @@ class Equation(Propagator[Residual]):
         speeds = (velocity / half[:d]).norm(dim=1) * length
         enters = outflow < -GRAZING * (speeds + speeds.mean())
         acts = enters | (across > 0)
-        gains = acts / (factors.abs() + (directions / half).norm(dim=1) / REACH).clamp_min(1e-150)
-        urgency = (outflow.abs() + across / (LAYER * length)) / (LAYER * length)
-        return Sides(contact, gains * factors, gains[:, None] * directions, gains, urgency)
+        sizes = factors.abs() + (directions / half).norm(dim=1) / SLOPE_LENGTH
+        gains = acts / sizes.clamp_min(1e-150)
+        relaxation_rate = (outflow.abs() + across / (LAYER * length)) / (LAYER * length)
+        return Sides(contact, gains * factors, gains[:, None] * directions, gains, relaxation_rate)
 
     def boundary(self, t: Time, sides: Sides) -> Data:
         """Return the rows of some conditions, with their values at time t."""
@@ -152,7 +153,7 @@ class Equation(Propagator[Residual]):
     def boundary_values(self, t: float, sides: Sides) -> Tensor:
         """Return the targets (N,) of the same rows."""
         values = sides.gains * self._walls.data(t, sides.contact)
-        return (values - sides.factors * self.blank.offset) / self.blank.scale
+        return (values - sides.factors * self.template.offset) / self.template.scale
 
     def _rows(
         self,
@@ -164,9 +165,9 @@ class Equation(Propagator[Residual]):
         values: Tensor,
     ) -> Data:
         """Restate an operator on u, with directions (N, 1 + m, columns), as one on the head."""
-        box, blank = self._box, self.blank
+        box, template = self._box, self.template
         inputs, jets = self.inputs(t, points), directions / box.half
-        if blank.fourier:
+        if template.fourier:
             plain, turns = jets[..., ~box.periodic], math.pi * jets[..., box.periodic]
             angles = math.pi * box.to_unit(points)[:, None, box.periodic]
             cos, sin = angles.cos(), angles.sin()
@@ -175,7 +176,7 @@ class Equation(Propagator[Residual]):
             bend = turns[:, 1:].square().sum(dim=1, keepdim=True)
             jets[:, :1, plain.shape[2] :] -= torch.cat([cos * bend, sin * bend], dim=2)
         jets = torch.nn.functional.pad(jets, (0, int(self._timed)))
-        targets = (values - factors * blank.offset) / blank.scale
+        targets = (values - factors * template.offset) / template.scale
         return Data(inputs, targets[:, None], weights, jets=jets, factors=factors)
 
     def _roots(self, t: Time, points: Tensor) -> Tensor:
@@ -227,11 +228,11 @@ def fit_weights(sample: Sample) -> Tensor:
     return weights / weights.sum()
 
 
-def widened_jets(rows: Data, jets: int) -> Data:
+def padded_jets(rows: Data, jets: int) -> Data:
     """Give rows so many jets, to be stacked with rows of a higher order."""
     if rows.jets is None:
         empty = rows.inputs.new_zeros(len(rows), 0, rows.inputs.shape[1])
-        return widened_jets(replace(rows, jets=empty, factors=torch.ones_like(rows.weights)), jets)
+        return padded_jets(replace(rows, jets=empty, factors=torch.ones_like(rows.weights)), jets)
     return replace(
         rows, jets=torch.nn.functional.pad(rows.jets, (0, 0, 0, jets - rows.jets.shape[1]))
     )

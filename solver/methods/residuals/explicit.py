@@ -31,7 +31,7 @@ REFOCUS_EVERY = 4
 MOMENTUM = 0.85
 # A network is widened after so many steps on end that miss their share of the tolerance by this
 # factor, up to this size.
-PATIENCE, MISSING, MAX_WEIGHTS, TROUBLE_POINTS = 6, 2.0, 1400, 256
+PATIENCE, MISSING, MAX_WEIGHTS, WIDENING_POINTS = 6, 2.0, 1400, 256
 
 
 @dataclass(frozen=True)
@@ -110,12 +110,8 @@ class _RungeKutta:
         count = settings.points or max(FEWEST_POINTS, POINTS_PER_WEIGHT * head.size)
         sample = draw.points(count, field)
         equation.note_deviation(weighted_std(field(sample.points), sample.weights))
-        system, flat, damping = (
-            System(draw, equation, sample, t, dt),
-            head.flat(),
-            controller.damping,
-        )
-        guess, allowed = 0 * flat, controller.allowed(dt)
+        system, flat = System(draw, equation, sample, t, dt), head.flat()
+        guess, damping, allowed = 0 * flat, controller.damping, controller.allowed(dt)
         if self._velocity is not None and controller.tries <= 1:
             guess = MOMENTUM * dt * self._velocity
         advance = self._scheme(system, head, guess, damping)
@@ -132,8 +128,8 @@ class _RungeKutta:
         head, self._velocity = advance.head, move / dt
         self._misses = self._misses + 1 if errors.defect > MISSING * allowed else 0
         small = settings.network.layers is None and head.size < MAX_WEIGHTS
-        if self._misses >= PATIENCE and small and controller.grants_widening(t + dt, dt):
-            head = widened(head, system.worst(advance.defects, TROUBLE_POINTS), draw.rng)
+        if self._misses >= PATIENCE and small and controller.allows_widening(t + dt, dt):
+            head = widened(head, system.worst(advance.defects, WIDENING_POINTS), draw.rng)
             self._velocity, self._misses = None, 0
         return Fit(head, errors.defect, advance.iterations, count, system.precision(damping))
 
@@ -161,11 +157,9 @@ class _Report(Report):
                 "The steps' errors grew on their way. Ask for a lower 'solver.tolerance' than you "
                 "need."
             )
-        mend = (
-            "Give wider 'solver.network.layers'"
-            if settings.network.layers
-            else "Raise 'solver.max_seconds'"
-        )
+        mend = "Raise 'solver.max_seconds'"
+        if settings.network.layers:
+            mend = "Give wider 'solver.network.layers'"
         return (
             f"The network could not follow the equation closely. {mend}, or give the method 'nsl'."
         )

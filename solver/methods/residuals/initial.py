@@ -47,7 +47,7 @@ def _constant_fit(draw: Collocation, equation: Equation, effort: Effort, value: 
     values = preview(survey.points).nan_to_num(0.0, 0.0, 0.0)
     mean, size = values.mean(), (values - values.mean()).abs().max()
     deviation = weighted_std(values, survey.weights)
-    varies = deviation > draw.problem.settings.tolerance * PREVIEW * equation.blank.scale + TINY
+    varies = deviation > draw.problem.settings.tolerance * PREVIEW * equation.template.scale + TINY
 
     def rows(count: int) -> Data:
         sample = draw.uniform(count)

@@ -8,7 +8,7 @@ from torch import Tensor
 from solver.fitting.data import Data
 from solver.fitting.rounds import residuals
 from solver.methods.collocation import Collocation
-from solver.methods.residuals.equation import Equation, fit_weights, widened_jets
+from solver.methods.residuals.equation import Equation, fit_weights, padded_jets
 from solver.networks.mlp import Mlp
 from solver.sampling.sampler import Sample
 from solver.tensors import TINY, rows_of
@@ -47,7 +47,7 @@ class SpaceTime:
             if len(acting):
                 sides = equation.sides(times[acting], edge.rows(acting))
                 terms.append(equation.boundary(times[acting], sides))
-        rows = Data.stacked([interior, *(widened_jets(term, jets) for term in terms)])
+        rows = Data.stacked([interior, *(padded_jets(term, jets) for term in terms)])
         return rows.part(draw.rng.permutation(len(rows)), equation.deviation**-2)
 
     def _carried(self, horizon: float, count: int) -> tuple[Tensor, Tensor, Tensor]:

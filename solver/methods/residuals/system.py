@@ -10,7 +10,7 @@ from solver.fitting.data import Data
 from solver.fitting.jets import operated
 from solver.fitting.rounds import inverse_gram, tangent_fit
 from solver.methods.collocation import Collocation
-from solver.methods.residuals.equation import Equation, fit_weights, widened_jets
+from solver.methods.residuals.equation import Equation, fit_weights, padded_jets
 from solver.networks.mlp import Mlp
 from solver.sampling.sampler import Sample
 from solver.tensors import rows_of
@@ -26,7 +26,7 @@ OUTPOSTS, OUTPOST_WEIGHT = 0.1, 0.1
 # Differences over these shares of a step give a boundary value's rate, and a move's linear effect.
 TIME_DIFFERENCE, MOVE_DIFFERENCE = 1e-3, 1e-5
 # Data that switch at an end of the step are read this far inside it.
-NUDGE = 1e-7
+INSET = 1e-7
 # A lower damping is lost in the rounding of a float32 Gram matrix.
 FLOAT32_DAMPING = 1e-8
 
@@ -57,7 +57,7 @@ class System:
             if len(edge.side):
                 self._sides = equation.sides(t + dt / 2, edge)
                 self._edge = equation.boundary(t, self._sides)
-                self._rows = Data.stacked([widened_jets(self._rows, 1), self._edge])
+                self._rows = Data.stacked([padded_jets(self._rows, 1), self._edge])
                 if not self._sides.directions.any():
                     self._rows = replace(self._rows, jets=None, factors=None)
 
@@ -77,8 +77,8 @@ class System:
         times = [self._at(share + side * TIME_DIFFERENCE) for side in (-1, 0, 1)]
         before, now, after = (equation.boundary_values(t, self._sides) for t in times)
         missed = now - operated(head, self._edge, torch.float64)[:, 0]
-        mending = missed * self._sides.urgency.clamp_max(1 / self.dt)
-        return torch.cat([rates[:, 0], (after - before) / (times[2] - times[0]) + mending])
+        relaxation = missed * self._sides.relaxation_rate.clamp_max(1 / self.dt)
+        return torch.cat([rates[:, 0], (after - before) / (times[2] - times[0]) + relaxation])
 
     def data(self, targets: Tensor) -> Data:
         """Return the rows that are not held out, with their part of some targets (N,)."""
@@ -94,8 +94,8 @@ class System:
         values, flat = self.values(head), head.flat()
 
         def effect(move: Tensor) -> Tensor:
-            nudged = head.with_flat(flat + MOVE_DIFFERENCE * move)
-            return (self.values(nudged) - values) / MOVE_DIFFERENCE
+            moved = head.with_flat(flat + MOVE_DIFFERENCE * move)
+            return (self.values(moved) - values) / MOVE_DIFFERENCE
 
         dtype, data = self.precision(damping), self.data(change - effect(guess))
         move = guess + tangent_fit(
@@ -121,7 +121,7 @@ class System:
         return self._rows.inputs[self.rng.choice(self._rows.weights * errors.square(), count)]
 
     def _at(self, share: float) -> float:
-        return self._start + self.dt * min(max(share, NUDGE), 1 - NUDGE)
+        return self._start + self.dt * min(max(share, INSET), 1 - INSET)
 
 
 def combined(weights: Sequence[float], terms: Sequence[Tensor]) -> Tensor:
@@ -132,6 +132,6 @@ def combined(weights: Sequence[float], terms: Sequence[Tensor]) -> Tensor:
 def _with_corner_points(draw: Collocation, sample: Sample) -> Sample:
     unit = 2 * draw.rng.uniform(round(OUTPOSTS * len(sample.points)) + 1, len(draw.box.low)) - 1
     far = draw.transport.walls.confined(draw.box.from_unit(unit.sign() * unit.abs() ** 0.3))
-    far = far[draw.box.domain.contains(far, NUDGE)]
+    far = far[draw.box.domain.contains(far, INSET)]
     weights = OUTPOST_WEIGHT * sample.weights.mean().expand(len(far))
     return Sample(torch.cat([sample.points, far]), torch.cat([sample.weights, weights]))

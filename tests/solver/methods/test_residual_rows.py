@@ -47,7 +47,10 @@ def terms(posed, times, points):
     """Return u, du/dt, the gradient of u, the flux and its divergence."""
     draw, equation, head = posed
     times, points = times.clone().requires_grad_(), points.clone().requires_grad_()
-    u = equation.blank.offset + equation.blank.scale * head(equation.inputs(times, points))[:, 0]
+    u = (
+        equation.template.offset
+        + equation.template.scale * head(equation.inputs(times, points))[:, 0]
+    )
     rate, slopes = torch.autograd.grad(u.sum(), (times, points), create_graph=True)
     spreading = draw.problem.diffusion(times, points).view(-1, 2, 2) @ slopes[:, :2, None]
     flux = draw.problem.velocity(times, points) * u[:, None] - spreading[..., 0]
@@ -67,7 +70,7 @@ def test_the_interior_rows_are_the_equation(posed):
     u, rate, _, _, divergence = terms(posed, times, points)
     expected = problem.source(times, points) - problem.decay(times, points) * u - divergence - rate
     found = residuals(head, equation.interior(times, points, times), torch.float64)[:, 0]
-    assert torch.allclose(equation.blank.scale * found, expected)
+    assert torch.allclose(equation.template.scale * found, expected)
 
 
 def test_the_boundary_rows_are_the_conditions(posed):
@@ -77,4 +80,4 @@ def test_the_boundary_rows_are_the_conditions(posed):
     u, _, slopes, flux, _ = terms(posed, times, edge.point)
     expected = torch.where(y < 0, flux[:, 1], slopes[:, 1] + (2 + p) * u - times - x.sin())
     found = residuals(head, equation.boundary(times, sides), torch.float64)[:, 0]
-    assert torch.allclose(equation.blank.scale * found / sides.gains, expected)
+    assert torch.allclose(equation.template.scale * found / sides.gains, expected)
