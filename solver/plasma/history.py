@@ -59,12 +59,17 @@ class FieldHistory:
         """Return the RMS of the density less its mean over the positions, at each time."""
         return self.modes.density_squares(self.density).sum(dim=1).sqrt()
 
-    def minus(self, other: "FieldHistory", times: list[float]) -> "FieldHistory":
-        """Return the difference from a history of any resolution, at some times."""
+    def distances(self, other: "FieldHistory", times: list[float] | None = None) -> Tensor:
+        """Return the RMS differences (times, 2) in E and the density, at its own times or others.
+
+        The other history may have any resolution.
+        """
+        times = times or self.times
         modes = Modes(self.modes.box, list(map(max, self.modes.tops, other.modes.tops)))
         polynomials = max(self.polynomials, other.polynomials, key=len)
         difference = self.density.new_zeros(len(times), len(polynomials), len(modes))
         for sign, history in ((1, self), (-1, other)):
             density = torch.stack([history.at(t) for t in times])
             difference[:, : density.shape[1]] += sign * history.modes.among(modes, density)
-        return FieldHistory(times, difference, modes, polynomials)
+        change = FieldHistory(times, difference, modes, polynomials)
+        return torch.stack([change.field_sizes(), change.density_sizes()], dim=1)

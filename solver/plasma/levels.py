@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cache, partial, reduce
+from functools import cache, partial
 from itertools import pairwise
 
 import numpy as np
@@ -102,11 +102,15 @@ class Resolutions:
             degree += 1
         levels = (*[0] * 2 * d, 0, degree, int(not fixed_steps))
         positions = [each for each in self.directions if 0 <= each < d or each == MODES]
-        for directions in [*[[DEGREE]] * degree, *[list(range(d, 2 * d))] * MAX_CUTS, positions]:
+        # What to coarsen, in this order, until the first solves are affordable.
+        cuts = [[DEGREE]] * degree + [list(range(d, 2 * d))] * MAX_CUTS + [positions]
+        for directions in cuts:
             steps = (1 + len(self.directions)) * self.marker_steps(levels, self.nodes(levels))
             if self.fits(levels) and steps * d * MARKER_WORK < allowed:
                 return levels
-            lower = reduce(partial(finer, by=-1), directions, levels)
+            lower = levels
+            for direction in directions:
+                lower = finer(lower, direction, -1)
             levels = lower if min(self.counts(lower)[d:]) >= FEWEST_NODES else levels
         if math.prod(self.counts(levels)) > MAX_MARKERS or self._stored(levels) > 4 * MAX_HISTORY:
             raise SolveError(

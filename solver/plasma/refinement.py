@@ -7,6 +7,7 @@ The direction with the largest one is refined next.
 import math
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -28,6 +29,8 @@ MINOR = 0.3
 SHIFT_FACTOR = 0.75
 # Parameter values that are solved at only to check the polynomials.
 HELD_OUT = 8
+# Saved times at which u is compared under different fields. The others take the next one's figure.
+COMPARED_TIMES = 8
 
 
 class FieldRefinement:
@@ -53,26 +56,6 @@ class FieldRefinement:
                 self._work_per_marker = (meter().total - started) / steps
             self._solved[levels, shifted] = interpolated(grid, runs[: len(grid.polynomials)])
         return self._solved[levels, shifted]
-
-    def comparison(self, levels: Levels, direction: int) -> tuple[FieldHistory, float]:
-        """Return a field that differs in one direction, and the error per difference from it.
-
-        For the time step that is Richardson's factor. Along an axis, half a cell's shift turns
-        the sign of the lattice's main error. For the rest no order can be relied on, so the whole
-        difference from a coarser level counts.
-        """
-        if direction >= 0:
-            return self.solved(levels, shifted=direction).history, SHIFT_FACTOR
-        others = finer(levels, direction, 1 if direction == STEP and not levels[STEP] else -1)
-        other = self.solved(others).history
-        if direction == STEP:
-            ratio = self.resolutions.steps(levels) / self.resolutions.steps(others)
-            return other, 1 / abs(ratio**2 - 1)
-        if direction == DEGREE:
-            # Two degrees share most nodes, and can both be blind to what lies between them.
-            change = self._change(self.solved(levels).history, other)
-            return other, max(self._held_out_error(levels) / change, 1.0) if change else 1.0
-        return other, 1.0
 
     def refined(self, allowance: Allowance, fixed_steps: bool) -> tuple[Levels, bool]:
         """Refine the worst direction in turn. Also tells whether the allowance cut that short."""
@@ -103,16 +86,57 @@ class FieldRefinement:
         least = ROUNDING * density * float(box.half[: box.dimension // 2].max())
         return max(float(self.solved(levels).history.field_sizes().max()), least)
 
+    def errors(self, levels: Levels, saved: tuple[float, ...]) -> tuple[Tensor, Tensor]:
+        """Return the errors that the time step causes, and those from the other directions.
+
+        The first tensor (steps + 1, 2, 2) has them for E and the density. The second
+        (saved times, 2, 2) has them for u, as an RMS and at their largest.
+        """
+        history, probes = self.solved(levels).history, self._probes
+        directions = self.resolutions.directions
+        others = [(int(k != STEP), *self._comparison(levels, k)) for k in directions]
+        squares = probes.values.new_zeros(len(history.times), 2, 2)
+        for cause, other, factor in others:
+            squares[:, cause] += (factor * history.distances(other)) ** 2
+        u_squares, first = squares.new_zeros(len(saved), 2, 2), 1
+        for last in sorted({*np.linspace(1, len(saved) - 1, COMPARED_TIMES).round().astype(int)}):
+            for cause, other, factor in others:
+                sizes = squares.new_tensor(probes.difference(history, other, saved[last]))
+                u_squares[first : last + 1, cause] += (factor * sizes) ** 2
+            first = last + 1
+            self._solver.watch()
+        return squares.sqrt(), u_squares.sqrt()
+
+    def _comparison(self, levels: Levels, direction: int) -> tuple[FieldHistory, float]:
+        """Return a field that differs in one direction, and the error per difference from it.
+
+        For the time step that is Richardson's factor. Along an axis, half a cell's shift turns
+        the sign of the lattice's main error. For the rest no order can be relied on, so the whole
+        difference from a coarser level counts.
+        """
+        if direction >= 0:
+            return self.solved(levels, shifted=direction).history, SHIFT_FACTOR
+        others = finer(levels, direction, 1 if direction == STEP and not levels[STEP] else -1)
+        other = self.solved(others).history
+        if direction == STEP:
+            ratio = self.resolutions.steps(levels) / self.resolutions.steps(others)
+            return other, 1 / abs(ratio**2 - 1)
+        if direction == DEGREE:
+            # Two degrees share most nodes, and can both be blind to what lies between them.
+            change = self._change(self.solved(levels).history, other)
+            return other, max(self._held_out_error(levels) / change, 1.0) if change else 1.0
+        return other, 1.0
+
     def _indicator(self, levels: Levels, direction: int) -> float:
         """Return one direction's error in E or in u, as a share of its goal."""
-        history, (other, factor) = self.solved(levels).history, self.comparison(levels, direction)
+        history, (other, factor) = self.solved(levels).history, self._comparison(levels, direction)
         in_field = self._change(history, other) / (FIELD_GOAL * self.field_size(levels))
         in_u, _ = self._probes.difference(history, other, history.times[-1])
         in_u /= U_GOAL * self._probes.deviation
         return factor * max(in_field, in_u) / self._solver.tolerance
 
     def _change(self, history: FieldHistory, other: FieldHistory) -> float:
-        return float(history.minus(other, self.resolutions.coarsest_times).field_sizes().max())
+        return float(history.distances(other, self.resolutions.coarsest_times)[:, 0].max())
 
     def _held_out_error(self, levels: Levels) -> float:
         """Return the largest RMS error that the polynomials give E at any time."""

@@ -43,9 +43,7 @@ class VlasovEstimator(SampledEstimator):
         history, d = ahead.history, ahead.history.modes.dimension
         first = bisect_left(self._best.times, history.times[0])
         own = self.reference.step_errors[first : first + len(history.times)]
-        change = history.minus(self._best, history.times)
-        drifts = torch.stack([change.field_sizes(), change.density_sizes()], dim=1)
-        errors = torch.hypot(own, drifts)
+        errors = torch.hypot(own, history.distances(self._best))
         electric = history.modes.lengths.prod() * history.field_sizes() ** 2 / 2
         rows = zip(ahead.moments.tolist(), electric.tolist(), errors.tolist(), strict=True)
         return [

@@ -3,7 +3,6 @@
 import math
 from dataclasses import asdict, dataclass, replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,12 +12,11 @@ from solver.methods.collocation import Collocation
 from solver.methods.schedule import even_times
 from solver.plasma.evolution import Evolution, ProbeParticles
 from solver.plasma.history import FieldHistory
-from solver.plasma.levels import STEP, Discretisation, Levels, Resolutions
+from solver.plasma.levels import Discretisation, Resolutions
 from solver.plasma.markers import FieldSolver
 from solver.plasma.poisson import PotentialNetwork
 from solver.plasma.refinement import FieldRefinement
 from solver.plasma.survey import Survey, surveyed
-from solver.problem import Problem
 from solver.solution.attachments import Attachments
 
 # Once a plasma is chaotic its field converges slowly, and is the better use of time. With
@@ -28,8 +26,6 @@ TIME_SHARE, COMPARISON_TIME_SHARE = 0.6, 0.25
 POTENTIAL_TIME_SHARE = 0.3
 # The coarsest step, in radians of the quickest oscillation.
 RADIANS = 0.4
-# Saved times at which u is compared under different fields. The others take the next one's figure.
-COMPARED_TIMES = 8
 # Landau's rate is at most this many plasma frequencies, times u at the wave's speed over its peak.
 TAIL_DAMPING = 300
 # The fields that are stored as JSON.
@@ -76,7 +72,7 @@ class ReferenceField:
         best, grid = refinement.solved(levels), refinement.resolutions.at(levels)
         if not best.history.density.isfinite().all():
             raise SolveError("The field is not finite. Check 'initial' for a singularity.")
-        step_errors, u_errors = _errors(problem, budget, refinement, levels, probes)
+        step_errors, u_errors = refinement.errors(levels, problem.saved_times)
         from_steps, from_resolution = step_errors[:, :, 0].amax(dim=0).tolist()
         from_beyond = _from_beyond(solver, grid, survey, best.history)
         planned = None
@@ -139,29 +135,4 @@ def _from_beyond(
         return torch.where(outside, values.clamp(0, survey.edge), values)
 
     wider = solver.evolution(replace(grid, widened=True), continued).history
-    return float(history.minus(wider, history.times).field_sizes().max())
-
-
-def _errors(
-    problem: Problem,
-    budget: Budget,
-    refinement: FieldRefinement,
-    levels: Levels,
-    probes: ProbeParticles,
-) -> tuple[Tensor, Tensor]:
-    """Return the errors at each step and at each saved time, from the steps and from the rest."""
-    history, saved = refinement.solved(levels).history, problem.saved_times
-    others = {k: refinement.comparison(levels, k) for k in refinement.resolutions.directions}
-    squares = probes.values.new_zeros(len(history.times), 2, 2)
-    for direction, (other, factor) in others.items():
-        change = history.minus(other, history.times)
-        sizes = torch.stack([change.field_sizes(), change.density_sizes()], dim=1)
-        squares[:, int(direction != STEP)] += (factor * sizes) ** 2
-    u_squares, first = squares.new_zeros(len(saved), 2, 2), 1
-    for last in sorted({*np.linspace(1, len(saved) - 1, COMPARED_TIMES).round().astype(int)}):
-        for direction, (other, factor) in others.items():
-            sizes = squares.new_tensor(probes.difference(history, other, saved[last]))
-            u_squares[first : last + 1, int(direction != STEP)] += (factor * sizes) ** 2
-        first = last + 1
-        budget.watch()
-    return squares.sqrt(), u_squares.sqrt()
+    return float(history.distances(wider)[:, 0].max())

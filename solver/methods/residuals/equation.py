@@ -14,7 +14,6 @@ from solver.methods.history import History
 from solver.methods.loop import Propagator
 from solver.networks.mlp import Mlp
 from solver.networks.network import Network
-from solver.problem import Problem
 from solver.sampling.sampler import Sample
 from solver.tensors import TINY, weighted_std
 from solver.transport.survey import GRAZING
@@ -66,7 +65,8 @@ class Equation(Propagator[Residual]):
     ) -> None:
         self._problem, self._scale, self._timed = draw.problem, scale, timed
         self._transport, self._walls, self._box = draw.transport, draw.transport.walls, draw.box
-        self._axes = _diffusing_axes(draw.problem)
+        axes = range(draw.box.dimension)
+        self._diffusing = [i for i in axes if draw.problem.diffusivity(i, i).constant != 0]
         offset, size, self._deviation = self._sizes(draw)
         head = Mlp((draw.box.low.new_zeros(1, len(draw.box.low) + 1),), ("identity",))
         fourier = bool(draw.box.periodic.any())
@@ -181,7 +181,7 @@ class Equation(Propagator[Residual]):
 
     def _roots(self, t: Time, points: Tensor) -> Tensor:
         """Return directions (N, m, columns) whose outer products add up to D."""
-        problem, axes, d = self._problem, self._axes, self._box.dimension
+        problem, axes, d = self._problem, self._diffusing, self._box.dimension
         roots = points.new_zeros(len(points), len(axes), points.shape[1])
         if problem.diffusion is None:
             return roots
@@ -236,11 +236,3 @@ def padded_jets(rows: Data, jets: int) -> Data:
     return replace(
         rows, jets=torch.nn.functional.pad(rows.jets, (0, 0, 0, jets - rows.jets.shape[1]))
     )
-
-
-def _diffusing_axes(problem: Problem) -> list[int]:
-    d = problem.domain.dimension
-    if problem.diffusion is None:
-        return []
-    stride = {"scalar": 0, "diagonal": 1, "matrix": d + 1}[problem.diffusion_shape]
-    return [axis for axis in range(d) if problem.diffusion[axis * stride].constant != 0]
