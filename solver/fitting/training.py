@@ -35,6 +35,8 @@ SETBACK = 3.0
 PATIENCE = 8
 SLOW = 1.7
 STUCK = 1.06
+# A slow fit ends within this factor of its goal. Goals have that margin, and the rest is dear.
+NEAR = 1.25
 # Float32 is not to blame for a stall above this error, as a share of the targets' size.
 FLOAT32_FLOOR = 2e-5
 # It is to blame with a first-layer weight above this, whose unit it can hardly place.
@@ -98,6 +100,12 @@ class _Candidate:
     losses: torch.Tensor | None = None  # on the pool
     blocked: bool = False
 
+    def gain(self) -> float:
+        """Return what the later half of its rounds divided its error by, once there are enough."""
+        if len(self.history) < (2 if self.blocked else PATIENCE):
+            return math.inf
+        return self.history[len(self.history) // 2 - 1] / self.history[-1]
+
 
 class Training:
     """Fits perceptrons to one target until the error on held-out points meets a goal."""
@@ -128,7 +136,10 @@ class Training:
             self._advance(candidate, allowance)
             if candidate.error > goal:
                 self._add_points_if_overfitted(candidate, allowance)
-                limit = self._adapt_if_slow(candidate, goal, allowance)
+            if candidate.error > goal and (gain := candidate.gain()) < SLOW:
+                if candidate.error < NEAR * goal:
+                    break
+                limit = self._adapt(candidate, gain, goal, allowance)
         for _ in range(POLISH_ROUNDS if polish and limit is None else 0):
             before = candidate.error
             if (before < POLISHED * goal and candidate.history) or not allowance.covers():
@@ -221,14 +232,11 @@ class Training:
             self._pool = Data.joined([pool, held.part(order[:OUTLIERS], len(held) / OUTLIERS)])
             self._held = held.part(order[OUTLIERS:], 1.0)
 
-    def _adapt_if_slow(
-        self, candidate: _Candidate, goal: float, allowance: Allowance
+    def _adapt(
+        self, candidate: _Candidate, gain: float, goal: float, allowance: Allowance
     ) -> Limit | None:
-        history = candidate.history
-        if len(history) < (2 if candidate.blocked else PATIENCE):
-            return None
-        gain = history[len(history) // 2 - 1] / history[-1]
-        if gain > SLOW or gain**1.5 > candidate.error / goal:
+        """Help a slow fit, unless about three times its rounds would reach the goal anyway."""
+        if gain**1.5 > candidate.error / goal:
             return None
         if self._at_float32_floor(candidate):
             self._dtype, candidate.history, candidate.losses = torch.float64, [], None
@@ -243,7 +251,7 @@ class Training:
             trouble = self._pool.inputs[self._rng.choice(losses, 256)]
             candidate.mlp, candidate.history = widened(candidate.mlp, trouble, self._rng), []
             self._plateaus.append(candidate.error)
-        elif not may_widen and gain < STUCK and len(history) >= 2 * PATIENCE:
+        elif not may_widen and gain < STUCK and len(candidate.history) >= 2 * PATIENCE:
             return "stall"
         return None
 
