@@ -4,6 +4,7 @@ Section 2.2.1 of the paper: one network of time and place is fitted to the equat
 the initial condition and the boundary conditions at once, here by the natural gradient.
 """
 
+import math
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,17 +12,16 @@ from typing import Any
 import torch
 
 from solver.accuracy.norm import ErrorScale
-from solver.budget import Allowance
+from solver.budget import Budget
 from solver.fitting.training import Fit, Rules, Training
 from solver.methods.collocation import Collocation
 from solver.methods.controller import GOAL, FixedTimes
 from solver.methods.estimator import SampledEstimator
-from solver.methods.history import Effort, History, State
+from solver.methods.history import Effort, Entry, History, Plan, State
 from solver.methods.loop import Method
 from solver.methods.report import Report
 from solver.methods.residuals.anchors import UNUSED_SETTINGS, anchor_times, reserve_estimates
 from solver.methods.residuals.equation import Equation, Residual
-from solver.methods.residuals.monitor import largest_error
 from solver.methods.residuals.spacetime import SpaceTime
 from solver.methods.semi_lagrangian.designs import space_time_design
 from solver.methods.start import Start
@@ -33,6 +33,8 @@ HELD_POINTS = 4096
 # Early times decide the later ones, so training starts on these shares of the run. Each has this
 # share of the budget to reach a loose goal.
 HORIZONS, HORIZON_SHARE, LOOSE_GOAL = (0.25, 0.5, 0.75), 0.11, 0.03
+# In training, the error is estimated at the start, and at up to this many of the later saved times.
+CHECKED_TIMES = 3
 # Training stops at this share of the tolerance, which leaves room for sampling error.
 MET = 0.75
 _CAUSES = {
@@ -48,7 +50,7 @@ def pinn(start: Start) -> Method[Residual]:
     times = anchor_times(transport)
     return Method(
         Equation(sampler, start.scale, start.bounds, start.past, timed=True),
-        _SpaceTimeFit(start.scale, times),
+        _SpaceTimeFit(budget, times),
         sampler,
         FixedTimes(transport.problem, budget, times),
         SampledEstimator(transport, start.scale, budget),
@@ -59,8 +61,8 @@ def pinn(start: Start) -> Method[Residual]:
 class _SpaceTimeFit:
     """Trains the network once. Each step is then that network at one time."""
 
-    def __init__(self, scale: ErrorScale, times: list[float]) -> None:
-        self._scale, self._times = scale, times
+    def __init__(self, budget: Budget, times: list[float]) -> None:
+        self._budget, self._times = budget, times
         self._fit: Fit | None = None
 
     def fit(
@@ -91,9 +93,7 @@ class _SpaceTimeFit:
         if head is None:
             inputs = loss.rows(end, HELD_POINTS, None).inputs
             head = built(space_time_design(draw), inputs, 1, None, draw.rng)
-        reserve_estimates(
-            draw.transport, allowance.budget, equation.network(head, 0.0), self._times
-        )
+        reserve_estimates(draw.transport, self._budget, equation.network(head, 0.0), self._times)
         fits, loose = [], max(LOOSE_GOAL, effort.goal)
         for share in HORIZONS:
             fits.append(
@@ -102,25 +102,31 @@ class _SpaceTimeFit:
             head, sample = fits[-1].mlp, draw.uniform(HELD_POINTS)
             values = equation.network(head, share * end)(sample.points)
             equation.note_deviation(weighted_std(values, sample.weights))
-        last = self._finished(training(end, head), head, equation, draw, allowance)
-        return replace(Fit.joined([*fits, last]), limit=last.limit)
-
-    def _finished(
-        self,
-        training: Training,
-        head: Mlp,
-        equation: Equation,
-        draw: Collocation,
-        allowance: Allowance,
-    ) -> Fit:
-        """Train on the whole run, with ever lower goals for the loss until the error is met."""
-        goal = tolerance = draw.problem.settings.tolerance
-        while (fit := training.run([head], goal, allowance)).limit is None:
-            error = largest_error(draw, equation, fit.mlp, self._times, self._scale.negligible)
-            if error <= MET * tolerance or not fit.error:
+        # The loss does not tell the error, so its goal is lowered until the estimate is met.
+        whole, goal = training(end, head), effort.goal
+        while (fit := whole.run([head], goal, allowance)).limit is None and fit.error:
+            if (error := self._error(fit, equation, draw)) <= MET * effort.goal:
                 break
-            head, goal = fit.mlp, fit.error * min(max(GOAL * tolerance / error, 0.2), 0.7)
-        return fit
+            head, goal = fit.mlp, fit.error * min(max(GOAL * effort.goal / error, 0.2), 0.7)
+        return replace(Fit.joined([*fits, fit]), limit=fit.limit)
+
+    def _error(self, fit: Fit, equation: Equation, draw: Collocation) -> float:
+        """Estimate the largest relative error, on a history and particles that are thrown away."""
+        transport, saved = draw.transport, draw.problem.saved_times
+        scale = ErrorScale(transport)
+        sampler, past = Collocation(transport, scale, draw.rng), History(draw.problem, scale)
+        estimator = SampledEstimator(transport, scale, self._budget)
+        checked = {0.0, *saved[: 0 : -math.ceil((len(saved) - 1) / CHECKED_TIMES)]}
+        sampler.survey()
+        for t in (0.0, *self._times):
+            state, snapshot = State(t, equation.network(fit.mlp, t), fit), None
+            if t in checked:
+                # The final estimates must not have the points that decided to stop.
+                sampler.at(past, t).rng = draw.rng
+                snapshot = estimator.snapshot(state, sampler, past)
+            past.append(Entry(Plan(t, None), state, snapshot))
+        errors = [entry.snapshot["estimated_error"] for entry in past if entry.snapshot]
+        return float(max(max(each["relative"], each["narrow_features"] or 0) for each in errors))
 
 
 def _with_time(past: History, end: float) -> tuple[Mlp, bool]:
