@@ -20,9 +20,6 @@ from solver.tensors import rows_of
 RK4 = ((0.5, (0.5,)), (0.5, (0, 0.5)), (1.0, (0, 0, 1.0)), (1.0, (1 / 6, 1 / 3, 1 / 3, 1 / 6)))
 # The shares of the points that are held out, and that are added for the boundary conditions.
 HELD, ON_SIDES = 0.2, 0.15
-# A network grows wild first at the edge of the domain, so this share is added there, with a
-# fraction of the usual weight.
-OUTPOSTS, OUTPOST_WEIGHT = 0.1, 0.1
 # Differences over these shares of a step give a boundary value's rate, and a move's linear effect.
 TIME_DIFFERENCE, MOVE_DIFFERENCE = 1e-3, 1e-5
 # Data that switch at an end of the step are read this far inside it.
@@ -44,11 +41,15 @@ class System:
         self.rng, self.dt, self._equation, self._start = draw.rng, dt, equation, t
         self._problem = draw.problem
         count, walls = len(sample.points), draw.transport.walls
-        self._held = int(HELD * count) or 1
-        self._norm = sample.weights[: self._held] / sample.weights[: self._held].sum()
-        sample = _with_corner_points(draw, sample)
-        self._points, self._weights = sample.points, fit_weights(sample)
-        self._rows = Data(equation.inputs(t, sample.points), sample.points[:, :1], self._weights)
+        self._held = held = int(HELD * count) or 1
+        self._norm = sample.weights[:held] / sample.weights[:held].sum()
+        # Corner points would bias the held-out rows, so they go among the others.
+        rest = Sample(sample.points[held:], sample.weights[held:])
+        rest = draw.adaptive.with_corner_points(rest, draw.rng)
+        self._points = torch.cat([sample.points[:held], rest.points])
+        weights = torch.cat([sample.weights[:held], sample.weights[held:].sum() * rest.weights])
+        self._weights = fit_weights(Sample(self._points, weights))
+        self._rows = Data(equation.inputs(t, self._points), self._points[:, :1], self._weights)
         self._interiors: dict[float, Data] = {}
         self._sides = None
         if len(walls):
@@ -127,11 +128,3 @@ class System:
 def combined(weights: Sequence[float], terms: Sequence[Tensor]) -> Tensor:
     """Return a weighted sum of tensors."""
     return torch.stack([w * term for w, term in zip(weights, terms, strict=True)]).sum(dim=0)
-
-
-def _with_corner_points(draw: Collocation, sample: Sample) -> Sample:
-    unit = 2 * draw.rng.uniform(round(OUTPOSTS * len(sample.points)) + 1, len(draw.box.low)) - 1
-    far = draw.transport.walls.confined(draw.box.from_unit(unit.sign() * unit.abs() ** 0.3))
-    far = far[draw.box.domain.contains(far, INSET)]
-    weights = OUTPOST_WEIGHT * sample.weights.mean().expand(len(far))
-    return Sample(torch.cat([sample.points, far]), torch.cat([sample.weights, weights]))
