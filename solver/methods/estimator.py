@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from solver.accuracy.line import LineEstimator
@@ -138,40 +137,37 @@ def described(
 
 
 def _figures(estimate: Estimate, sample: Sample, norm: ErrorNorm, measured: bool) -> dict[str, Any]:
-    weights = [sample.weights, *norm.norms(sample, estimate.values).T]
+    noisy = estimate.method == ALONG_PATHS
+    terms = noisy * (estimate.from_fits + estimate.from_steps + estimate.from_both)
 
-    def total(weight: Tensor) -> float:
+    def total(weight: Tensor) -> tuple[float, float]:
+        """Return the error in one norm, and the standard error of its square."""
         fits = max(root_of(estimate.from_fits, weight), root_of(estimate.errors**2 / 2, weight))
         steps = root_of(estimate.from_steps, weight)
         # The product rests on few points, so it may cancel most of the rest, but never all.
         product = min(
             max(float(weight @ estimate.from_both), -1.7 * fits * steps), 2 * fits * steps
         )
-        return math.sqrt(fits**2 + steps**2 + product)
+        # The terms are independent. An error that is lost in their noise is given as that noise.
+        noise = float((weight * terms).norm())
+        return math.sqrt(max(fits**2 + steps**2 + product, noise)), noise
 
-    rms, relative, features = map(total, weights)
-    if measured:
-        relative = norm.relative(sample, estimate.values, estimate.errors)
+    (rms, _), *bounded = map(total, [sample.weights, *norm.norms(sample, estimate.values).T])
+    (relative, _), (features, _) = bounded
     figures = {
         "rms": rms,
         "max": estimate.largest,
-        "relative": relative,
+        "relative": norm.relative(sample, estimate.values, estimate.errors)
+        if measured
+        else relative,
         "method": estimate.method,
         "from_time_steps": root_of(estimate.from_steps, sample.weights),
         "narrow_features": features or None,
     }
-    if estimate.method != ALONG_PATHS:
-        return figures
-    # The points' terms are independent, so their squares add up to the variance of their sum.
-    terms = (estimate.from_fits + estimate.from_steps + estimate.from_both) * torch.stack(
-        weights[1:]
-    )
-    squares, noise = (
-        terms.new_tensor([relative, features]) ** 2,
-        STANDARD_ERRORS * terms.norm(dim=1),
-    )
-    ends = torch.stack([squares - noise, squares + noise]).amax(dim=1).clamp_min(0).sqrt()
-    return figures | {"range": ends.tolist()}
+    ends = [
+        max(e**2 + z * noise for e, noise in bounded) for z in (-STANDARD_ERRORS, STANDARD_ERRORS)
+    ]
+    return figures | ({"range": [math.sqrt(max(end, 0)) for end in ends]} if noisy else {})
 
 
 def _mass(draw: Collocation, field: Field, sample: Sample) -> float:
