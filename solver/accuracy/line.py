@@ -44,10 +44,8 @@ class LineEstimator:
         """Estimate the error of the last network of a history."""
         transport, last, before = self._transport, history[-1], history[-2]
         if self._done < 0:
-            self._errors, self._done = (
-                history[0].field(self._grid) - transport.initial(self._grid),
-                0,
-            )
+            self._errors = history[0].field(self._grid) - transport.initial(self._grid)
+            self._done = 0
         for earlier, now in pairwise(history[self._done :]):
             self._advance(earlier, now)
         step = transport.step(before.field, before.time, last.time, self._scale.negligible)

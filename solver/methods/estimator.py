@@ -61,16 +61,10 @@ class SampledEstimator:
 
     def _measured(self, state: State, draw: Collocation, past: History, care: float) -> Snapshot:
         """With diffusion, `care` multiplies the random paths."""
-        transport, budget, t, started = (
-            self._transport,
-            self._budget,
-            state.time,
-            self._budget.spent,
-        )
-        network, negligible = (
-            state.network.in_precision(self._problem.dtype),
-            self._scale.negligible,
-        )
+        transport, budget = self._transport, self._budget
+        t, started = state.time, self._budget.spent
+        network = state.network.in_precision(self._problem.dtype)
+        negligible = self._scale.negligible
         field, importance = enforced(transport, network, t), draw.importance(network)
         count = self._count(state, draw)
         if draw.adaptive.focused or draw.sampling == "uniform" or state.network.stages[1:]:

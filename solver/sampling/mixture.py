@@ -40,11 +40,8 @@ class Mixture:
         for _ in range(EM_ITERATIONS):
             masses = belonging.sum(dim=1)
             kept = masses > 0.5
-            belonging, means, masses = (
-                belonging[kept] / masses[kept, None],
-                means[kept],
-                masses[kept],
-            )
+            belonging = belonging[kept] / masses[kept, None]
+            means, masses = means[kept], masses[kept]
             offsets = box.wrap(particles - means[:, None])
             shift = belonging[:, None] @ offsets
             means, offsets = box.wrap(means + shift[:, 0]), offsets - shift

@@ -240,11 +240,8 @@ def _drift(problem: Problem) -> FormulaList:
     entries, d = problem.diffusion, problem.domain.dimension
     if entries is None or all(column >= d for column in entries.columns):
         return problem.velocity
-    components = []
-    for i, velocity in enumerate(problem.velocity):
-        if problem.diffusion_shape == "matrix":
-            divergence = Formula.sum(entries[i * d + j].derivative(j) for j in range(d))
-        else:
-            divergence = entries[i % len(entries)].derivative(i)
-        components.append(Formula(graph.apply("sub", velocity.node, divergence.node)))
-    return FormulaList(components)
+    rows = (
+        Formula.sum(problem.diffusivity(i, j).derivative(j) for j in range(d)) for i in range(d)
+    )
+    pairs = zip(problem.velocity, rows, strict=True)
+    return FormulaList(Formula(graph.apply("sub", a.node, row.node)) for a, row in pairs)

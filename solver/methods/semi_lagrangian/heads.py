@@ -166,10 +166,8 @@ class _OneFit:
     def _anew(self, allowance: Allowance) -> tuple[Network, Fit]:
         draw, target = self._points, self._target.values
         offset, scale = self._offset_and_scale()
-        fourier, bounds = (
-            self._heads.periodic and suits_fourier(draw, target, scale),
-            self._heads.bounds,
-        )
+        fourier = self._heads.periodic and suits_fourier(draw, target, scale)
+        bounds = self._heads.bounds
         blank = Network(draw.box, self._constant()[0].head, (), fourier, offset, scale, bounds)
         data = self._data(blank, self._sample, self._values)
         heads = first_heads(

@@ -53,11 +53,8 @@ class Stages:
     def __init__(self, draw: Collocation, scale: ErrorScale) -> None:
         """Draw the tracers. The sampler must still be at the initial time."""
         self._draw, self._box, self._problem = draw, draw.box, draw.problem
-        self._walls, settings, initial = (
-            draw.transport.walls,
-            draw.problem.settings,
-            draw.transport.initial,
-        )
+        self._walls, settings = draw.transport.walls, draw.problem.settings
+        initial = draw.transport.initial
         each = TRACERS if settings.tolerance < LOOSE else TRACERS // 2
         self._count = max(settings.points or min(each * len(draw.box.low), MAX_TRACERS), 64)
         sample = draw.points(self._count, initial)

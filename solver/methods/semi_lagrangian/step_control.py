@@ -142,11 +142,8 @@ class StepControl:
 
     def _error(self, sample: Sample, stop: float) -> float:
         """Return a step's relative error, with most points moved to where the flow takes them."""
-        transport, deviation, negligible = (
-            self._transport,
-            self._scale.deviation,
-            self._scale.negligible,
-        )
+        transport, deviation = self._transport, self._scale.deviation
+        negligible = self._scale.negligible
         level = TimeLevel(self._past.time, self._past.network.in_precision(self._problem.dtype))
         moved = transport.motion.trace(sample.points, level.time, stop, None, coarse=True).points
         follows = ~transport.walls.outside(moved)
