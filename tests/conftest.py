@@ -6,6 +6,9 @@ from pathlib import Path
 
 import pytest
 
+from worker.processes import collect_less
+
+collect_less()
 pytest.register_assert_rewrite("tests.support")
 
 TESTS = Path(__file__).parent

@@ -1,5 +1,7 @@
 """Child processes that are spawned afresh, since a fork breaks CUDA and OpenMP."""
 
+import atexit
+import gc
 import os
 import signal
 import socket
@@ -10,6 +12,8 @@ from multiprocessing.connection import Connection
 
 # Keep glibc from returning, and then faulting in again, torch's large temporaries.
 MALLOC_TUNING = {"MALLOC_TRIM_THRESHOLD_": "268435456", "MALLOC_MMAP_THRESHOLD_": "33554432"}
+# Python's own figure, 700, makes it search many times while the libraries load.
+YOUNG_OBJECTS = 20_000
 
 
 class Child:
@@ -46,6 +50,13 @@ class Child:
         return f"was killed by signal {-code} ({signal.strsignal(-code)})"
 
 
+def collect_less() -> None:
+    """Spare a process that loads torch a second of searching its objects for garbage."""
+    gc.set_threshold(YOUNG_OBJECTS)
+    atexit.register(gc.freeze)
+
+
 def line_to_parent() -> Connection:
     """In a child, the other end of `Child.line`."""
+    collect_less()
     return Connection(int(sys.argv[1]))

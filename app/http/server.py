@@ -11,6 +11,7 @@ import uvicorn
 
 from app.settings import Settings
 from worker.broker import Broker
+from worker.processes import collect_less
 from worker.settings import StartupError
 from worker.store import keys
 from worker.store.database import Database, open_database
@@ -34,6 +35,7 @@ def run_api(
     settings: Settings, *, with_worker: bool, announce: Callable[[str], None] | None = None
 ) -> None:
     """Serve until SIGINT or SIGTERM. `announce` takes the URL, in place of the greeting."""
+    collect_less()
     for number in (signal.SIGINT, signal.SIGTERM):
         # Uvicorn raises the signal again when it has stopped; unwind, to stop the worker too.
         signal.signal(number, lambda *_: sys.exit(0))

@@ -36,9 +36,9 @@ def wave_of_any_speed() -> Json:
     }
 
 
-def stepping_wave() -> Json:
+def stepping_wave(steps: int = 60) -> Json:
     """Enough steps that a fault finds the job in mid-solve."""
-    return wave(steps=60, targets="previous")
+    return wave(steps=steps, targets="previous")
 
 
 def endless_wave() -> Json:

@@ -45,8 +45,8 @@ def worker(cluster):
     return alive[-1] if alive else cluster.start_workers()[0]
 
 
-def in_mid_solve(cluster):
-    job_id = cluster.client.submit(stepping_wave())
+def in_mid_solve(cluster, **size):
+    job_id = cluster.client.submit(stepping_wave(**size))
     cluster.until_steps(job_id, 3)
     return job_id
 
@@ -133,7 +133,8 @@ def test_cancelling_frees_the_worker_from_a_solver_that_hangs(cluster, worker):
 
 
 def test_a_job_resumes_when_its_solver_is_killed(cluster, worker):
-    job_id = in_mid_solve(cluster)
+    # The solver runs ahead of the stored steps by as many as its pipe holds.
+    job_id = in_mid_solve(cluster, steps=200)
     worker.child(SOLVER).kill()
     assert assert_solved_once(cluster, job_id, cluster.steps(job_id))["attempt"] == 2
     assert worker.events("solve started")[-1]["first_step"] >= 3

@@ -2,7 +2,7 @@ import torch
 
 from solver.budget import Allowance, Budget
 from solver.fitting.data import Data
-from solver.fitting.training import Rules, Training
+from solver.fitting.training import NEAR, Rules, Training
 from solver.networks.building import Design, built
 from solver.tensors import Random
 
@@ -24,7 +24,7 @@ SMALL = Design((2,), ("tanh", "identity"))
 
 
 def test_a_network_that_stalls_is_widened():
-    fit = trained(lambda x: torch.sin(8 * x), SMALL, 1e-3)
+    fit = trained(lambda x: torch.sin(8 * x), SMALL, 1e-3 / NEAR)
     assert fit.error < 1e-3
     assert fit.mlp.layers[0] > 2
 
