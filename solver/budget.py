@@ -42,6 +42,7 @@ class Budget:
         self._clock, self._meter = clock or time.monotonic, work.meter()
         self._started = (self._clock(), self._meter.total)
         self._heading = (0.0, 0.0, 0.0, 1.0)
+        self._lag, self._pause, self._was_late = 0.0, 0.0, False
         self.total = self._nominal = (1 - MARGIN) * seconds
         self.estimates, self.estimate_work = 0, 0.0
         """How many error estimates are still to come, and the work to reserve for each."""
@@ -62,13 +63,14 @@ class Budget:
     def adjusted(self) -> Literal["cut", "extended"] | None:
         """How the clock has changed the total. Until it does, a seed repeats the solve exactly."""
         if self.total == self._nominal:
-            return None
+            return "cut" if self._was_late else None
         return "cut" if self.total < self._nominal else "extended"
 
     @property
     def late(self) -> bool:
         """Whether the deadline is so near that nothing may be spent beyond the total."""
-        return self.elapsed > (1 - MARGIN / 2) * self._seconds
+        self._was_late = self.elapsed > (1 - MARGIN / 2) * self._seconds
+        return self._was_late
 
     def left(self) -> float:
         """Return the work that is left for steps. It is cut if the deadline is at risk."""
@@ -108,10 +110,12 @@ class Budget:
     def _affordable(self) -> float:
         """Return the work that the remaining time affords, at the machine's pace so far."""
         spent, elapsed = self.spent, self.elapsed
+        # The longest pause, such as a cold start, says nothing about the pace of the work.
+        self._pause, self._lag = max(self._pause, elapsed - spent - self._lag), elapsed - spent
         if max(spent, elapsed) < SETTLED * self._seconds:
             return self.total - spent
         # A resumed solve is taken to be at the nominal pace until it has shown its own.
-        pace = max(spent, 1e-9) / max(elapsed, 1e-9)
+        pace = max(spent, 1e-9) / max(elapsed - self._pause, 1e-9)
         return pace * max(self._nominal - elapsed, 0.0)
 
     def _slack(self) -> float:

@@ -105,7 +105,7 @@ class _SpaceTimeFit:
         # The loss does not tell the error, so its goal is lowered until the estimate is met.
         whole, goal = training(end, head), effort.goal
         while (fit := whole.run([head], goal, allowance)).limit is None and fit.error:
-            if (error := self._error(fit, equation, draw)) <= MET * effort.goal:
+            if not (error := self._error(fit, equation, draw)) > MET * effort.goal:
                 break
             head, goal = fit.mlp, fit.error * min(max(GOAL * effort.goal / error, 0.2), 0.7)
         return replace(Fit.joined([*fits, fit]), limit=fit.limit)

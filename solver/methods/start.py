@@ -45,6 +45,9 @@ class Start:
 
         settings = problem.settings
         budget = Budget(settings.max_seconds, stored[-1].seconds if stored else 0, observer, clock)
+        if stored:  # progress goes on from where it was
+            budget.expect(stored[-1].time / problem.end)
+            budget.expect(0.0)
         # A domain keeps its volume once it is known. Work must not depend on who asked first.
         with work.counting(work.Meter()):
             _ = problem.domain.fill

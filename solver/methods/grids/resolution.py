@@ -46,6 +46,8 @@ IDLE_NODES = (1 << 16, 1 << 10)
 TIME_SHARE = 0.8
 # A refinement that a limit keeps below this factor in work would gain too little.
 LEAST_GROWTH = 1.3
+# The first solve counts as this share of the progress.
+FIRST_PROGRESS = 0.1
 # The first solve is all that there is, so it may overrun the budget by this much work.
 GRACE = 20.0
 # The initial condition is read by this many of a sample's points to find its shape.
@@ -91,7 +93,7 @@ class ResolutionSearch:
             most = JUMP_SHARE * size.MAX_NODES
             jump = self.marching.first(_shrunk(needed, lambda shape: math.prod(shape) <= most))
         best, self._grace = None, GRACE
-        budget.expect(1.0)
+        budget.expect(FIRST_PROGRESS)
         while True:
             started = budget.spent
             try:

@@ -64,3 +64,12 @@ def test_the_least_allowance_is_given_until_the_solve_is_late():
     assert Allowance(machine.budget, 0.5, least=1).left() == 1
     machine.do(3)
     assert not Allowance(machine.budget, 0.5, least=1).covers()
+    assert machine.budget.adjusted == "cut"
+
+
+def test_one_pause_costs_its_own_time_and_no_more():
+    machine = Machine(1)
+    machine.do(0.5)
+    machine.budget.left()
+    machine.now += 40
+    assert machine.budget.left() == pytest.approx(53.5)

@@ -217,6 +217,12 @@ def test_every_tensor_follows_the_device(document):
     assert last.settings["device"] == "cpu"
 
 
+def test_progress_goes_on_after_resuming():
+    solved, seen = Solved(STIRRED), []
+    list(solve(solved.problem, resume=solved.steps[:-1], on_progress=seen.append))
+    assert seen[0].fraction == pytest.approx(solved.steps[-2].time / 1.5)
+
+
 def test_progress_only_moves_forward():
     seen = []
     list(solve(parse_problem(STIRRED), on_progress=seen.append))
