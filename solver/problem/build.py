@@ -10,25 +10,19 @@ from types import MappingProxyType
 from pydantic import ValidationError
 
 from solver.problem.document import Document, Path
-from solver.problem.domain import Domain
+from solver.problem.domain import SIDES, Domain, face_key
 from solver.problem.formulas import graph
 from solver.problem.formulas.branches import signed
 from solver.problem.formulas.formula import Formula, FormulaList
 from solver.problem.formulas.scope import Scope
 from solver.problem.limits import UNLIMITED, Limits
-from solver.problem.model import Condition, DiffusionShape, Problem
+from solver.problem.model import Condition, DiffusionShape, PointSource, Problem
 from solver.problem.spec import ProblemSpec, SolverSettings
 from solver.problem.structure import read_spec
 from solver.problem.wording import counted, listing, quote, suggestion
 
 # Times closer than this share of `end` differ by rounding alone, as 3*0.1 and 0.3 do.
 TIME_RESOLUTION = 1e-12
-SIDES = "-+"
-
-
-def face_key(domain: Domain, face: tuple[int, int]) -> str:
-    """Return a face's key in `boundary`, such as "x-"."""
-    return domain.names[face[0]] + SIDES[face[1]]
 
 
 def compile_problem(document: object) -> Problem:
@@ -68,7 +62,8 @@ class _Builder:
         foot = self._vector(("equation", "foot")) if has_foot else None
         initial = graph.substitute(self._formula(("initial",)).node, {graph.TIME: graph.ZERO})
         faces, wall = self._boundary(domain)
-        times = self._times()
+        steady = document.get("time", "steady") is True
+        times = (0.0,) if steady else self._times()
         return Problem(
             spec=spec,
             name=document.get("name"),
@@ -89,6 +84,12 @@ class _Builder:
             level_set=bool(document.get("level_set")),
             settings=self._settings(),
             kinetic=kinetic,
+            capacity=self._capacity(),
+            point_sources=tuple(
+                PointSource(self._vector((*path, "at")), self._formula((*path, "rate")))
+                for path in document.children("equation", "point_sources")
+            ),
+            steady=steady,
         )
 
     def _formula(self, path: Path) -> Formula:
@@ -136,7 +137,18 @@ class _Builder:
             high=tuple(high for _, high in ranges),
             periodic=tuple(self._document.get(*p, "periodic") is True for p in self._columns),
             inside=inside,
+            coordinates=self._document.get("domain", "coordinates") or "cartesian",
+            interest=self._interest(ranges),
         )
+
+    def _interest(self, ranges: list[tuple[float, float]]) -> tuple[tuple[int, float, float], ...]:
+        parts = []
+        for axis, name in enumerate(self._names[: len(self._axes)]):
+            paths = self._document.children("domain", "interest", name)
+            ends = tuple(end for path in paths if (end := self._number(path)) is not None)
+            if len(ends) == 2 and ends != ranges[axis]:
+                parts.append((axis, ends[0], ends[1]))
+        return tuple(parts)
 
     def _check_length(self, path: Path, noun: str) -> None:
         count, wanted = len(self._document.children(*path)), len(self._axes)
@@ -154,12 +166,15 @@ class _Builder:
         return formulas
 
     def _velocity(self) -> FormulaList:
-        document, path = self._document, ("equation", "velocity")
-        if document.get(*path) is None and document.readable(*path):
-            if document.sound("equation", "form"):
-                document.report(path, "Add the required field 'velocity': a formula for each axis.")
-            document.spoil(path)
+        path = ("equation", "velocity")
+        if self._document.get(*path) is None:
+            return FormulaList([Formula.of(0.0)] * len(self._axes))
         return self._vector(path)
+
+    def _capacity(self) -> Formula | None:
+        path = ("equation", "capacity")
+        capacity = self._formula(path)
+        return None if self._document.get(*path) is None or capacity.constant == 1 else capacity
 
     def _streaming(self) -> FormulaList:
         count = len(self._axes)
@@ -195,7 +210,10 @@ class _Builder:
                     self._document.reject(("boundary", key), _unknown_key(key, keys, domain))
         default = given.get("default")
         wall = given.get("wall", default) if has_wall else None
-        return {face: given.get(key, default) for key, face in faces.items()}, wall
+        return {
+            face: given.get(key, default) if domain.has_area(face) else None
+            for key, face in faces.items()
+        }, wall
 
     def _condition(self, path: Path) -> Condition | None:
         document = self._document
@@ -203,16 +221,17 @@ class _Builder:
         value, coefficient = (self._formula((*path, field)) for field in ("value", "coefficient"))
         if kind is None:
             return None
-        for field, wanted in (("value", kind != "no-flux"), ("coefficient", kind == "robin")):
+        weighted = kind in ("robin", "transfer")
+        for field, wanted in (("value", kind != "no-flux"), ("coefficient", weighted)):
             given = document.get(*path, field) is not None
             if document.sound(*path, field) and given != wanted:
                 mend = f"has no '{field}'. Remove it." if given else f"needs a '{field}'. Add it."
                 document.reject((*path, field), f"A {kind} condition {mend}")
-        return Condition(kind, value, coefficient if kind == "robin" else None)
+        return Condition(kind, value, coefficient if weighted else None)
 
     def _times(self) -> tuple[float, ...]:
         document = self._document
-        end = self._number(("time", "end"))
+        end = None if document.get("time", "end") is None else self._number(("time", "end"))
         if end is not None and end <= 0:
             document.reject(("time", "end"), "Time starts at 0. Give an end greater than 0.")
             end = None

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -10,7 +10,9 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from solver.errors import SolveError
+from solver.problem.coordinates import POLE, RADIAL, jacobian, scale_factors
 from solver.problem.formulas.formula import Formula, FormulaList
+from solver.problem.spec import CoordinateSystem
 
 # Candidates drawn at a time: 12 MB with the most columns.
 BATCH = 1 << 15
@@ -21,6 +23,7 @@ MAX_CANDIDATES = 1 << 22
 MAX_CANDIDATES_PER_POINT = 64
 # Moves that spread copies of the accepted points over the domain when rejection gives up.
 WALK_STEPS = 32
+SIDES = "-+"
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,39 @@ class Domain:
     high: tuple[float, ...]
     periodic: tuple[bool, ...]
     inside: Formula | None = None
+    coordinates: CoordinateSystem = "cartesian"
+    interest: tuple[tuple[int, float, float], ...] = ()
+    """(axis, low, high) for each axis of which only a part is asked for."""
+
+    @cached_property
+    def of_interest(self) -> "Domain":
+        """The part on which the tolerance holds and queries are answered: by default, all."""
+        if not self.interest:
+            return self
+        low, high, periodic = list(self.low), list(self.high), list(self.periodic)
+        for axis, start, stop in self.interest:
+            low[axis], high[axis], periodic[axis] = start, stop, False
+        return replace(
+            self, low=tuple(low), high=tuple(high), periodic=tuple(periodic), interest=()
+        )
+
+    @cached_property
+    def scale_factors(self) -> FormulaList:
+        """For each axis, the length of a step of 1 along it. Only degrees differ from 1."""
+        return scale_factors(self.coordinates, self.dimension)
+
+    @cached_property
+    def jacobian(self) -> Formula:
+        """The true volume of a unit of `volume`, such as 2 pi r: the weight of every integral."""
+        return jacobian(self.coordinates, self.dimension)
+
+    def has_area(self, face: tuple[int, int]) -> bool:
+        """Tell whether a face (axis, side) is a boundary at all. r = 0 and the poles are not."""
+        axis, side = face
+        place = (self.low, self.high)[side][axis]
+        if self.coordinates in RADIAL:
+            return axis != 0 or place != 0
+        return self.coordinates != "geographic" or axis != 1 or abs(place) != POLE
 
     def wrap(self, points: Tensor) -> Tensor:
         """Bring the periodic coordinates of points (N, columns) into the box."""
@@ -95,7 +131,7 @@ class Domain:
 
     @property
     def volume(self) -> float:
-        """The volume of the axes' region, estimated by sampling if there is an `inside`."""
+        """The volume of the axes' region in coordinates, sampled if there is an `inside`."""
         return self.fill * math.prod(self.high[i] - self.low[i] for i in range(self.dimension))
 
     @cached_property
@@ -143,3 +179,8 @@ class Domain:
             moved = self.wrap(walkers + length * 0.5 ** (step % 4) * (found[a] - found[b]))
             walkers = torch.where(self.contains(moved)[:, None], moved, walkers)
         return torch.cat([found, walkers])
+
+
+def face_key(domain: Domain, face: tuple[int, int]) -> str:
+    """Return a face's key in `boundary`, such as "x-"."""
+    return domain.names[face[0]] + SIDES[face[1]]

@@ -6,23 +6,33 @@ from typing import Literal
 
 from solver.problem.domain import Domain
 from solver.problem.formulas.formula import Formula, FormulaList
-from solver.problem.spec import ProblemSpec, SolverSettings
+from solver.problem.spec import ConditionKind, ProblemSpec, SolverSettings
 
 DiffusionShape = Literal["scalar", "diagonal", "matrix"]
 
 
 @dataclass(frozen=True)
 class Condition:
-    """A boundary condition. `value` is 0 for no-flux, and only Robin has a `coefficient`."""
+    """A boundary condition. `value` is 0 for no-flux. Robin and transfer have a `coefficient`."""
 
-    kind: Literal["dirichlet", "neumann", "robin", "no-flux"]
+    kind: ConditionKind
     value: Formula
     coefficient: Formula | None = None
 
 
+@dataclass(frozen=True)
+class PointSource:
+    """Adds rate * delta(x - at) to the source. The delta's integral over the true volume is 1."""
+
+    at: FormulaList
+    """A formula of the parameters for each axis."""
+    rate: Formula
+    """A formula of the parameters and time."""
+
+
 @dataclass(frozen=True, repr=False)
 class Problem:
-    """du/dt + a.grad(u) = div(D grad(u)) - k u + s, or with div(a u) if `conservative`.
+    """c du/dt + a.grad(u) = div(D grad(u)) - k u + s, or with div(a u) if `conservative`.
 
     A term that is identically zero is None.
     """
@@ -42,7 +52,10 @@ class Problem:
     initial: Formula
     exact: Formula | None
     faces: Mapping[tuple[int, int], Condition | None]
-    """Keyed by (axis, side) for each face that is not periodic. Side 0 is min and 1 is max."""
+    """Keyed by (axis, side) for each face that is not periodic. Side 0 is min and 1 is max.
+
+    A face with no area, such as r = 0, has no condition.
+    """
     wall: Condition | None
     end: float
     saved_times: tuple[float, ...]
@@ -51,3 +64,8 @@ class Problem:
     settings: SolverSettings
     kinetic: bool = False
     """Whether it is Vlasov-Poisson. `velocity` is then (v, 0), and the solve adds the field."""
+    capacity: Formula | None = None
+    """c, or None where it is 1."""
+    point_sources: tuple[PointSource, ...] = ()
+    steady: bool = False
+    """Whether du/dt = 0 is asked for. `end`, the one saved time and `initial` are then 0."""

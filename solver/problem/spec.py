@@ -19,6 +19,7 @@ MAX_PARAMETERS = 16
 MAX_COLUMNS = MAX_AXES + MAX_PARAMETERS
 MAX_TABLE_DIMENSIONS = 4
 MAX_TITLE_LENGTH = 200
+MAX_POINT_SOURCES = 256
 # Pydantic puts these into the location of an error, but the document has no such keys.
 UNION_TAGS = ("<scalar>", "<diagonal>", "<matrix>")
 
@@ -52,6 +53,8 @@ Diffusion = Annotated[
     | Annotated[list[Expressions], Field(min_length=1, max_length=MAX_AXES), Tag(UNION_TAGS[2])],
     Discriminator(_diffusion_tag),
 ]
+CoordinateSystem = Literal["cartesian", "cylindrical", "spherical", "geographic"]
+ConditionKind = Literal["dirichlet", "neumann", "robin", "no-flux", "flux", "transfer"]
 Count = Annotated[int, Field(ge=1), BeforeValidator(_whole)]
 # The entries of a table are checked with numpy, which is far quicker on millions of them.
 Coordinates = Annotated[
@@ -84,6 +87,17 @@ class DomainSpec(_Section):
     inside: Expression | None = Field(
         default=None, description="Keeps the part where this formula of the axes is positive."
     )
+    coordinates: CoordinateSystem = Field(
+        default="cartesian",
+        description="What the axes are. `cylindrical`: r, and z if there is a second. `spherical`: "
+        "r. `geographic`: longitude and latitude in degrees, and a height if there is a third; "
+        "all other lengths are then metres.",
+    )
+    interest: dict[str, list[Expression]] = Field(
+        default_factory=dict,
+        description="`[min, max]` for some axes. The tolerance applies to that box alone, and "
+        "only there is the solution given.",
+    )
 
 
 class TableSpec(_Section):
@@ -95,12 +109,22 @@ class TableSpec(_Section):
         description="For each argument, its grid lines in rising or falling order.",
     )
     values: list[Any] = Field(
-        description="Nested lists of numbers. The outermost follows the first coordinate."
+        description="Nested lists of numbers, with null where there are no data. "
+        "The outermost follows the first coordinate."
+    )
+
+
+class PointSourceSpec(_Section):
+    """A source that is concentrated at one point."""
+
+    at: Expressions = Field(description="Where: a formula of the parameters for each axis.")
+    rate: Expression = Field(
+        description="How much it adds in a unit of time: a formula of the parameters and `t`."
     )
 
 
 class EquationSpec(_Section):
-    """du/dt + a.grad(u) = div(D grad(u)) - k u + s."""
+    """c du/dt + a.grad(u) = div(D grad(u)) - k u + s."""
 
     form: Literal["advective", "conservative", "vlasov-poisson"] = Field(
         default="advective",
@@ -108,14 +132,21 @@ class EquationSpec(_Section):
         "axes are positions and then velocities, and a is (v, E) with the field E of u itself.",
     )
     velocity: Expressions | None = Field(
-        default=None,
-        description="a: one formula for each axis. Every form but `vlasov-poisson` needs it.",
+        default=None, description="a: one formula for each axis. It is 0 if it is left out."
+    )
+    capacity: Expression = Field(
+        default=1, description="c: heat capacity, porosity or retardation. It must be positive."
     )
     diffusion: Diffusion = Field(
         default=0, description="D: one formula, a list (the diagonal) or a symmetric matrix."
     )
     decay: Expression = Field(default=0, description="k: the rate at which u is lost.")
     source: Expression = Field(default=0, description="s: the rate at which u is added.")
+    point_sources: list[PointSourceSpec] = Field(
+        default_factory=list,
+        max_length=MAX_POINT_SOURCES,
+        description="Each adds rate * delta(x - at) to s.",
+    )
     foot: Expressions | None = Field(
         default=None,
         description="Where the characteristic through a point at time `t` was at `t - dt`: "
@@ -126,25 +157,33 @@ class EquationSpec(_Section):
 class ConditionSpec(_Section):
     """What holds on one part of the boundary, whose outward normal is n."""
 
-    type: Literal["dirichlet", "neumann", "robin", "no-flux"] = Field(
+    type: ConditionKind = Field(
         description="`dirichlet`: u = value. `neumann`: du/dn = value. "
-        "`robin`: du/dn + coefficient u = value. `no-flux`: (a u - D grad(u)).n = 0."
+        "`robin`: du/dn + coefficient u = value. `no-flux`: (a u - D grad(u)).n = 0. "
+        "`flux`: (D grad(u) - a u).n = value, the total flux into the domain. "
+        "`transfer`: D du/dn = coefficient (value - u)."
     )
     value: Expression | None = Field(
         default=None, description="The right-hand side. Every type but `no-flux` needs it."
     )
     coefficient: Expression | None = Field(
-        default=None, description="The factor of u in a `robin` condition."
+        default=None, description="The coefficient of a `robin` or `transfer` condition."
     )
 
 
 class TimeSpec(_Section):
-    """The span of time, which starts at 0."""
+    """The span of time, which starts at 0, or a steady state."""
 
-    end: Expression = Field(description="The last time: a number or a constant formula.")
+    end: Expression | None = Field(
+        default=None,
+        description="The last time: a number or a constant formula. Required unless `steady`.",
+    )
     save: list[Expression] = Field(
         default_factory=list,
         description="More times that get a network and metrics. 0 and `end` always do.",
+    )
+    steady: bool = Field(
+        default=False, description="Whether to solve du/dt = 0. The result is at time 0."
     )
 
 
@@ -178,9 +217,10 @@ class SolverSettings(_Section):
         "The others are neural methods on the equation's residual.",
     )
     steps: Count | None = Field(default=None, description="The number of time steps.")
-    targets: Literal["previous", "traced"] | None = Field(
+    targets: Literal["previous", "traced", "grid"] | None = Field(
         default=None,
-        description="What a step fits: the previous network, or data traced further back.",
+        description="What is fitted: the previous network, data traced further back, or the "
+        "solution on a finite-volume grid.",
     )
     diffusion_order: Annotated[int, Field(ge=1, le=2), BeforeValidator(_whole)] | None = Field(
         default=None, description="The order in time of the diffusion rule."
@@ -233,7 +273,9 @@ class ProblemSpec(_Section):
         default_factory=dict, description="Named gridded data, called like functions."
     )
     equation: EquationSpec = Field(description="The terms of the equation.")
-    initial: Expression = Field(description="u at the start. `t` is 0 in it.")
+    initial: Expression | None = Field(
+        default=None, description="u at the start. `t` is 0 in it. Required unless `time.steady`."
+    )
     boundary: dict[str, ConditionSpec] = Field(
         default_factory=dict,
         description="Conditions keyed by `x-` or `x+` (the faces of axis `x`), "

@@ -9,6 +9,7 @@ from solver.validation.foot import check_foot
 from solver.validation.kinetic import check_distribution, check_form
 from solver.validation.probes import Probes
 from solver.validation.support import unsupported
+from solver.validation.timing import check_time
 from solver.validation.values import check_domain, check_values
 
 DEFAULT_LIMITS = Limits()
@@ -19,6 +20,7 @@ def parse_problem(document: object, limits: Limits = DEFAULT_LIMITS) -> Problem:
     checked = Document(document)
     problem = build(checked, limits)
     _check_settings(checked, problem, limits)
+    check_time(checked, problem)
     check_form(checked, problem)
     probes = _check_samples(checked, problem)
     checked.faults.extend(unsupported(problem, probes.interior.points if probes else None))

@@ -7,9 +7,10 @@ from torch import Tensor
 from solver.errors import Fault
 from solver.fitting.gram import MAX_GRAM_WEIGHTS, too_large_for_gram
 from solver.problem.formulas.formula import FormulaList
+from solver.problem.jumps import first_jump
 from solver.problem.model import Problem
+from solver.validation.feature_support import feature_faults
 from solver.validation.grid_support import grid_faults
-from solver.validation.jumps import jump_along
 from solver.validation.residual_support import residual_faults
 
 # Relative to the largest value: 1 + sin(x) may fall below zero by rounding alone.
@@ -25,7 +26,8 @@ def unsupported(problem: Problem, points: Tensor | None) -> Iterator[Fault]:
     if not problem.kinetic:
         yield from residual_faults(problem)
     if points is not None:
-        yield from _jumps(problem, points)
+        yield from feature_faults(problem)
+        yield from _velocity_jumps(problem)
         yield from _flat_wall(problem)
         yield from _too_large(problem)
     settings = problem.settings
@@ -80,33 +82,16 @@ def _too_large(problem: Problem) -> Iterator[Fault]:
         )
 
 
-def _jumps(problem: Problem, points: Tensor) -> Iterator[Fault]:
-    """A jump in a term under the divergence acts as a source on a surface, which is not built."""
-    domain, d = problem.domain, problem.domain.dimension
-    checks = []
-    if problem.conservative:
-        checks += [(f"/equation/velocity/{i}", problem.velocity[i], i) for i in range(d)]
-    if (entries := problem.diffusion) is not None:
-        matrix = problem.diffusion_shape == "matrix"
-        for index in range(d * d if matrix else d):
-            checks.append(("/equation/diffusion", entries[index % len(entries)], index % d))
-    refused = set()
-    for pointer, formula, axis in checks:
-        if (
-            pointer in refused
-            or (at := jump_along(formula, axis, domain, points, problem.end)) is None
-        ):
-            continue
-        refused.add(pointer)
-        name = domain.names[axis]
-        mend = f"Smooth it over a small width w, as with tanh(({name} - {at:.6g}) / w)."
-        if at == domain.high[axis]:
-            mend = "Make it equal at the two ends of this periodic axis."
-        yield Fault(
-            pointer,
-            f"This jumps at {name} = {at:.6g}. The equation differentiates it there, which is not "
-            f"supported. {mend}",
-        )
+def _velocity_jumps(problem: Problem) -> Iterator[Fault]:
+    """A jump in a velocity under the divergence acts as a source on a surface."""
+    components = problem.velocity if problem.conservative else ()
+    for axis, component in zip(range(problem.domain.dimension), components, strict=False):
+        if (jump := first_jump(problem, [(component, axis)])) is not None:
+            yield Fault(
+                f"/equation/velocity/{axis}",
+                f"This jumps at {jump.place}. The equation differentiates it there, which is not "
+                f"supported. Instead, {jump.mend}.",
+            )
 
 
 def _flat_wall(problem: Problem) -> Iterator[Fault]:

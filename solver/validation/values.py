@@ -5,9 +5,8 @@ from collections.abc import Callable, Mapping
 import torch
 from torch import Tensor
 
-from solver.problem.build import face_key
 from solver.problem.document import Document, Path
-from solver.problem.domain import Domain
+from solver.problem.domain import Domain, face_key
 from solver.problem.formulas.formula import Formula, FormulaList
 from solver.problem.model import Problem
 from solver.problem.wording import NOT_FINITE_MEND

@@ -25,16 +25,16 @@ class Interpolant:
 
     def __init__(self, coordinates: Sequence[Tensor], values: Tensor) -> None:
         self.coordinates = tuple(coordinates)
-        self._values = values
+        self.values = values
         self._on_device: dict[torch.device, tuple[Tensor, ...]] = {}
 
     @cached_property
     def _jets(self) -> Tensor:
         """(2^d, n1, ..., nd): entry k is differentiated along each axis whose bit k has."""
-        jets = self._values.new_empty(2**self._values.ndim, *self._values.shape)
-        jets[0] = self._values
+        jets = self.values.new_empty(2**self.values.ndim, *self.values.shape)
+        jets[0] = self.values
         for axis, lines in enumerate(self.coordinates):
-            shape = (math.prod(self._values.shape[:axis]), len(lines), -1)
+            shape = (math.prod(self.values.shape[:axis]), len(lines), -1)
             for known in range(2**axis):
                 source, target = jets[known].view(shape), jets[known + 2**axis].view(shape)
                 # Split along the longer of the two dimensions that are not differentiated.
@@ -50,7 +50,7 @@ class Interpolant:
         if device not in self._on_device:
             offsets = torch.zeros(1, dtype=torch.int64)
             for axis, step in enumerate(self._jets.stride()[1:]):
-                slope = 2**axis * self._values.numel()
+                slope = 2**axis * self.values.numel()
                 offsets = (offsets[:, None] + torch.tensor([0, slope, step, step + slope])).ravel()
             arrays = (self._jets.ravel(), offsets, *self.coordinates)
             self._on_device[device] = tuple(array.to(device) for array in arrays)
@@ -78,6 +78,31 @@ class Interpolant:
         for weight in reversed(weights):
             values = (torch.unflatten(values, 1, (-1, 4)) * weight[:, None]).sum(2)
         return values[:, 0]
+
+
+class Multilinear:
+    """Interpolates values (n1, ..., nd) linearly along each axis, and is constant beyond them."""
+
+    def __init__(self, coordinates: Sequence[Tensor], values: Tensor) -> None:
+        self.coordinates, self.values = tuple(coordinates), values
+
+    def __call__(self, arguments: Sequence[Tensor], orders: Sequence[int]) -> Tensor:
+        """Evaluate a derivative of the given orders at arguments of shape (N,) or ()."""
+        stacked = torch.stack(torch.broadcast_tensors(*arguments))  # type: ignore[no-untyped-call]
+        flat = stacked.double().reshape(len(orders), -1)
+        corners, weights = torch.zeros_like(flat[:1], dtype=torch.int64), torch.ones_like(flat[:1])
+        for x, own, order in zip(flat, self.coordinates, orders, strict=True):
+            lines = own.to(x.device)
+            cell = torch.searchsorted(lines, x.detach().contiguous()).sub(1)
+            cell = cell.clamp(0, len(lines) - 2)
+            width = lines[cell + 1] - lines[cell]
+            s = (x - lines[cell]) / width
+            right = (order == 1) * ((s >= 0) & (s <= 1)) / width if order else s.clamp(0, 1)
+            left = -right if order else 1 - right
+            corners = torch.cat([corners * len(lines) + cell + side for side in (0, 1)])
+            weights = torch.cat([weights * left, weights * right])
+        values = (self.values.to(flat.device).take(corners) * weights).sum(dim=0)
+        return values.reshape(stacked.shape[1:]).to(stacked.dtype)
 
 
 def _weights(x: Tensor, left: Tensor, right: Tensor, order: int) -> Tensor:

@@ -16,6 +16,8 @@ from solver.problem.limits import Limits
 from solver.problem.wording import NOT_FINITE_MEND, counted, listing, quote, suggestion
 
 MAX_NAME_LENGTH = 64
+# Not among `FUNCTIONS`: its first argument is a table, and a table may have its name.
+KNOWN = "known"
 _RESERVED = KEYWORDS | {"t", "pi"}
 _BUILT_IN = {
     "t": graph.TIME,
@@ -135,7 +137,7 @@ class Scope:
         stack: list[Node | None] = []
         reported: set[str] = set()
         makers: list[Term] = []
-        for term in terms:
+        for term in terms if KNOWN in self._declared else _with_known_tables(terms):
             made_by = [makers.pop() for _ in range(term.operands)][::-1]
             makers.append(term)
             operands = [stack.pop() for _ in range(term.operands)][::-1]
@@ -161,6 +163,8 @@ class Scope:
             return graph.constant(float(term.text))
         if term.kind == "name":
             return self._name(term)
+        if term.kind == "known":
+            return self._known(term, operands)
         if term.kind == "call":
             self._check_call(term)
         nodes = [operand for operand in operands if operand is not None]
@@ -193,6 +197,20 @@ class Scope:
         mend = f"{suggestion(name, known)} Define it, or use one of: {listing(known)}."
         raise FormulaError(term.position, f"Unknown name {quote(name)}", mend)
 
+    def _known(self, term: Term, operands: list[Node | None]) -> Node | None:
+        if term.text not in self._tables:
+            if not self._document.readable("tables"):
+                return None
+            mend = f"Write known(table, x, y).{suggestion(term.text, self._tables)}"
+            raise FormulaError(term.position, "The first argument of 'known' is no table", mend)
+        table, nodes = self._tables[term.text], [node for node in operands if node is not None]
+        if table is None or len(nodes) < len(operands):
+            return None
+        if len(nodes) != table.dimension:
+            what = f"'known' has {counted(len(nodes), 'argument')} after {quote(term.text)}"
+            raise FormulaError(term.position, what, f"Give it the table's {table.dimension}.")
+        return table.known(nodes)
+
     def _check_call(self, term: Term) -> None:
         name = term.text
         if name in self._tables:
@@ -205,7 +223,7 @@ class Scope:
         elif name in FUNCTIONS:
             expected = FUNCTIONS[name]
         elif self._document.readable("tables"):
-            known = [*self._tables, *FUNCTIONS]
+            known = [*self._tables, *FUNCTIONS, KNOWN]
             hint = suggestion(_OTHER_SPELLINGS.get(name, name), known)
             mend = hint or f"The functions are: {', '.join(FUNCTIONS)}."
             raise FormulaError(term.position, f"Unknown function {quote(name)}", mend)
@@ -230,6 +248,24 @@ class Scope:
         if FUNCTIONS[name] is None:
             return reduce(partial(apply, name), arguments)
         return apply(name, *arguments)
+
+
+def _with_known_tables(terms: list[Term]) -> list[Term]:
+    """Make each known(table, ...) one term, named after its table, with the other operands."""
+    kept: list[Term | None] = []
+    makers: list[int] = []
+    for term in terms:
+        made_by = [makers.pop() for _ in range(term.operands)]
+        makers.append(len(kept))
+        kept.append(term)
+        if term.kind == "call" and term.text == KNOWN:
+            first = kept[made_by[-1]] if made_by else None
+            if first is not None and first.kind == "name":
+                kept[made_by[-1]] = None
+                kept[-1] = Term("known", first.text, term.position, term.operands - 1)
+            else:
+                kept[-1] = Term("known", "", term.position, term.operands)
+    return [term for term in kept if term is not None]
 
 
 def _check_power_of_own_e(base: Term, exponent: Node | None) -> None:

@@ -71,7 +71,7 @@ class Term(NamedTuple):
     A chain of comparisons is one term, whose text is its operators with spaces between.
     """
 
-    kind: Literal["number", "name", "call", "operator", "comparison"]
+    kind: Literal["number", "name", "call", "known", "operator", "comparison"]
     text: str
     position: int
     operands: int = 0

@@ -3,7 +3,8 @@
 import math
 import sys
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import chain
 from typing import Any
 
@@ -14,7 +15,8 @@ from torch import Tensor
 
 from solver.problem.document import Document, Path
 from solver.problem.formulas import graph
-from solver.problem.formulas.interpolation import Interpolant
+from solver.problem.formulas.gaps import coast_distance, continued
+from solver.problem.formulas.interpolation import Interpolant, Multilinear
 from solver.problem.limits import Limits
 from solver.problem.wording import counted, quote
 
@@ -27,9 +29,11 @@ class Table:
     """A table's interpolant, differentiated `orders` times with respect to each argument."""
 
     name: str
-    interpolant: Interpolant
+    interpolant: Interpolant | Multilinear
     orders: tuple[int, ...]
     non_negative: bool
+    has_data: NDArray[np.bool_] | None = field(default=None, compare=False)
+    """Which nodes were given a value, if not all."""
 
     @property
     def dimension(self) -> int:
@@ -65,6 +69,21 @@ class Table:
         # A diffusivity or a concentration must not dip below zero between its grid points.
         return graph.apply("where", graph.apply("lt", node, graph.ZERO), graph.ZERO, node)
 
+    def known(self, arguments: Sequence[graph.Node]) -> graph.Node:
+        """Return the condition that the nearest node has data."""
+        if self.has_data is None:
+            return graph.ONE
+        # As a comparison of a distance, it gives a wall a normal when it is used as `inside`.
+        return graph.apply("lt", graph.ZERO, graph.look_up(self._coast, *arguments))
+
+    @cached_property
+    def _coast(self) -> "Table":
+        assert self.has_data is not None
+        own = [lines.numpy() for lines in self.interpolant.coordinates]
+        lines, distance = coast_distance(own, self.has_data)
+        interpolant = Multilinear([*map(torch.from_numpy, lines)], torch.from_numpy(distance))
+        return Table(self.name, interpolant, self.orders, non_negative=False)
+
 
 def read_tables(document: Document, limits: Limits) -> dict[str, Table | None]:
     """Read every table. One that is at fault is None."""
@@ -96,11 +115,18 @@ def _read_table(document: Document, path: Path, shape: list[int]) -> Table | Non
     if values is None or len(coordinates) < len(shape):
         return None
     falling = [axis for axis, lines in enumerate(coordinates) if lines[0] > lines[-1]]
+    rising, values = [np.sort(lines) for lines in coordinates], np.flip(values, tuple(falling))
+    has_data = ~np.isnan(values)
+    if not has_data.any():
+        document.reject((*path, "values"), "Every value is null. Give data at some node.")
+        return None
+    if not (whole := bool(has_data.all())):
+        values = continued(rising, values)
     interpolant = Interpolant(
-        [torch.from_numpy(np.sort(lines)) for lines in coordinates],
-        torch.from_numpy(np.ascontiguousarray(np.flip(values, tuple(falling)))),
+        [*map(torch.from_numpy, rising)], torch.from_numpy(np.ascontiguousarray(values))
     )
-    return Table(str(path[-1]), interpolant, (0,) * len(shape), bool(values.min() >= 0))
+    orders, non_negative = (0,) * len(shape), bool(values.min() >= 0)
+    return Table(str(path[-1]), interpolant, orders, non_negative, None if whole else has_data)
 
 
 def _read_lines(document: Document, path: Path) -> NDArray[np.float64] | None:
@@ -138,28 +164,34 @@ def _read_array(document: Document, path: Path, shape: list[int]) -> NDArray[np.
                 )
                 return None
         level = list(chain.from_iterable(level))
-    values = _floats(level)
+    nullable = path[-1] == "values"
+    values = _floats(level, nullable)
     if values is None:
-        index = next(i for i, value in enumerate(level) if not _is_number(value))
+        wrong = (not (_is_number(v) or (nullable and v is None)) for v in level)
+        index = next(i for i, is_wrong in enumerate(wrong) if is_wrong)
+        mend = "Give one, or null where there are no data." if nullable else "Fill it in."
         detail = (
             "Give a number here: the lists are nested deeper than the table has coordinates."
             if isinstance(level[index], list)
-            else "This value is missing or is not a finite number. Fill it in."
+            else f"This is not a finite number. {mend}"
         )
         document.reject(place(index, len(shape)), detail)
         return None
     return values.reshape(shape)
 
 
-def _floats(entries: list[Any]) -> NDArray[np.float64] | None:
-    # numpy would read true, null and "1" as numbers.
-    if not all(issubclass(k, int | float) and k is not bool for k in set(map(type, entries))):
+def _floats(entries: list[Any], nullable: bool) -> NDArray[np.float64] | None:
+    """Convert finite numbers, and null to NaN if it is allowed."""
+    kinds = set(map(type, entries))
+    nulls = entries.count(None) if nullable and type(None) in kinds else 0
+    # numpy would read true and "1" as numbers.
+    if not all(issubclass(k, int | float | None) and k is not bool for k in kinds):
         return None
     try:
         values = np.array(entries, dtype=np.float64)
     except OverflowError:
         return None
-    return values if np.isfinite(values).all() else None
+    return values if np.isfinite(values).sum() + nulls == len(entries) else None
 
 
 def _is_number(value: Any) -> bool:

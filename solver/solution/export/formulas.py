@@ -8,7 +8,7 @@ from numpy.polynomial.polynomial import polyder
 
 from solver.problem import Formula
 from solver.problem.formulas import graph
-from solver.problem.formulas.interpolation import _HERMITE
+from solver.problem.formulas.interpolation import _HERMITE, Multilinear
 from solver.problem.formulas.tables import Table
 from solver.solution.export.functions import FUNCTIONS, polynomial
 from solver.solution.export.tape import Value, joined
@@ -41,6 +41,8 @@ def evaluated(formulas: Iterable[Formula], t: float, points: Value) -> Value:
 def _looked_up(table: Table, arguments: Sequence[Value]) -> Value:
     """`Interpolant.__call__`, at arguments (..., 1)."""
     tape = arguments[0].tape
+    if isinstance(table.interpolant, Multilinear):
+        return _linear(table.interpolant, table.orders, arguments)
     jets, offsets, *coordinates = table.interpolant._arrays(torch.device("cpu"))
     # For each of a cell's 4^d entries, which of the four cubics weighs it along each argument.
     cubics = np.indices([4] * len(arguments)).reshape(len(arguments), -1)
@@ -57,6 +59,26 @@ def _looked_up(table: Table, arguments: Sequence[Value]) -> Value:
             weight = (x >= left).then("And", x <= right).choose(weight, 0)
         corner, weights = corner * len(lines) + cell, weights * weight
     return (_taken(tape.value(jets), corner + offsets.double()) * weights).sum()
+
+
+def _linear(interpolant: Multilinear, orders: Sequence[int], arguments: Sequence[Value]) -> Value:
+    """`Multilinear.__call__`, at arguments (..., 1)."""
+    tape = arguments[0].tape
+    sides = np.indices([2] * len(arguments), dtype=float).reshape(len(arguments), -1)
+    corners, weights = tape.value(0), tape.value(1)
+    for x, lines, order, side in zip(
+        arguments, interpolant.coordinates, orders, sides, strict=True
+    ):
+        grid = tape.value(lines)
+        cell = _cell(x, grid, len(lines))
+        left, right = _taken(grid, cell), _taken(grid, cell + 1)
+        if order:
+            slope = tape.value((2 * side - 1) * (order == 1)) / (right - left)
+            weight = (x >= left).then("And", x <= right).choose(slope, 0)
+        else:
+            weight = ((x - left) / (right - left)).clamp(0, 1) * (2 * side - 1) + (1 - side)
+        corners, weights = corners * len(lines) + cell + side, weights * weight
+    return (_taken(tape.value(interpolant.values.ravel()), corners) * weights).sum()
 
 
 def _cell(x: Value, grid: Value, count: int) -> Value:

@@ -92,8 +92,8 @@ def test_a_tabulated_velocity_agrees_with_its_formula(document):
         ({"values": [1, 2]}, "values/0", "list of 2 entries"),
         ({"values": [[1, 2], [3, [4]]]}, "values/1/1", "nested deeper"),
         *[
-            ({"values": [[1, 2], [bad, 4]]}, "values/1/0", "missing")
-            for bad in (None, "3", True, math.nan, 10**400)
+            ({"values": [[1, 2], [bad, 4]]}, "values/1/0", "not a finite number")
+            for bad in ("3", True, math.nan, 10**400)
         ],
         ({"coordinates": [[0, 1], [1, 1]]}, "coordinates/1/1", "repeats"),
         ({"coordinates": [[0, 1], [0]]}, "coordinates/1", "at least 2"),

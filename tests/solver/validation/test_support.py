@@ -6,7 +6,7 @@ from solver.problem import parse_problem
 
 
 def test_a_jump_in_the_diffusion_is_refused_with_its_place(faults):
-    found = faults(equation__diffusion="where(y < 0.37, 1, 2)")
+    found = faults(equation__diffusion="where(y < 0.37, 1, 2)", solver={"method": "pinn"})
     assert "y = 0.37" in found["/equation/diffusion"]
 
 
@@ -17,7 +17,7 @@ def test_a_jump_in_a_conservative_velocity_is_refused(faults):
 
 def test_a_jump_where_a_periodic_axis_joins_is_refused(faults):
     ring = [{"name": "x", "min": 0, "max": 1, "periodic": True}]
-    found = faults(domain__axes=ring, equation={"velocity": [1], "diffusion": "1 + x"})
+    found = faults(domain__axes=ring, equation={"diffusion": "1 + x"}, solver={"method": "pinn"})
     assert "periodic" in found["/equation/diffusion"]
 
 

@@ -1,16 +1,51 @@
 """Finding jumps in formulas that the equation differentiates."""
 
+from collections.abc import Iterable
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from solver.problem.domain import Domain
 from solver.problem.formulas import graph
 from solver.problem.formulas.formula import Formula
+from solver.problem.model import Problem
 
 LINES, CELLS, BISECTIONS = 48, 128, 36
 # A jump counts from this share of the formula's size.
 NOTICEABLE = 1e-4
 _JUMPING = frozenset({"where", "sign", "floor", "mod", "atan2"})
+
+
+class Jump(NamedTuple):
+    """Where a formula jumps, as in "x = 0.5", and how to do without the jump."""
+
+    place: str
+    mend: str
+
+
+def diffusion_jump(problem: Problem) -> Jump | None:
+    """Find a jump of D along an axis on which it is differentiated."""
+    entries, d = problem.diffusion, problem.domain.dimension
+    if entries is None or not len(entries):
+        return None
+    count = d * d if problem.diffusion_shape == "matrix" else d
+    return first_jump(problem, ((entries[i % len(entries)], i % d) for i in range(count)))
+
+
+def first_jump(problem: Problem, searched: Iterable[tuple[Formula, int]]) -> Jump | None:
+    """Search some formulas, each along its own axis."""
+    domain = problem.domain
+    varying = [(formula, axis) for formula, axis in searched if axis in formula.columns]
+    points = domain.sample(LINES if varying else 0, seed=0)
+    for formula, axis in varying:
+        if (at := jump_along(formula, axis, domain, points, problem.end)) is not None:
+            name = domain.names[axis]
+            mend = f"smooth it over a small width w, as with tanh(({name} - {at:.6g}) / w)"
+            if at == domain.high[axis]:
+                mend = "make it equal at the two ends of this periodic axis"
+            return Jump(f"{name} = {at:.6g}", mend)
+    return None
 
 
 def jump_along(

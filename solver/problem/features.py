@@ -1,0 +1,59 @@
+"""The features of a problem that only the finite-volume grid can solve."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from solver.problem.document import Path
+from solver.problem.domain import face_key
+from solver.problem.jumps import diffusion_jump
+from solver.problem.model import Problem
+
+MAX_FINITE_VOLUME_AXES = 3
+
+
+class Feature(NamedTuple):
+    """Where a problem asks for something, what that is, and how else it could be written."""
+
+    path: Path
+    name: str
+    otherwise: str
+
+
+def finite_volume_features(problem: Problem) -> list[Feature]:
+    """List what `method: grid` and `targets: grid` can do here, and no other scheme can."""
+    return [*_fields(problem), *_conditions(problem), *_jumps(problem)]
+
+
+def _fields(problem: Problem) -> Iterator[Feature]:
+    system = problem.domain.coordinates
+    if problem.steady:
+        yield Feature(("time", "steady"), "a steady state", "solve to a late 'end'")
+    if system != "cartesian":
+        yield Feature(("domain", "coordinates"), f"{system} coordinates", "use Cartesian axes")
+    if problem.domain.interest:
+        yield Feature(("domain", "interest"), "a region of interest", "leave 'interest' out")
+    if problem.capacity is not None:
+        otherwise = "divide the other terms by a capacity that is the same everywhere"
+        yield Feature(("equation", "capacity"), "a capacity", otherwise)
+    if problem.point_sources:
+        otherwise = "write each as a narrow Gaussian in 'source'"
+        yield Feature(("equation", "point_sources"), "point sources", otherwise)
+
+
+def _conditions(problem: Problem) -> Iterator[Feature]:
+    parts = {face_key(problem.domain, face): c for face, c in problem.faces.items()}
+    given = getattr(problem.spec, "boundary", {})
+    kinds = {
+        key if key in given else "default": condition.kind
+        for key, condition in (parts | {"wall": problem.wall}).items()
+        if condition is not None and condition.kind in ("flux", "transfer")
+    }
+    for key, kind in kinds.items():
+        otherwise = "divide it by D and write it as 'neumann' or 'robin'"
+        yield Feature(("boundary", key, "type"), f"a '{kind}' condition", otherwise)
+
+
+def _jumps(problem: Problem) -> Iterator[Feature]:
+    if (jump := diffusion_jump(problem)) is not None:
+        name = f"diffusion that jumps, as this does at {jump.place}"
+        yield Feature(("equation", "diffusion"), name, jump.mend)
