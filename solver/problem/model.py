@@ -69,3 +69,16 @@ class Problem:
     point_sources: tuple[PointSource, ...] = ()
     steady: bool = False
     """Whether du/dt = 0 is asked for. `end`, the one saved time and `initial` are then 0."""
+
+    @property
+    def conditions(self) -> list[Condition]:
+        """Those that are given, on the faces and then on the wall."""
+        return [c for c in (*self.faces.values(), self.wall) if c is not None]
+
+    def diffusivity(self, row: int, column: int) -> Formula:
+        """Return an entry of the matrix D, whatever shape it was given in."""
+        matrix = self.diffusion_shape == "matrix"
+        if self.diffusion is None or (row != column and not matrix):
+            return Formula.of(0.0)
+        index = row * self.domain.dimension + column if matrix else row
+        return self.diffusion[index % len(self.diffusion)]

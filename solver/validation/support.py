@@ -6,7 +6,6 @@ from torch import Tensor
 
 from solver.errors import Fault
 from solver.fitting.gram import MAX_GRAM_WEIGHTS, too_large_for_gram
-from solver.problem.formulas.formula import FormulaList
 from solver.problem.jumps import first_jump
 from solver.problem.model import Problem
 from solver.validation.feature_support import feature_faults
@@ -31,27 +30,19 @@ def unsupported(problem: Problem, points: Tensor | None) -> Iterator[Fault]:
         yield from _flat_wall(problem)
         yield from _too_large(problem)
     settings = problem.settings
-    if problem.diffusion is not None and settings.targets == "traced":
-        yield Fault(
-            "/solver/targets",
-            "'traced' is not supported with diffusion. Give 'previous', or leave it out.",
-        )
-    if problem.diffusion is not None and settings.direction == "forward":
-        yield Fault(
-            "/solver/direction",
-            "'forward' is not supported with diffusion. Give 'backward', or leave it out.",
-        )
+    refused = (("targets", "traced", "previous"), ("direction", "forward", "backward"))
+    for name, choice, other in refused:
+        if problem.diffusion is not None and getattr(settings, name) == choice:
+            detail = f"'{choice}' is not supported with diffusion."
+            yield Fault(f"/solver/{name}", f"{detail} Give '{other}', or leave it out.")
     intervals = len(problem.saved_times) - 1
     if settings.steps is not None and settings.steps < intervals:
         yield Fault(
             "/solver/steps",
             f"Each saved time ends a step. Give at least {intervals} steps, or save fewer times.",
         )
-    if settings.network.positive and any(
-        c and (c.value.constant or 0) < 0
-        for c in (*problem.faces.values(), problem.wall)
-        if c and c.kind == "dirichlet"
-    ):
+    fixed = [c.value.constant or 0 for c in problem.conditions if c.kind == "dirichlet"]
+    if settings.network.positive and min(fixed, default=0) < 0:
         yield Fault(
             "/solver/network/positive",
             "A positive network cannot take a negative Dirichlet value. Leave 'positive' out.",
@@ -101,7 +92,7 @@ def _flat_wall(problem: Problem) -> Iterator[Fault]:
         return
     points = domain.sample_box(WALL_POINTS, seed=0)
     outside = points[~(domain.inside(0.0, points) > 0)]
-    slopes = FormulaList(map(domain.inside.derivative, range(domain.dimension)))(0.0, outside)
+    slopes = domain.wall_gradient(0.0, outside)
     if len(outside) and not slopes.nan_to_num(0.0).any():
         yield Fault(
             "/domain/inside",
