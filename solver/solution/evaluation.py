@@ -10,7 +10,7 @@ from torch import Tensor
 
 from solver.errors import Fault, InvalidInputError
 from solver.grids.splitting import advanced
-from solver.networks.network import Network
+from solver.networks.network import Network, Span
 from solver.plasma.flow import KineticTransport
 from solver.problem import Domain, Problem
 from solver.solution.attachments import AHEAD, FEATURES, Attachments
@@ -45,12 +45,14 @@ class Solution:
     quantity: str = "u"
     features: Tensor | None = None
     """Particles on narrow features at the network's time, if they were stored."""
+    span: Span | None = None
+    """The network of time and place that covers this time, if one was stored."""
 
     @staticmethod
     def of(
         problem: Problem, network: bytes, network_time: float, time: float, quantity: str = "u"
     ) -> "Solution":
-        """At a later time than the network's, the values come from one step out of it.
+        """At a later time than the network's, values come from its `later`, or a step out of it.
 
         Another of the problem's `quantities` is a function of the columns that it is `seen_by`.
         """
@@ -65,9 +67,12 @@ class Solution:
                 field = series(transport.flow.history, quantity, time)
                 narrower = Transport(seen_by(problem, quantity))
                 return Solution(narrower, fitted, network_time, time, field, quantity)
+        span = next((span for span in fitted.later[::-1] if span.start <= time), None)
+        if span is not None and time > network_time:
+            fitted, network_time = span.at(time), time
         fitted, network_time = advanced(transport, fitted, network_time, time)
         field = enforced(transport, _stepped(transport, fitted, network_time, time), time)
-        return Solution(transport, fitted, network_time, time, field, features=features)
+        return Solution(transport, fitted, network_time, time, field, features=features, span=span)
 
     @property
     def problem(self) -> Problem:
@@ -92,6 +97,15 @@ class Solution:
 
         All three values come out of one network: between two, the fits' errors would dominate.
         """
+        if self.problem.steady:
+            return torch.zeros_like(points[:, 0])
+        if (span := self.span) is not None:
+            dt = DIFFERENCE * (span.stop - span.start)
+            times = (self.time + steps * dt for steps in range(3))
+            now, soon, later = (
+                enforced(self.transport, span.at(t), t or dt)(points) for t in times
+            )
+            return (2 * soon - 1.5 * now - 0.5 * later) / dt
         dt = TIME_DIFFERENCE * self.problem.end
         total = -1.5 * self(points)
         for weight, time in ((2, self.time + dt), (-0.5, self.time + 2 * dt)):
@@ -103,7 +117,7 @@ class Solution:
 
     def where_defined(self, points: Tensor) -> Tensor:
         """Return u (N,) at any points (N, columns), with NaN outside the domain."""
-        inside = _inside(self.problem.domain, points)
+        inside = _inside(self.problem.domain.of_interest, points)
         values = torch.full_like(points[:, 0], torch.nan)
         values[inside] = self(points[inside])
         return values
@@ -129,9 +143,10 @@ def evaluate(
 
 def outside(domain: Domain, points: Tensor) -> dict[int, str]:
     """Return the first rows at which the network knows nothing, each with the reason."""
-    if domain.inside is None and domain.contains(_extremes(points), SLACK).all():
+    known = domain.of_interest
+    if known.inside is None and known.contains(_extremes(points), SLACK).all():
         return {}
-    rows = rows_of(~_inside(domain, points))[:MAX_FAULTS].tolist()
+    rows = rows_of(~_inside(known, points))[:MAX_FAULTS].tolist()
     return {row: _reason(domain, points[row].tolist()) for row in rows}
 
 
@@ -175,9 +190,11 @@ def _inside(domain: Domain, points: Tensor) -> Tensor:
 
 
 def _reason(domain: Domain, point: list[float]) -> str:
-    columns = zip(domain.names, point, domain.low, domain.high, domain.periodic, strict=True)
+    known, narrowed = domain.of_interest, [domain.names[axis] for axis, _, _ in domain.interest]
+    columns = zip(known.names, point, known.low, known.high, known.periodic, strict=True)
     for name, value, low, high, periodic in columns:
         margin = SLACK * (high - low)
         if not periodic and not low - margin <= value <= high + margin:
-            return f"has {name} = {value:.9g}. Give a value from {low:.9g} to {high:.9g}."
+            mend = ", or widen 'domain.interest'" if name in narrowed else ""
+            return f"has {name} = {value:.9g}. Give a value from {low:.9g} to {high:.9g}{mend}."
     return "is outside the domain. Give a point at which 'domain.inside' is positive."

@@ -12,14 +12,17 @@ from numpy.typing import NDArray
 
 from solver.errors import NslError
 from solver.grids.grid import Grid
+from solver.networks.inputs import as_program, from_program
 from solver.networks.mlp import Mlp
-from solver.networks.network import Network
+from solver.networks.network import Network, Span
 from solver.problem import Problem
 from solver.problem.box import OVERHANG, Box
 
 # A file has the lowest version that can hold it, so that older readers still open networks.
-NETWORK_VERSION, GRID_VERSION = 1, 2
-FORMAT_VERSION = GRID_VERSION
+NETWORK_VERSION, GRID_VERSION, GRADED_VERSION = 1, 2, 3
+FORMAT_VERSION = GRADED_VERSION
+# The keys of an entry that earlier versions would misread. They can safely pass over `later`.
+VERSION_OF_KEY = {"grid": GRID_VERSION, "inputs": GRADED_VERSION}
 _LENGTH_BYTES = 8
 
 
@@ -37,31 +40,38 @@ def saved(networks: Sequence[tuple[float, Network]], extra: dict[str, str] | Non
             arrays[f"{name}.{layer}"] = weight.contiguous().cpu().numpy()
         return {"name": name, "activations": mlp.activations, "residual": mlp.residual}
 
-    def parts(i: int, network: Network) -> dict[str, Any]:
+    def parts(name: str, network: Network) -> dict[str, Any]:
         if isinstance(network, Grid):
-            arrays[f"{i}.grid"] = network.values.cpu().numpy()
-            return {"grid": f"{i}.grid"}
+            arrays[f"{name}.grid"] = network.values.cpu().numpy()
+            return {"grid": f"{name}.grid"}
+        stages = enumerate(network.stages)
         return {
-            "stages": [described(f"{i}.stage{s}", stage) for s, stage in enumerate(network.stages)],
+            "stages": [described(f"{name}.stage{s}", stage) for s, stage in stages],
             "overhang": OVERHANG,
             "fourier": network.fourier,
-            "head": described(f"{i}.head", network.head),
+            **({"inputs": as_program(network.inputs)} if network.inputs else {}),
+            "head": described(f"{name}.head", network.head),
         }
 
-    entries = [
-        {
-            "time": time,
-            **parts(i, network),
+    def entry(name: str, network: Network) -> dict[str, Any]:
+        # A span is named by its start, so the saved times within it share its weights.
+        later = [
+            {"start": span.start, "stop": span.stop, **entry(f"from{span.start!r}", span.network)}
+            for span in network.later
+        ]
+        return {
+            **parts(name, network),
             "offset": network.offset,
             "scale": network.scale,
             "bounds": [bound if math.isfinite(bound) else None for bound in network.bounds],
+            **({"later": later} if later else {}),
         }
-        for i, (time, network) in enumerate(networks)
-    ]
-    gridded = any("grid" in entry for entry in entries)
+
+    entries = [{"time": time, **entry(str(i), net)} for i, (time, net) in enumerate(networks)]
+    version = max(VERSION_OF_KEY.get(key, NETWORK_VERSION) for each in entries for key in each)
     metadata = {
         "format": "nsl",
-        "format_version": str(GRID_VERSION if gridded else NETWORK_VERSION),
+        "format_version": str(version),
         "columns": json.dumps(domain.names),
         "networks": json.dumps(entries),
     }
@@ -102,9 +112,17 @@ def loaded(content: bytes, box: Box) -> list[tuple[float, Network]]:
             values = torch.as_tensor(arrays[entry["grid"]], device=box.low.device)
             offset, scale = entry["offset"], entry["scale"]
             return Grid(box, offset=offset, scale=scale, bounds=bounds, values=values)
-        stages = tuple(map(mlp, entry["stages"]))
-        head, fourier = mlp(entry["head"]), entry["fourier"]
-        return Network(box, head, stages, fourier, entry["offset"], entry["scale"], bounds)
+        return Network(
+            box,
+            mlp(entry["head"]),
+            tuple(map(mlp, entry["stages"])),
+            entry["fourier"],
+            entry["offset"],
+            entry["scale"],
+            bounds,
+            from_program(entry["inputs"]) if "inputs" in entry else None,
+            tuple(Span(s["start"], s["stop"], network(s)) for s in entry.get("later", ())),
+        )
 
     return [(entry["time"], network(entry)) for entry in json.loads(metadata["networks"])]
 

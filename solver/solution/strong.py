@@ -20,7 +20,8 @@ def enforced(transport: Transport, field: Field, t: float) -> Field:
     distance. The initial condition is left alone, as it may clash with the boundary.
     """
     wanted = transport.problem.settings.boundary_enforcement == "strong"
-    if not wanted or t == 0 or not transport.walls.dirichlet.any():
+    initial = t == 0 and not transport.problem.steady
+    if not wanted or initial or not transport.walls.dirichlet.any():
         return field
     return partial(chunked, partial(_corrected, transport, field, t))
 

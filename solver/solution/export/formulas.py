@@ -6,12 +6,13 @@ import numpy as np
 import torch
 from numpy.polynomial.polynomial import polyder
 
+from solver.networks.inputs import formula_inputs
 from solver.problem import Formula
 from solver.problem.formulas import graph
 from solver.problem.formulas.interpolation import HERMITE, Multilinear
 from solver.problem.formulas.tables import Table
 from solver.solution.export.functions import FUNCTIONS, polynomial
-from solver.solution.export.tape import Value, joined
+from solver.solution.export.tape import LIKE_TORCH, Value, joined
 
 # How many of an operation's first arguments are conditions. The graph folds those to numbers.
 _CONDITIONS = {"and": 2, "or": 2, "where": 1}
@@ -36,6 +37,9 @@ def evaluated(formulas: Iterable[Formula], t: float, points: Value) -> Value:
         elif node is not graph.TIME:
             values[node] = FUNCTIONS[node.operation](*arguments)
     return joined([zeros + values[root] for root in roots])
+
+
+LIKE_TORCH[formula_inputs.__name__] = lambda inputs, points: evaluated(inputs, 0.0, points)
 
 
 def _looked_up(table: Table, arguments: Sequence[Value]) -> Value:

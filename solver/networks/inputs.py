@@ -1,0 +1,56 @@
+"""A network's further inputs: formulas of the columns, and of time, that a file can hold."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor
+from torch.overrides import handle_torch_function, has_torch_function
+
+from solver.problem import Formula, FormulaList
+from solver.problem.formulas import graph
+
+Program = dict[str, list[Any]]
+"""`steps`, each an operation with the places of earlier steps, and the places of the `outputs`."""
+
+
+def formula_inputs(inputs: FormulaList, points: Tensor) -> Tensor:
+    """Evaluate inputs that do not use time at points (N, columns): (N, k)."""
+    if has_torch_function((points,)):  # an export's tape reads the formulas itself
+        recorded: Tensor = handle_torch_function(formula_inputs, (points,), inputs, points)
+        return recorded
+    return inputs(0.0, points)
+
+
+def at_time(formula: Formula, time: float) -> Formula:
+    """Put a number in place of `t`."""
+    return Formula(graph.substitute(formula.node, {graph.TIME: graph.constant(time)}))
+
+
+def as_program(inputs: FormulaList) -> Program:
+    """Write formulas without tables as JSON."""
+    nodes = graph.ordered(formula.node for formula in inputs)
+    places = {node: place for place, node in enumerate(nodes)}
+
+    def arguments(node: graph.Node) -> Sequence[float]:
+        if node.operation == "column":
+            return [int(node.value)]
+        return [places[a] for a in node.arguments] if node.constant is None else [node.value]
+
+    steps = [[node.operation, *arguments(node)] for node in nodes]
+    return {"steps": steps, "outputs": [places[formula.node] for formula in inputs]}
+
+
+def from_program(program: Program) -> FormulaList:
+    """Read what `as_program` wrote."""
+    leaves: dict[str, Any] = {
+        "constant": graph.constant,
+        "column": graph.column,
+        "time": lambda: graph.TIME,
+    }
+    nodes: list[graph.Node] = []
+    for operation, *arguments in program["steps"]:
+        if operation in leaves:
+            nodes.append(leaves[operation](*arguments))
+        else:
+            nodes.append(graph.apply(operation, *(nodes[place] for place in arguments)))
+    return FormulaList(Formula(nodes[place]) for place in program["outputs"])
