@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from solver import work
 from solver.cores import mapped
 
 Field = Callable[[Tensor], Tensor]
@@ -15,8 +16,6 @@ Field = Callable[[Tensor], Tensor]
 # Rows evaluated at a time: a layer's values then stay in the processor's cache.
 CHUNK = 8192
 TINY = 1e-300
-# Below this tolerance the rounding of float32 would show in targets, estimates and grids.
-FLOAT32_TOLERANCE = 2e-5
 
 
 def chunked(function: Field, points: Tensor, rows: int = CHUNK) -> Tensor:
@@ -115,16 +114,17 @@ class Random:
         Returns them in random order, with the chance that each had. A row's weight divided by
         its chance keeps every weighted sum unbiased.
         """
+        work.count("thinning", len(preference))
         # Shuffled, because an even stride through a Sobol sequence stays in one part of the box.
         order = self.permutation(len(preference))
         if count >= len(preference):
             return order, torch.ones_like(order, dtype=torch.float64)
-        liking = preference[order].double()
-        liking += 1e-9 * liking.mean() + TINY
-        chance = liking * (count / liking.sum())
+        proposal = preference[order].double()
+        proposal += 1e-9 * proposal.mean() + TINY
+        chance = proposal * (count / proposal.sum())
         while float(chance.max()) > 1 + 1e-9:
             certain = chance >= 1
-            rest = liking.masked_fill(certain, 0)
+            rest = proposal.masked_fill(certain, 0)
             chance = (rest * ((count - certain.sum()) / rest.sum())).masked_fill(certain, 1)
         marks = torch.arange(count, device=self.device) + self.uniform(1)
         found = torch.searchsorted(chance.cumsum(0), marks).clamp_max(len(chance) - 1)
