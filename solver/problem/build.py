@@ -9,15 +9,17 @@ from types import MappingProxyType
 
 from pydantic import ValidationError
 
+from solver.problem.coordinates import FULL_CIRCLE
 from solver.problem.document import Document, Path
 from solver.problem.domain import SIDES, Domain, face_key
 from solver.problem.formulas import graph
 from solver.problem.formulas.branches import signed
 from solver.problem.formulas.formula import Formula, FormulaList
+from solver.problem.formulas.periods import Cycle, with_repeating_tables
 from solver.problem.formulas.scope import Scope
 from solver.problem.limits import UNLIMITED, Limits
 from solver.problem.model import Condition, DiffusionShape, PointSource, Problem
-from solver.problem.spec import ProblemSpec, SolverSettings
+from solver.problem.spec import CoordinateSystem, ProblemSpec, SolverSettings
 from solver.problem.structure import read_spec
 from solver.problem.wording import counted, listing, quote, suggestion
 
@@ -50,6 +52,7 @@ class _Builder:
         self._columns = self._axes + document.children("parameters")
         self._names = tuple(document.get(*path, "name") or "?" for path in self._columns)
         self._scope = Scope(document, self._columns, limits)
+        self._cycles: dict[int, Cycle] = {}
 
     def problem(self, spec: ProblemSpec) -> Problem:
         document = self._document
@@ -98,7 +101,7 @@ class _Builder:
             detail = "'dt' has a value only in 'equation.foot'. Remove it here, or define it."
             self._document.reject(path, detail)
             node = None
-        return Formula(node or graph.ZERO)
+        return Formula(with_repeating_tables(node or graph.ZERO, self._cycles))
 
     def _reject_variables(self, path: Path, formula: Formula, allowed: int, rule: str) -> None:
         """Reject a formula that uses time, or any but the first `allowed` columns."""
@@ -126,6 +129,11 @@ class _Builder:
 
     def _domain(self) -> Domain:
         ranges = [self._range(path) for path in self._columns]
+        periodic = tuple(self._document.get(*path, "periodic") is True for path in self._columns)
+        coordinates: CoordinateSystem = self._document.get("domain", "coordinates") or "cartesian"
+        for axis, (low, high) in enumerate(ranges):
+            if periodic[axis] or (axis == 0 and coordinates == "geographic"):
+                self._cycles[axis] = Cycle(low, high, high - low if periodic[axis] else FULL_CIRCLE)
         inside, path = None, ("domain", "inside")
         if self._document.get(*path) is not None:
             inside = Formula(signed(self._formula(path).node))
@@ -135,9 +143,9 @@ class _Builder:
             dimension=len(self._axes),
             low=tuple(low for low, _ in ranges),
             high=tuple(high for _, high in ranges),
-            periodic=tuple(self._document.get(*p, "periodic") is True for p in self._columns),
+            periodic=periodic,
             inside=inside,
-            coordinates=self._document.get("domain", "coordinates") or "cartesian",
+            coordinates=coordinates,
             interest=self._interest(ranges),
         )
 

@@ -1,6 +1,7 @@
 """Finding jumps in formulas that the equation differentiates."""
 
 from collections.abc import Iterable
+from itertools import product
 from typing import NamedTuple
 
 import torch
@@ -26,11 +27,8 @@ class Jump(NamedTuple):
 
 def diffusion_jump(problem: Problem) -> Jump | None:
     """Find a jump of D along an axis on which it is differentiated."""
-    entries, d = problem.diffusion, problem.domain.dimension
-    if entries is None or not len(entries):
-        return None
-    count = d * d if problem.diffusion_shape == "matrix" else d
-    return first_jump(problem, ((entries[i % len(entries)], i % d) for i in range(count)))
+    entries = product(range(problem.domain.dimension), repeat=2)
+    return first_jump(problem, ((problem.diffusivity(i, j), j) for i, j in entries))
 
 
 def first_jump(problem: Problem, searched: Iterable[tuple[Formula, int]]) -> Jump | None:

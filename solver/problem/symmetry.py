@@ -6,9 +6,15 @@ from solver.problem.model import Problem
 def idle_columns(problem: Problem) -> list[int]:
     """List the axes and parameters along which u cannot vary."""
     formulas = [problem.initial, problem.velocity, problem.diffusion, problem.domain.inside]
-    formulas += [problem.decay, problem.source]
+    formulas += [problem.decay, problem.source, problem.capacity]
+    formulas += [
+        formula for source in problem.point_sources for formula in (source.at, source.rate)
+    ]
     formulas += [formula for c in problem.conditions for formula in (c.value, c.coefficient)]
     used = {column for formula in formulas if formula is not None for column in formula.columns}
+    # A point source sets every axis apart, and so does a volume that varies along it.
+    used |= set(range(problem.domain.dimension if problem.point_sources else 0))
+    used |= problem.domain.jacobian.columns
     unused = [column for column in range(len(problem.domain.names)) if column not in used]
     return [c for c in unused if all(_passive(problem, (c, side)) for side in (0, 1))]
 

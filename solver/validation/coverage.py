@@ -1,11 +1,15 @@
 """Checks that formulas stay within the coordinates of the tables they call."""
 
+import torch
+from torch import Tensor
+
 from solver.problem.document import Document, Path, pointer
 from solver.problem.formulas import graph
 from solver.problem.formulas.branches import needed_where
 from solver.problem.formulas.formula import Formula, FormulaList
 from solver.problem.formulas.tables import Table
-from solver.validation.probes import Probe
+from solver.tensors import bisected
+from solver.validation.probes import BISECTIONS, Probe
 
 
 def check_coverage(document: Document, path: Path, formula: Formula, probe: Probe) -> None:
@@ -16,13 +20,41 @@ def check_coverage(document: Document, path: Path, formula: Formula, probe: Prob
     calls = [(n, n.lookup) for n in graph.ordered([formula.node]) if isinstance(n.lookup, Table)]
     nodes = [part for call, _ in calls for part in (needed[call], *call.arguments)]
     columns = iter(FormulaList(map(Formula, nodes))(probe.times, probe.points).T)
-    for _, table in calls:
+    axes = 2 ** len(document.children("domain", "axes")) - 1  # as a set of bits
+    for call, table in calls:
         taken = next(columns) != 0
-        for argument in range(table.dimension):
+        for index, argument in enumerate(call.arguments):
             values = next(columns)
             values = values[taken & ~values.isnan()]
-            place = ("tables", table.name, "coordinates", argument)
-            if len(values) and document.sound(*place):
-                gap = table.gap(argument, float(values.min()), float(values.max()))
-                if gap:
-                    document.reject(place, f"{pointer(path)} leaves this table. {gap}")
+            place = ("tables", table.name, "coordinates", index)
+            if not len(values) or not document.sound(*place):
+                continue
+            if gap := table.gap(index, float(values.min()), float(values.max())):
+                mend = "Extend the table, or hold the argument within it with min and max."
+                if argument.uses_time and not argument.columns & axes:
+                    watched = FormulaList(map(Formula, (needed[call], argument)))
+                    mend = _mend_in_time(watched, table.interpolant.coordinates[index], probe)
+                document.reject(place, f"{pointer(path)} leaves this table. {gap} {mend}")
+
+
+def _mend_in_time(call: FormulaList, lines: Tensor, probe: Probe) -> str:
+    """Say what to do about a time that a table lacks. `call` is (whether taken, the argument)."""
+    first, last = float(lines[0]), float(lines[-1])
+
+    def lacks(time: Tensor) -> Tensor:
+        taken, values = call(float(time), probe.points).T
+        return ((taken != 0) & ((values < first) | (values > last))).any()
+
+    start = torch.zeros((), dtype=torch.float64)
+    if lacks(start):
+        return (
+            f"A solve starts at t = 0. Call the table with t + {first:.10g} to start at its first "
+            "time, or extend it back to the start."
+        )
+    latest, _ = bisected(lacks, start, probe.times.max(), BISECTIONS)
+    units = "If the table counts time in other units than the equation, convert, as with t/3600."
+    shorten = f"Give a 'time.end' of at most {float(latest):.8g}, or extend" if latest else "Extend"
+    return (
+        f"{shorten} the table in time. If its data repeat, call it with mod(..., the period). "
+        f"{units}"
+    )

@@ -4,41 +4,43 @@ from collections.abc import Iterator
 
 from solver.errors import Fault
 from solver.problem.document import pointer
-from solver.problem.features import MAX_FINITE_VOLUME_AXES, finite_volume_features
+from solver.problem.features import MAX_FINITE_VOLUME_AXES, Feature, finite_volume_features
 from solver.problem.model import Problem
+
+_GRID_TARGETS = Feature(("solver", "targets"), "the targets 'grid'", "leave 'targets' out")
 
 
 def feature_faults(problem: Problem) -> Iterator[Fault]:
-    """List the features that the problem's size or settings rule out."""
-    if problem.kinetic:  # refused with that form's own checks
+    """List the features that the problem's form, size or settings rule out."""
+    if (obstacle := finite_volume_obstacle(problem)) is None:
         return
-    too_many = problem.domain.dimension > MAX_FINITE_VOLUME_AXES
-    obstacle = _obstacle(problem)
-    if too_many and problem.settings.targets == "grid":
-        yield Fault(
-            "/solver/targets",
-            f"'grid' takes up to {MAX_FINITE_VOLUME_AXES} axes. Leave 'targets' out.",
-        )
-    for feature in finite_volume_features(problem) if too_many or obstacle else ():
-        if too_many:
-            reason = f"In more than {MAX_FINITE_VOLUME_AXES} axes no method solves"
-            mend = "Use fewer axes"
-        else:
-            reason, mend = obstacle or ("", "")
-        yield Fault(
-            pointer(feature.path), f"{reason} {feature.name}. {mend}, or {feature.otherwise}."
-        )
+    reason, mend = obstacle
+    asked = [_GRID_TARGETS] * (problem.settings.targets == "grid")
+    for path, name, otherwise in (*finite_volume_features(problem), *asked):
+        yield Fault(pointer(path), f"{reason} {name}. {mend}, or {otherwise}.")
 
 
-def _obstacle(problem: Problem) -> tuple[str, str] | None:
-    """Name the setting that keeps a problem from the finite-volume grid, and its mend."""
+def finite_volume_obstacle(problem: Problem) -> tuple[str, str] | None:
+    """Name what keeps a problem from the finite-volume grid, if anything does, and its mend."""
     settings = problem.settings
+    if problem.kinetic:
+        return "The form 'vlasov-poisson' does not take", "Give another 'form'"
+    if problem.domain.dimension > MAX_FINITE_VOLUME_AXES:
+        reason = f"With more than {MAX_FINITE_VOLUME_AXES} axes, no method takes"
+        return reason, "Use fewer axes, with the method 'nsl' or 'grid'"
     if settings.method not in ("nsl", "grid"):
-        return f"The method '{settings.method}' cannot do", "Give the method 'nsl' or 'grid'"
+        return f"The method '{settings.method}' does not take", "Give the method 'nsl' or 'grid'"
     if settings.targets not in (None, "grid"):
-        return f"The targets '{settings.targets}' cannot do", "Leave 'solver.targets' out"
-    for name in ("diffusion_order", "direction"):
-        if getattr(settings, name) is not None:
-            reason = f"'solver.{name}' asks for characteristics, which cannot do"
-            return reason, f"Leave '{name}' out"
+        reason = f"The targets '{settings.targets}' do not take"
+        return reason, "Leave 'solver.targets' out, so that it can be 'grid'"
+    given = {
+        "solver.diffusion_order": settings.diffusion_order,
+        "solver.direction": settings.direction,
+        "equation.foot": problem.foot,
+        "level_set": problem.level_set or None,
+    }
+    for name, value in given.items():
+        if value is not None:
+            reason = f"'{name}' is for the scheme of characteristics, which does not take"
+            return reason, f"Leave '{name}' out, so that 'nsl' or 'grid' can use finite volumes"
     return None

@@ -5,11 +5,14 @@ from solver.problem.build import build
 from solver.problem.document import Document
 from solver.problem.limits import Limits
 from solver.problem.model import Problem
+from solver.validation.fill_values import check_fill_values
 from solver.validation.foot import check_foot
+from solver.validation.geometry import check_coordinates, check_interest
 from solver.validation.kinetic import check_distribution, check_form
+from solver.validation.point_sources import check_point_sources
 from solver.validation.probes import Probes
+from solver.validation.steady import check_level, check_time
 from solver.validation.support import unsupported
-from solver.validation.timing import check_time
 from solver.validation.values import check_domain, check_values
 
 DEFAULT_LIMITS = Limits()
@@ -20,6 +23,9 @@ def parse_problem(document: object, limits: Limits = DEFAULT_LIMITS) -> Problem:
     checked = Document(document)
     problem = build(checked, limits)
     _check_settings(checked, problem, limits)
+    check_fill_values(checked)
+    check_coordinates(checked, problem.domain)
+    check_interest(checked, problem.domain)
     check_time(checked, problem)
     check_form(checked, problem)
     probes = _check_samples(checked, problem)
@@ -48,9 +54,12 @@ def _check_samples(document: Document, problem: Problem) -> Probes | None:
     if not (document.sound("domain") and document.sound("parameters")):
         return None
     # With no valid end, only the start is known to be part of the problem.
-    timed = document.sound("time", "end")
+    timed = document.sound("time", "end") and not problem.steady
     probes = Probes(problem.domain, problem.end if timed else 0.0)
+    check_point_sources(document, problem, probes)
     check_values(document, problem, probes)
+    if problem.steady:
+        check_level(document, problem, probes)
     if problem.kinetic:
         check_distribution(document, problem, probes)
     elif timed and document.sound("equation", "velocity") and document.sound("equation", "foot"):

@@ -1,4 +1,4 @@
-"""Checks that formulas are finite where they are used, and that diffusion cannot run backwards."""
+"""Checks that formulas are finite where they are used, and that coefficients have their signs."""
 
 from collections.abc import Callable, Mapping
 
@@ -8,9 +8,10 @@ from torch import Tensor
 from solver.problem.document import Document, Path
 from solver.problem.domain import Domain, face_key
 from solver.problem.formulas.formula import Formula, FormulaList
-from solver.problem.model import Problem
+from solver.problem.model import Condition, Problem
 from solver.problem.wording import NOT_FINITE_MEND
 from solver.validation.coverage import check_coverage
+from solver.validation.null_sets import check_null_sets
 from solver.validation.probes import INTERIOR_POINTS, SEED, Probe, Probes
 
 # Below this share of its box, rejection sampling cannot find a domain in reasonable time.
@@ -20,7 +21,7 @@ AMPLE_HITS = 8
 # Relative to the largest entry: what typing a matrix to eight digits may cost.
 DIFFUSION_ROUNDING = 1e-7
 
-_DIFFUSION = ("equation", "diffusion")
+_DIFFUSION, _CAPACITY = ("equation", "diffusion"), ("equation", "capacity")
 
 
 def check_domain(document: Document, domain: Domain) -> None:
@@ -30,6 +31,9 @@ def check_domain(document: Document, domain: Domain) -> None:
     path = ("domain", "inside")
     box = Probe.spread(domain.sample_box(INTERIOR_POINTS, SEED), 0.0)
     _evaluate(document, domain, {path: domain.inside}, box)
+    if domain.interest and document.sound(*path) and domain.of_interest.fill < MIN_FILL:
+        detail = "Next to nothing of this box lies in the domain. Move it to where 'inside' holds."
+        document.reject(("domain", "interest"), detail)
     # Most domains show at once that they are large enough, without the full count.
     if not document.sound(*path) or domain.contains(box.points).sum() > AMPLE_HITS:
         return
@@ -49,16 +53,60 @@ def check_values(document: Document, problem: Problem, probes: Probes) -> None:
     domain = problem.domain
     terms: dict[Path, Formula | None] = {
         **{("equation", "velocity", i): formula for i, formula in enumerate(problem.velocity)},
+        _CAPACITY: problem.capacity,
         ("equation", "decay"): problem.decay,
         ("equation", "source"): problem.source,
+        **{
+            ("equation", "point_sources", i, "rate"): source.rate
+            for i, source in enumerate(problem.point_sources)
+        },
     }
+    diffusion = _diffusion_entries(document, problem)
+    data = {("exact",): problem.exact, ("initial",): problem.initial}
+    if problem.steady:
+        _reject_time(document, {**terms, **diffusion, **data})
     _evaluate(document, domain, terms, probes.closure)
-    _check_diffusion(document, problem, probes.closure)
+    _check_sign(document, domain, _CAPACITY, problem.capacity, probes.closure, zero=False)
+    _check_diffusion(document, problem, diffusion, probes.closure)
     _evaluate(document, domain, {("exact",): problem.exact}, probes.interior)
     _evaluate(document, domain, {("initial",): problem.initial}, probes.interior)
     # On the boundary itself, sin(x)/x is harmless, but no network can fit 1/x.
     _evaluate(document, domain, {("initial",): problem.initial}, probes.closure, allow_nan=True)
+    used = {**terms, **diffusion, ("initial",): problem.initial}
+    check_null_sets(document, domain, _sound(document, used), probes.interior)
     _check_boundary(document, problem, probes)
+
+
+def _sound(document: Document, formulas: Mapping[Path, Formula | None]) -> dict[Path, Formula]:
+    return {path: f for path, f in formulas.items() if f is not None and document.sound(*path)}
+
+
+def _reject_time(document: Document, formulas: Mapping[Path, Formula | None]) -> None:
+    for path, formula in _sound(document, formulas).items():
+        if formula.uses_time:
+            detail = "This depends on t, but a steady state has no time."
+            document.reject(path, f"{detail} Remove t, or give 'time.end' in place of 'steady'.")
+
+
+def _check_sign(
+    document: Document,
+    domain: Domain,
+    path: Path,
+    formula: Formula | None,
+    probe: Probe,
+    zero: bool,
+) -> None:
+    """Reject a formula that is negative somewhere, or 0 unless `zero` allows it."""
+    if formula is None or not document.sound(*path):
+        return
+    values = formula(probe.times, probe.points)
+    if (rows := values < 0 if zero else values <= 0).any():
+        row = int(rows.nonzero()[0])
+        place = probe.describe(row, domain, formula.columns, formula.uses_time)
+        wanted = "0 or more" if zero else "positive"
+        document.reject(
+            path, f"This is {float(values[row]):.6g}{place}. Make it {wanted} everywhere."
+        )
 
 
 def _evaluate(
@@ -69,7 +117,7 @@ def _evaluate(
     allow_nan: bool = False,
 ) -> Tensor:
     """Return the values (N, k) of the formulas that are sound, and reject any not finite."""
-    sound = {path: f for path, f in formulas.items() if f is not None and document.sound(*path)}
+    sound = _sound(document, formulas)
     values = FormulaList(sound.values())(probe.times, probe.points)
     bad = values.isinf() if allow_nan else ~values.isfinite()
     for (path, formula), column, rows in zip(sound.items(), values.T, bad.T, strict=True):
@@ -86,6 +134,7 @@ def _check_boundary(document: Document, problem: Problem, probes: Probes) -> Non
     parts = [
         (face_key(problem.domain, face), condition, probes.faces[face])
         for face, condition in problem.faces.items()
+        if problem.domain.has_area(face)
     ]
     parts.append(("wall", problem.wall, probes.wall))
     given = document.get("boundary") or {}
@@ -95,25 +144,52 @@ def _check_boundary(document: Document, problem: Problem, probes: Probes) -> Non
         groups.append(("default", defaults[0][1], Probe.join(*(part[2] for part in defaults))))
     for key, condition, probe in groups:
         if condition is not None:
-            formulas: dict[Path, Formula | None] = {
-                ("boundary", key, "value"): condition.value,
-                ("boundary", key, "coefficient"): condition.coefficient,
-            }
-            _evaluate(document, problem.domain, formulas, probe)
+            _check_condition(document, problem, ("boundary", key), condition, probe)
 
 
-def _check_diffusion(document: Document, problem: Problem, probe: Probe) -> None:
-    diffusion, domain = problem.diffusion, problem.domain
-    if diffusion is None:
+def _check_condition(
+    document: Document, problem: Problem, path: Path, condition: Condition, probe: Probe
+) -> None:
+    domain, weight = problem.domain, (*path, "coefficient")
+    formulas = {(*path, "value"): condition.value, weight: condition.coefficient}
+    if problem.steady:
+        _reject_time(document, formulas)
+    _evaluate(document, domain, formulas, probe)
+    check_null_sets(document, domain, _sound(document, formulas), probe)
+    if condition.kind == "transfer":
+        _check_sign(document, domain, weight, condition.coefficient, probe, zero=True)
+    if condition.kind not in ("flux", "transfer") or not document.sound("equation"):
         return
+    axes = [face[0] for face, each in problem.faces.items() if each is condition]
+    carriers = [problem.diffusivity(axis, axis) for axis in axes or range(domain.dimension)]
+    if condition.kind == "flux":
+        carriers += [problem.velocity[axis] for axis in axes or range(domain.dimension)]
+    if all(carrier.constant == 0 for carrier in carriers):
+        document.report(
+            (*path, "type"),
+            f"Nothing carries u across this boundary, so a '{condition.kind}' condition would "
+            "have no effect. Add 'equation.diffusion', or remove the condition.",
+        )
+
+
+def _diffusion_entries(document: Document, problem: Problem) -> dict[Path, Formula]:
+    """Return the entries of D by their paths: none, if its shape is at fault."""
     paths = document.children(*_DIFFUSION) or [_DIFFUSION]
     if problem.diffusion_shape == "matrix":
         paths = [entry for row in paths for entry in document.children(*row)]
-    if len(paths) != len(diffusion):
-        return  # Its shape is at fault.
+    entries = list(problem.diffusion or ())
+    return dict(zip(paths, entries, strict=True)) if len(paths) == len(entries) else {}
+
+
+def _check_diffusion(
+    document: Document, problem: Problem, entries: dict[Path, Formula], probe: Probe
+) -> None:
+    diffusion, domain = problem.diffusion, problem.domain
+    if diffusion is None or not entries:
+        return
     if diffusion.constant is not None:
         probe = Probe(probe.times[:1], probe.points[:1])
-    values = _evaluate(document, domain, dict(zip(paths, diffusion, strict=True)), probe)
+    values = _evaluate(document, domain, entries, probe)
     if not document.sound(*_DIFFUSION):
         return
 
@@ -125,7 +201,7 @@ def _check_diffusion(document: Document, problem: Problem, probe: Probe) -> None
         _check_matrices(document, values.reshape(-1, domain.dimension, domain.dimension), place)
         return
     negative = values < -DIFFUSION_ROUNDING * values.abs().amax(dim=0)
-    for path, rows, column in zip(paths, negative.T, values.T, strict=True):
+    for path, rows, column in zip(entries, negative.T, values.T, strict=True):
         if rows.any():
             detail = f"Diffusion is negative: it is {float(column[rows][0]):.6g}{place(rows)}."
             document.reject(path, f"{detail} Make it 0 or more everywhere.")

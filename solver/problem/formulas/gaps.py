@@ -31,9 +31,8 @@ def _extrapolated(coordinates: Sequence[Array], values: Array) -> Array:
     total, count, empty = np.zeros_like(values), np.zeros_like(values), np.isnan(values)
     for (axis, lines), way in product(enumerate(coordinates), (1, -1)):
         x = lines[::way]
-        data, gap, sums, counts = (
-            np.moveaxis(array, axis, 0)[::way] for array in (values, empty, total, count)
-        )
+        data, sums, counts = (np.moveaxis(a, axis, 0)[::way] for a in (values, total, count))
+        gap = np.moveaxis(empty, axis, 0)[::way]
         last, *rest = np.nonzero(~gap[:-1] & gap[1:])
         back = [np.maximum(last - step, 0) for step in range(3)]
         with np.errstate(all="ignore"):
@@ -65,7 +64,7 @@ def coast_distance(
     """
     lines = list(coordinates)
     varying = [bool(np.diff(known, axis=axis).any()) for axis in range(known.ndim)]
-    for axis in np.flatnonzero(np.logical_not(varying)):
+    for axis in np.flatnonzero(np.logical_not(varying)).tolist():
         lines[axis], known = lines[axis][[0, -1]], known.take([0, -1], axis=axis)
     squares = np.zeros(known.shape)
     for axis, (x, land, sea) in enumerate(
@@ -75,7 +74,7 @@ def coast_distance(
         here = x.reshape(-1, *[1] * (known.ndim - axis - 1))
         squares += ((here - here.clip(edges[other], edges[other + 1])) / (x[-1] - x[0])) ** 2
     distance = np.where(known, 1.0, -1.0) * np.sqrt(squares)
-    for axis in np.flatnonzero(varying):
+    for axis in np.flatnonzero(varying).tolist():
         x, nodes = lines[axis], np.moveaxis(distance, axis, 0)
         middles = np.where(nodes[1:] * nodes[:-1] > 0, (nodes[1:] + nodes[:-1]) / 2, 0.0)
         between = np.arange(1, len(x))

@@ -243,7 +243,8 @@ class Scope:
             if all(argument.constant is not None for argument in arguments):
                 for index, argument in enumerate(arguments):
                     if gap := table.gap(index, argument.value, argument.value):
-                        raise FormulaError(term.position, "A call leaves its table", gap)
+                        mend = f"{gap} Extend the table, or call it within that range."
+                        raise FormulaError(term.position, "A call leaves its table", mend)
             return table.node(arguments)
         if FUNCTIONS[name] is None:
             return reduce(partial(apply, name), arguments)

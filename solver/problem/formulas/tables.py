@@ -15,13 +15,15 @@ from torch import Tensor
 
 from solver.problem.document import Document, Path
 from solver.problem.formulas import graph
-from solver.problem.formulas.gaps import coast_distance, continued
+from solver.problem.formulas.gaps import Array, coast_distance, continued
 from solver.problem.formulas.interpolation import Interpolant, Multilinear
 from solver.problem.limits import Limits
 from solver.problem.wording import counted, quote
 
 # Relative to a coordinate's span: an end typed as 6.283 covers 2*pi.
 COVERAGE_SLACK = 1e-4
+# A table that repeats gets this many nodes from its other end: one cell, and its slopes' reach.
+REPEATED_NODES = 3
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,21 @@ class Table:
     non_negative: bool
     has_data: NDArray[np.bool_] | None = field(default=None, compare=False)
     """Which nodes were given a value, if not all."""
+    coast_of: "Table | None" = field(default=None, compare=False)
+    """The table whose data this one measures the distance to, if it is made for `known`."""
+    _closed: dict[tuple[int, float], "Table"] = field(default_factory=dict, compare=False)
+
+    @staticmethod
+    def of(name: str, coordinates: Sequence[Array], values: Array) -> "Table":
+        """Interpolate values (n1, ..., nd), which are NaN without data, on rising coordinates."""
+        has_data = ~np.isnan(values)
+        if not (whole := bool(has_data.all())):
+            values = continued(coordinates, values)
+        interpolant = Interpolant(
+            [*map(torch.from_numpy, coordinates)], torch.from_numpy(np.ascontiguousarray(values))
+        )
+        orders, non_negative = (0,) * values.ndim, bool(values.min() >= 0)
+        return Table(name, interpolant, orders, non_negative, None if whole else has_data)
 
     @property
     def dimension(self) -> int:
@@ -48,6 +65,23 @@ class Table:
         """Differentiate with respect to one argument."""
         return replace(self, orders=tuple(n + (i == argument) for i, n in enumerate(self.orders)))
 
+    def closed(self, argument: int, period: float) -> "Table":
+        """Join the two ends of one argument, which repeats after `period`."""
+        if self.coast_of is not None:
+            return self.coast_of.closed(argument, period)._coast
+        if (argument, period) not in self._closed:
+            coordinates = [lines.numpy() for lines in self.interpolant.coordinates]
+            values, lines = self.interpolant.values.numpy(), coordinates[argument]
+            if self.has_data is not None:
+                values = np.where(self.has_data, values, np.nan)
+            turns, nodes = np.divmod(
+                np.r_[-REPEATED_NODES : len(lines) + REPEATED_NODES], len(lines)
+            )
+            coordinates[argument] = lines[nodes] + turns * period
+            closed = Table.of(self.name, coordinates, values.take(nodes, axis=argument))
+            self._closed[argument, period] = closed
+        return self._closed[argument, period]
+
     def gap(self, argument: int, least: float, most: float) -> str | None:
         """Say how the coordinates fall short of an argument's range, if they do."""
         first, last = self.interpolant.coordinates[argument][[0, -1]].tolist()
@@ -57,8 +91,7 @@ class Table:
         reached = least if least < first - slack else most
         return (
             f"Argument {argument + 1} of {quote(self.name)} reaches {reached:.8g}, but the table "
-            f"covers only {first:.8g} to {last:.8g}. Extend the table, or hold the argument "
-            "within it with min and max."
+            f"covers only {first:.8g} to {last:.8g}."
         )
 
     def node(self, arguments: Sequence[graph.Node]) -> graph.Node:
@@ -82,7 +115,7 @@ class Table:
         own = [lines.numpy() for lines in self.interpolant.coordinates]
         lines, distance = coast_distance(own, self.has_data)
         interpolant = Multilinear([*map(torch.from_numpy, lines)], torch.from_numpy(distance))
-        return Table(self.name, interpolant, self.orders, non_negative=False)
+        return Table(self.name, interpolant, self.orders, non_negative=False, coast_of=self)
 
 
 def read_tables(document: Document, limits: Limits) -> dict[str, Table | None]:
@@ -115,21 +148,13 @@ def _read_table(document: Document, path: Path, shape: list[int]) -> Table | Non
     if values is None or len(coordinates) < len(shape):
         return None
     falling = [axis for axis, lines in enumerate(coordinates) if lines[0] > lines[-1]]
-    rising, values = [np.sort(lines) for lines in coordinates], np.flip(values, tuple(falling))
-    has_data = ~np.isnan(values)
-    if not has_data.any():
+    if np.isnan(values).all():
         document.reject((*path, "values"), "Every value is null. Give data at some node.")
         return None
-    if not (whole := bool(has_data.all())):
-        values = continued(rising, values)
-    interpolant = Interpolant(
-        [*map(torch.from_numpy, rising)], torch.from_numpy(np.ascontiguousarray(values))
-    )
-    orders, non_negative = (0,) * len(shape), bool(values.min() >= 0)
-    return Table(str(path[-1]), interpolant, orders, non_negative, None if whole else has_data)
+    return Table.of(str(path[-1]), [*map(np.sort, coordinates)], np.flip(values, tuple(falling)))
 
 
-def _read_lines(document: Document, path: Path) -> NDArray[np.float64] | None:
+def _read_lines(document: Document, path: Path) -> Array | None:
     count = len(document.get(*path))
     if count < 2:
         document.reject(path, "Give at least 2 coordinates, or leave this dimension out.")
@@ -146,7 +171,7 @@ def _read_lines(document: Document, path: Path) -> NDArray[np.float64] | None:
     return lines
 
 
-def _read_array(document: Document, path: Path, shape: list[int]) -> NDArray[np.float64] | None:
+def _read_array(document: Document, path: Path, shape: list[int]) -> Array | None:
     """Flatten nested lists a level at a time, and name the first place that is wrong."""
 
     def place(index: int, depth: int) -> Path:
@@ -180,7 +205,7 @@ def _read_array(document: Document, path: Path, shape: list[int]) -> NDArray[np.
     return values.reshape(shape)
 
 
-def _floats(entries: list[Any], nullable: bool) -> NDArray[np.float64] | None:
+def _floats(entries: list[Any], nullable: bool) -> Array | None:
     """Convert finite numbers, and null to NaN if it is allowed."""
     kinds = set(map(type, entries))
     nulls = entries.count(None) if nullable and type(None) in kinds else 0
