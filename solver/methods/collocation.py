@@ -29,6 +29,8 @@ class Collocation:
         self.sampling = self.problem.settings.sampling or ("zero-set" if level_set else "gradient")
         self.moves_ahead = True
         """Whether `at` moves the particles to the step's end. If not, the fit calls `follow`."""
+        self.follows = True
+        """Whether they move at all. A method with points of its own has no use for that."""
         self._step, self._time = (0.0, 0.0), 0.0
         self._mark(Formula(graph.apply("lt", initial.node, graph.ZERO)) if level_set else initial)
 
@@ -60,7 +62,7 @@ class Collocation:
 
     def follow(self, stop: float) -> None:
         """Move the particles with the flow, up to a time."""
-        if stop > (start := self._time):
+        if stop > (start := self._time) and self.follows:
             carry = partial(self.transport.carried, start=start, stop=stop, rng=self.rng)
             self.adaptive.move(carry)
             self._time = stop

@@ -61,7 +61,7 @@ class Report:
             "allowance": budget.adjusted,
         }
         self._reported, self._seconds, self._work = len(past), seconds, budget.spent
-        misses = [*warnings.misses(self._transport, past, self._cause(past)), *self._doubts(past)]
+        misses = self._misses(past)
         return Step(
             index=len(past) - 1,
             time=state.time,
@@ -74,6 +74,10 @@ class Report:
             warnings=[*warnings.cautions(self._transport, past), *misses],
             converged=not misses if state.time == self._problem.end else None,
         )
+
+    def _misses(self, past: History) -> list[str]:
+        """Warn of each way in which the tolerance is missed. With any, it has not converged."""
+        return [*warnings.misses(self._transport, past, self._cause(past)), *self._doubts(past)]
 
     def _cause(self, past: History) -> str | None:
         """Say why the tolerance is missed, and what to change. By default the fits tell."""

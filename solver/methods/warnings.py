@@ -1,6 +1,6 @@
 """What a user must be told of a solve: each way in which it misses the tolerance, and why."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -61,7 +61,7 @@ def misses(transport: Transport, past: History, cause: str | None) -> list[str]:
         )
     misses += _leaks(transport, past)
     # Paths estimate small errors well. Past a step that lost the solution, they prove nothing.
-    settled = SETTLING * min(t for t in transport.problem.saved_times if t)
+    settled = SETTLING * min(filter(None, transport.problem.saved_times), default=0.0)
     lost = [
         plan.time
         for plan, state, _ in (past if transport.diffusion is not None else ())
@@ -101,7 +101,11 @@ def _cause(settings: SolverSettings, steps: Sequence[Entry], error: dict[str, An
         order = ", or set 'solver.diffusion_order' to 2" if settings.diffusion_order == 1 else ""
         count = settings.steps or len(steps) - 1
         return f"The time step is too long. Raise 'solver.steps' above {count}{order}."
-    limits = {step.state.fit.limit for step in steps}
+    return fit_cause(settings, {step.state.fit.limit for step in steps})
+
+
+def fit_cause(settings: SolverSettings, limits: Collection[str | None]) -> str:
+    """Say why fits that ended at these limits miss the tolerance, and what to change."""
     fixed = {
         "network.layers": settings.network.layers,
         "network.activation": settings.network.activation,

@@ -13,12 +13,12 @@ Program = dict[str, list[Any]]
 """`steps`, each an operation with the places of earlier steps, and the places of the `outputs`."""
 
 
-def formula_inputs(inputs: FormulaList, points: Tensor) -> Tensor:
-    """Evaluate inputs that do not use time at points (N, columns): (N, k)."""
+def formula_inputs(inputs: FormulaList, times: Tensor | float, points: Tensor) -> Tensor:
+    """Evaluate inputs at points (N, columns), and at a time or at times (N,): (N, k)."""
     if has_torch_function((points,)):  # an export's tape reads the formulas itself
-        recorded: Tensor = handle_torch_function(formula_inputs, (points,), inputs, points)
+        recorded: Tensor = handle_torch_function(formula_inputs, (points,), inputs, times, points)
         return recorded
-    return inputs(0.0, points)
+    return inputs(times, points)
 
 
 def at_time(formula: Formula, time: float) -> Formula:

@@ -49,20 +49,24 @@ class Network:
         """Return the network as a field whose inner layers run in `dtype`."""
         return partial(self, dtype=dtype)
 
-    def features(self, points: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
-        """Return the head's inputs (N, k) at points (N, columns)."""
+    def features(
+        self, points: Tensor, dtype: torch.dtype = torch.float64, times: Tensor | float = 0.0
+    ) -> Tensor:
+        """Return the head's inputs (N, k) at points (N, columns). Only a span's use `times`."""
         unit = self.box.wrap(self.box.to_unit(points))
         for stage in self.stages:
             unit = self.box.moved(unit, stage(unit, dtype))
         features = embedded(self.box, unit, self.fourier)
         if self.inputs is None:
             return features
-        further = formula_inputs(self.inputs, self.box.wrap_points(points))
+        further = formula_inputs(self.inputs, times, self.box.wrap_points(points))
         return torch.cat([features, further], dim=-1)
 
-    def forward(self, points: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
+    def forward(
+        self, points: Tensor, dtype: torch.dtype = torch.float64, times: Tensor | float = 0.0
+    ) -> Tensor:
         """Return u (N, 1). Exports record this very code, so it asks for no shape or value."""
-        outputs = self.head(self.features(points, dtype), dtype)
+        outputs = self.head(self.features(points, dtype, times), dtype)
         return (self.offset + self.scale * outputs).clamp(*self.bounds)
 
 

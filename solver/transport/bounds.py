@@ -27,8 +27,13 @@ def solution_bounds(
         _extremes(transport, formula or Formula.of(0.0), points, rng, times=times)
         for formula in (problem.initial, problem.source, transport.decay)
     )
-    shrinks = most_decay * problem.end > NO_DECAY
-    grows = least_decay * problem.end < -NO_DECAY
+    for source in problem.point_sources:
+        least, most = _extremes(transport, source.rate, points, rng, times=times)
+        least_source, most_source = min(least_source, least), max(most_source, most)
+    negligible = 0.0 if problem.steady else NO_DECAY / problem.end
+    # In curved coordinates, the divergence of the flow is not the one in `transport.decay`.
+    curved = problem.conservative and problem.domain.coordinates != "cartesian"
+    shrinks, grows = curved or most_decay > negligible, curved or least_decay < -negligible
     edge = walls.sample(SURVEY_POINTS, rng) if len(walls) else None
     for side, condition in enumerate(walls.given):
         if condition is None or edge is None or not (on := edge.side == side).any():
@@ -37,7 +42,10 @@ def solution_bounds(
             _extremes(transport, formula, edge.point[on], rng, side=side)
             for formula in (condition.value, condition.coefficient or Formula.of(1.0))
         )
-        if condition.kind == "no-flux":
+        if condition.kind == "transfer":
+            low, high, grows = min(low, least), max(high, most), grows or weakest < 0
+        elif condition.kind in ("no-flux", "flux"):
+            least_source, most_source = min(least_source, least), max(most_source, most)
             # A flow towards the side piles u up there, and one away from it drains u.
             moves = problem.velocity.constant is None or any(problem.velocity.constant)
             shrinks, grows = shrinks or moves, grows or (moves and problem.diffusion is not None)
@@ -47,6 +55,8 @@ def solution_bounds(
         else:
             low = min(low, least / weakest, least / strongest)
             high = max(high, most / weakest, most / strongest)
+    if grows and problem.steady:
+        return -math.inf, math.inf
     if shrinks or grows:
         low, high = min(low, 0.0), max(high, 0.0)
     low = -math.inf if least_source < 0 or (grows and low < 0) else low

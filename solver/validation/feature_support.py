@@ -37,6 +37,7 @@ def finite_volume_obstacle(problem: Problem) -> tuple[str, str] | None:
         "solver.diffusion_order": settings.diffusion_order,
         "solver.direction": settings.direction,
         "equation.foot": problem.foot,
+        "solver.sampling": settings.sampling == "zero-set" or None,
         "level_set": problem.level_set or None,
     }
     for name, value in given.items():

@@ -39,7 +39,7 @@ def first_heads(
     if draw.transport.starts_with_jump and not localised:
         # Sines do well on a jump at first, and then ring.
         designs = [design for design in reversed(designs) if "sin" not in design.activations]
-    for design in dict.fromkeys(_obeying(draw, design) for design in designs):
+    for design in dict.fromkeys(obeying(draw, design) for design in designs):
         rows = slopes[draw.rng.permutation(len(slopes))[: design.layers[0] // 2]]
         rows = torch.cat([waves, rows]) if design.activations[0] == "sin" else rows
         heads.append(built(design, data.inputs, 1, rows, draw.rng))
@@ -69,7 +69,7 @@ def evolving_designs(draw: Collocation) -> list[Design]:
     Sines often fit the start best, and then follow the equation worst.
     """
     designs = _designs(len(draw.box.low), _localised(draw), 0)
-    return list(dict.fromkeys(_obeying(draw, d) for d in designs[0 if _localised(draw) else -1 :]))
+    return list(dict.fromkeys(obeying(draw, d) for d in designs[0 if _localised(draw) else -1 :]))
 
 
 def space_time_design(draw: Collocation) -> Design:
@@ -79,10 +79,10 @@ def space_time_design(draw: Collocation) -> Design:
     if not _localised(draw) or network.layers or network.activation:
         # Sines are the better at the products of features that a wave along many axes is.
         activation = "sin" if draw.box.periodic.sum() > MAX_FOURIER_AXES else "tanh"
-        return _obeying(draw, Design((width,) * 3, (activation,) * 3, steepness=2))
+        return obeying(draw, Design((width,) * 3, (activation,) * 3, steepness=2))
     # A layer of sines before those of a peak lets its centre move along a curve.
     hidden = ("sin", "square", "silu", "softplus")
-    design = _obeying(draw, Design((width,) * 4, hidden, steepness=2, peaked=True))
+    design = obeying(draw, Design((width,) * 4, hidden, steepness=2, peaked=True))
     return replace(design, activations=(*hidden, design.activations[-1]))
 
 
@@ -106,7 +106,7 @@ def suits_fourier(draw: Collocation, target: Field, size: float) -> bool:
     return True
 
 
-def _obeying(draw: Collocation, design: Design) -> Design:
+def obeying(draw: Collocation, design: Design) -> Design:
     """Change a design to what the user has chosen, and give it its output's activation."""
     network = draw.problem.settings.network
     layers = tuple(network.layers or design.layers)

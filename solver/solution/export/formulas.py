@@ -39,7 +39,7 @@ def evaluated(formulas: Iterable[Formula], t: float, points: Value) -> Value:
     return joined([zeros + values[root] for root in roots])
 
 
-LIKE_TORCH[formula_inputs.__name__] = lambda inputs, points: evaluated(inputs, 0.0, points)
+LIKE_TORCH[formula_inputs.__name__] = evaluated
 
 
 def _looked_up(table: Table, arguments: Sequence[Value]) -> Value:
