@@ -30,6 +30,19 @@ COSTS = {
     "stencil": (100.0, 40.0),  # points
     "gather": (50.0, 2.0),  # values of nodes
     "sweep": (100.0, 3.0),  # nodes
+    "cells": (1000.0, 500.0),  # cells times axes
+    "cut cells": (10000.0, 30000.0),  # cut cells times axes
+    "assembly": (2000.0, 80.0),  # entries of the stencils
+    "weights": (400.0, 15.0),  # the same, found again at another time
+    "fluxes": (35.0, 2.5),  # the same, applied
+    "load": (40.0, 8.0),  # unknowns
+    "band factors": (20.0, 15.0),  # entries of the band
+    "band solve": (5.0, 7.0),  # the same
+    "sparse factors": (300.0, 60.0),  # entries of the factors
+    "sparse solve": (10.0, 2.0),  # the same
+    "multigrid levels": (5000.0, 400.0),  # entries of the matrix
+    "multigrid cycle": (300.0, 15.0),  # the same
+    "reading": (100.0, 20.0),  # values times axes
     "marker": (400.0, 15.0),  # markers times positions squared, for one step
     "probe": (200.0, 15.0),  # points times positions squared times polynomials, for one step
     "potential": (300.0, 0.05),  # points times weights squared

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -113,8 +114,8 @@ def on_nodes(
 
 
 @dataclass(frozen=True, eq=False)
-class Grid(Network):
-    """u = offset + scale * the interpolant of `values`, kept within `bounds`.
+class NodalValues(Network):
+    """u = offset + scale * an interpolant of `values`, kept within `bounds`.
 
     It goes wherever a network does: the table takes the place of the layers.
     """
@@ -122,13 +123,15 @@ class Grid(Network):
     head: Mlp = _NO_LAYERS
     values: Tensor = field(kw_only=True)
 
-    @staticmethod
-    def holding(box: Box, u: Tensor, dtype: torch.dtype, bounds: tuple[float, float]) -> "Grid":
+    @classmethod
+    def holding(
+        cls, box: Box, u: Tensor, dtype: torch.dtype, bounds: tuple[float, float], **more: Any
+    ) -> Self:
         """Scale the nodes' values to size 1, so that float32 rounds their variation alone."""
         low, high = map(float, u.aminmax())
         offset, scale = (low + high) / 2, (high - low) / 2 or 1.0
         values = (u - offset).div_(scale).to(dtype).contiguous()
-        return Grid(box, offset=offset, scale=scale, bounds=bounds, values=values)
+        return cls(box, offset=offset, scale=scale, bounds=bounds, values=values, **more)
 
     @property
     def size(self) -> int:
@@ -139,6 +142,27 @@ class Grid(Network):
     def shape(self) -> Shape:
         """The nodes along each column."""
         return tuple(self.values.shape)
+
+    def __call__(self, points: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
+        """Evaluate at points (N, columns) in the user's units: (N,). Sums are always in float64."""
+        rows = self._rows()
+        if not (points.requires_grad and torch.is_grad_enabled()):
+            return chunked(self._interpolated, points, rows)
+        # A graph through every point's stencil would hold 4^columns numbers for each.
+        values, slopes = with_gradient(self._interpolated, points, min(rows, CHUNK))
+        return values + ((points - points.detach()) * slopes).sum(dim=1)
+
+    def _rows(self) -> int:
+        """Return how many points to interpolate at a time."""
+        raise NotImplementedError
+
+    def _interpolated(self, points: Tensor) -> Tensor:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, eq=False)
+class Grid(NodalValues):
+    """Values on even nodes."""
 
     def at_nodes(self) -> Tensor:
         """Return u at every node in float64, without the bounds."""
@@ -156,14 +180,8 @@ class Grid(Network):
             values = values @ weights / line.cells
         return float(values)
 
-    def __call__(self, points: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
-        """Evaluate at points (N, columns) in the user's units: (N,). Sums are always in float64."""
-        rows = max(GATHERED // stencil_size(self.shape), 1)
-        if not (points.requires_grad and torch.is_grad_enabled()):
-            return chunked(self._interpolated, points, rows)
-        # A graph through every point's stencil would hold 4^columns numbers for each.
-        values, slopes = with_gradient(self._interpolated, points, min(rows, CHUNK))
-        return values + ((points - points.detach()) * slopes).sum(dim=1)
+    def _rows(self) -> int:
+        return max(GATHERED // stencil_size(self.shape), 1)
 
     def _interpolated(self, points: Tensor) -> Tensor:
         nodes, weights = torch.zeros_like(points[None, :, 0], dtype=torch.long), []

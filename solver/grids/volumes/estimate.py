@@ -1,0 +1,134 @@
+"""A solve's error, from solves with larger cells and with shorter steps."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from solver import work
+from solver.grids.volumes.coefficients import evaluated, paired
+from solver.grids.volumes.comparing import Monitor, Probe
+from solver.grids.volumes.mesh import Array, product
+from solver.grids.volumes.solving import ROUNDING, Levels, Resolution, Solved, Watch, halved, solve
+from solver.grids.volumes.survey import Survey
+
+# Halving the cells is taken to divide the error by what it was seen to, within these limits.
+LEAST_GAIN, MOST_GAIN = 1.4, 4.0
+# The margins on the estimates in space and in time. Steps next to a jump are only of first order.
+SPACE_MARGIN, TIME_MARGIN = 1.15, 1.5
+# A time is judged by its own deviation, down to this share of the largest.
+FAINTEST = 1e-4
+# Unsaved times may have this many times the error of saved ones, by the largest deviation.
+BETWEEN = 4.0
+
+
+@dataclass(frozen=True)
+class Error:
+    """The parts of an RMS error."""
+
+    space: float
+    time: float = 0.0
+    gain: float = MOST_GAIN
+    """What halving the cells divides the part in space by."""
+
+    @property
+    def total(self) -> float:
+        """Both parts, which may well have the same sign."""
+        return self.space + self.time
+
+
+class Trial:
+    """A solve at some draws, and what comparing it with others shows."""
+
+    def __init__(
+        self,
+        survey: Survey,
+        resolution: Resolution,
+        draws: Array,
+        times: Sequence[float],
+        watch: Watch,
+    ) -> None:
+        self.problem = problem = survey.problem
+        self.resolution, self.draws, self.times, self._watch = resolution, draws, times, watch
+        self._rough = survey.starts_rough
+        before = work.meter().total
+        monitor = Monitor(problem, resolution.mesh, start=not self._rough)
+        self.solved = solve(problem, resolution, draws, times, watch=watch, observe=monitor)
+        self.cost = (work.meter().total - before) / len(draws)
+        """The work of this solve for one draw."""
+        self.probe = Probe(problem, resolution.mesh)
+        self.deviations = {t: self.probe.deviation(self._read(self.solved, t)) for t in times}
+        size = max(float(np.abs(self.solved.values[t]).max()) for t in problem.saved_times)
+        self.noise = 100 * ROUNDING * size
+        """u counts as constant if it varies by less."""
+        largest = max(self.deviations[t] for t in problem.saved_times)
+        self.largest = largest if largest > self.noise else size or 1.0
+        """What the tolerance is relative to."""
+        least = max(FAINTEST * self.largest, 1e3 * self.noise)
+        self.scales = {
+            t: min(max(least, self.deviations[t]), self.largest) for t in problem.saved_times
+        }
+        if self.deviations[0.0] <= self.noise:
+            self.scales[0.0] = self.largest
+        self.bendings = monitor.bendings(self.scales, len(draws))
+
+    @cached_property
+    def rough_errors(self) -> dict[float, Error]:
+        """The errors in space if the scheme shows its full order, from one coarser solve."""
+        return {t: Error(SPACE_MARGIN * gap / (MOST_GAIN - 1)) for t, gap in self._gaps.items()}
+
+    @cached_property
+    def errors(self) -> dict[float, Error]:
+        """The errors at all times. At the start they are measured against the formula."""
+        coarse, levels, found = self._coarse, self.solved.levels, {}
+        coarsest = self._repeated(2, levels)
+        shorter = coarse if self.problem.steady else self._repeated(1, halved(levels))
+        for t, gap in self._gaps.items():
+            values = self._read(coarse, t)
+            further = self.probe.rms(values - self._read(coarsest, t))
+            gain = min(max(further / gap, LEAST_GAIN), MOST_GAIN) if gap else MOST_GAIN
+            in_time = TIME_MARGIN * self.probe.rms(values - self._read(shorter, t))
+            found[t] = Error(SPACE_MARGIN * gap / (gain - 1), in_time, gain)
+        if not self.problem.steady:
+            points = paired(product(self.probe.rows), self.draws)
+            true = evaluated(self.problem.initial, 0.0, points).reshape(len(self.draws), -1)
+            missed = np.nan_to_num(true - self._read(self.solved, 0.0), posinf=0, neginf=0)
+            found[0.0] = Error(self.probe.rms(missed))
+        return found
+
+    def worst(self, errors: dict[float, Error]) -> Error:
+        """Return the largest of each part, in units of each time's scale.
+
+        A jump that the start has across the cells is left out: no affordable mesh would hold it.
+        """
+        relative = []
+        for t, error in errors.items():
+            scale = self.scales.get(t, BETWEEN * max(self.largest, self.deviations[t]))
+            if t or not self._rough:
+                relative.append(Error(error.space / scale, error.time / scale, error.gain))
+        in_space = max(relative, key=lambda error: error.space)
+        return replace(in_space, time=max(error.time for error in relative))
+
+    @cached_property
+    def _coarse(self) -> Solved:
+        return self._repeated(1, self.solved.levels)
+
+    @cached_property
+    def _gaps(self) -> dict[float, float]:
+        fine, coarse = self.solved, self._coarse
+        return {t: self.probe.rms(self._read(fine, t) - self._read(coarse, t)) for t in self.times}
+
+    def _repeated(self, coarsenings: int, levels: Levels) -> Solved:
+        """Solve with given steps, so that two solves differ in one thing only."""
+        mesh = self.resolution.mesh
+        for _ in range(coarsenings):
+            mesh = mesh.coarsened()
+        other = replace(self.resolution, mesh=mesh)
+        return solve(self.problem, other, self.draws, self.times, watch=self._watch, levels=levels)
+
+    def _read(self, solved: Solved, t: float) -> Array:
+        sizes = [len(row) for row in self.probe.rows]
+        work.count("reading", len(self.draws) * math.prod(sizes))
+        return self.probe(solved, t)

@@ -1,0 +1,133 @@
+"""Solvers of (diag(shift) - A) x = r: banded in one axis, sparse LU in two, multigrid in three."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+from scipy.sparse import csr_array, linalg
+
+from solver import work
+from solver.errors import SolveError
+from solver.grids.volumes.mesh import Array
+
+Solver = Callable[[Array], Array]
+
+WIDEST_BAND = 8
+# In three axes, multigrid is the quicker above this many cells.
+MOST_DIRECT = 3000
+# Pivots stay on the diagonal unless they are this much smaller than another in their column.
+PIVOT_THRESHOLD = 0.01
+MOST_ITERATIONS = 200
+
+
+class SingularError(SolveError):
+    """The equations of a step or a steady state have no single solution."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "The grid's equations have no single solution. Check the signs of 'equation.decay' "
+            "and of the coefficients in 'boundary'."
+        )
+
+
+def shifted_solvers(
+    matrix: csr_array, dimension: int, cells: int, accuracy: float
+) -> Callable[[Array], Solver]:
+    """Prepare a matrix of blocks of so many cells, for shifts that are given later.
+
+    An iteration stops at the relative residual `accuracy`.
+    """
+    entries = matrix.tocoo()
+    offsets = entries.row - entries.col
+    below, above = int(offsets.max(initial=0)), int(-offsets.min(initial=0))
+    if below + above <= WIDEST_BAND:
+        band = np.zeros((2 * below + above + 1, matrix.shape[0]), order="F")
+        band[below + above + offsets, entries.col] = -entries.data
+        return partial(_banded, band, below, above)
+    if dimension < 3 or cells <= MOST_DIRECT:
+        return partial(_direct, matrix)
+    return partial(_multigrid, matrix, _monotone(matrix), accuracy)
+
+
+def _banded(band: Array, below: int, above: int, shift: Array) -> Solver:
+    work.count("band factors", band.size)
+    band = band.copy(order="F")
+    band[below + above] += shift
+    factors, pivots, failed = lapack.dgbtrf(band, below, above, overwrite_ab=True)
+    if failed:
+        raise SingularError
+
+    def solve(right: Array) -> Array:
+        work.count("band solve", band.size)
+        found: Array = lapack.dgbtrs(factors, below, above, right, pivots)[0]
+        return found
+
+    return solve
+
+
+def _direct(matrix: csr_array, shift: Array) -> Solver:
+    try:
+        factors = linalg.splu(
+            (sparse.diags_array(shift) - matrix).tocsc(),
+            permc_spec="MMD_AT_PLUS_A",
+            diag_pivot_thresh=PIVOT_THRESHOLD,
+            options={"SymmetricMode": True},
+        )
+    except RuntimeError as error:
+        raise SingularError from error
+    work.count("sparse factors", factors.nnz)
+
+    def solve(right: Array) -> Array:
+        work.count("sparse solve", factors.nnz)
+        found: Array = factors.solve(right)
+        return found
+
+    return solve
+
+
+def _monotone(matrix: csr_array) -> csr_array:
+    """Add the least diffusion that leaves no coupling negative, as classical multigrid needs."""
+    wrong = (sparse.diags_array(matrix.diagonal()) - matrix).maximum(0)
+    added = wrong.maximum(wrong.T)
+    return csr_array(matrix + added - sparse.diags_array(added.sum(axis=1)))
+
+
+def _multigrid(matrix: csr_array, monotone: csr_array, accuracy: float, shift: Array) -> Solver:
+    import pyamg
+
+    work.count("multigrid levels", monotone.nnz)
+    shifted, simple = (csr_array(sparse.diags_array(shift) - part) for part in (matrix, monotone))
+    simple.indices, simple.indptr = simple.indices.astype(np.int32), simple.indptr.astype(np.int32)
+    levels = pyamg.ruge_stuben_solver(
+        simple,
+        interpolation="direct",
+        presmoother=("gauss_seidel", {"sweep": "forward"}),
+        postsmoother=("gauss_seidel", {"sweep": "backward"}),
+        max_coarse=300,
+        coarse_solver="splu",
+    )
+    cycle = levels.aspreconditioner()
+
+    def preconditioned(residual: Array) -> Array:
+        work.count("multigrid cycle", monotone.nnz)
+        found: Array = cycle @ residual
+        return found
+
+    # On the left, the cycle makes the residual a measure of the error in u, in any size of cell.
+    operator = linalg.LinearOperator(
+        shifted.shape, lambda x: preconditioned(shifted @ x), dtype=np.float64
+    )
+
+    def solve(right: Array) -> Array:
+        start = preconditioned(right)
+        size = float(np.abs(start).max()) or 1.0
+        found, failed = linalg.gcrotmk(
+            operator, start / size, rtol=accuracy, m=20, k=5, maxiter=MOST_ITERATIONS // 20
+        )
+        if failed:
+            raise SingularError
+        return np.asarray(found * size)
+
+    return solve

@@ -1,0 +1,77 @@
+"""Sparse matrices that take the cells' values to differences, face values and gradients."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from solver.grids.volumes.cells import Cells
+from solver.grids.volumes.mesh import Array, Indices
+
+# The flow takes a cell's own value out of it if less than this share of a neighbour is inside.
+LEAST_UPWIND_SHARE = 0.5
+# A cell whose neighbours span a direction this much less than another has no slope along it.
+FLAT = 1e-4
+
+
+def gather(columns: Sequence[Indices], weights: Sequence[Array | float], width: int) -> csr_array:
+    """Make the matrix whose row i is the sum of weights[k][i] * u[columns[k][i]]."""
+    rows = len(columns[0])
+    data = np.empty((rows, len(columns)))
+    for k, weight in enumerate(weights):
+        data[:, k] = weight
+    starts = len(columns) * np.arange(rows + 1)
+    return csr_array((data.ravel(), np.stack(columns, axis=1).ravel(), starts), shape=(rows, width))
+
+
+def tiled(matrix: csr_array, copies: int) -> csr_array:
+    """Repeat a matrix along the diagonal."""
+    if copies == 1:
+        return matrix
+    shifts, (rows, width) = np.arange(copies)[:, None], matrix.shape
+    columns = (matrix.indices + width * shifts).ravel()
+    starts = np.append(matrix.indptr[:-1] + matrix.nnz * shifts, matrix.nnz * copies)
+    shape = (rows * copies, width * copies)
+    return csr_array((np.tile(matrix.data, copies), columns, starts), shape=shape)
+
+
+def upwind(cells: Cells, axis: int, forward: bool) -> csr_array:
+    """Return u on the faces across an axis, for a flow along it or against it.
+
+    It is the value of the parabola with the means of two cells upstream and one downstream, which
+    is third order. Where the boundary leaves no such cells it is the mean of the first upstream.
+    """
+    faces = cells.faces[axis]
+    near, next_ = (faces.lower, faces.upper) if forward else (faces.upper, faces.lower)
+    far = cells.neighbours(axis, -1 if forward else 1)[near]
+    smooth = (far >= 0) & (cells.shares[[far, near, next_]].min(axis=0) > LEAST_UPWIND_SHARE)
+    far = np.where(smooth, far, near)
+    a, b, c = (cells.size[row, axis] for row in (far, near, next_))
+    ahead = smooth * b * (a + b) / ((b + c) * (a + b + c))
+    behind = smooth * b * c / ((a + b) * (a + b + c))
+    return gather([far, near, next_], [-behind, 1 + behind - ahead, ahead], cells.count)
+
+
+def gradients(cells: Cells) -> list[csr_array]:
+    """Return du/dx in each cell along each axis, in coordinates, by least squares."""
+    lower = np.concatenate([faces.lower for faces in cells.faces])
+    upper = np.concatenate([faces.upper for faces in cells.faces])
+    ways = np.concatenate([faces.from_lower - faces.from_upper for faces in cells.faces])
+    own, other = np.concatenate([lower, upper]), np.concatenate([upper, lower])
+    ways = np.concatenate([ways, -ways]) / cells.size[own]
+    weighted = ways / np.square(ways).sum(axis=1, keepdims=True)
+    axes = range(cells.dimension)
+    sums = [
+        [np.bincount(own, weighted[:, i] * ways[:, j], cells.count) for i in axes] for j in axes
+    ]
+    moments = np.transpose(sums).astype(float)
+    inverses = np.empty_like(moments)
+    regular = np.linalg.det(moments) > 0.1
+    inverses[regular] = np.linalg.inv(moments[regular])
+    inverses[~regular] = np.linalg.pinv(moments[~regular], rcond=FLAT, hermitian=True)
+    slopes = np.einsum("nij,nj->ni", inverses[own], weighted) / cells.size[own]
+    at, shape = (np.tile(own, 2), np.concatenate([other, own])), (cells.count, cells.count)
+    found = [csr_array((np.concatenate([slope, -slope]), at), shape=shape) for slope in slopes.T]
+    for matrix in found:
+        matrix.eliminate_zeros()
+    return found
