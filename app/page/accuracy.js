@@ -53,5 +53,7 @@ export function showAccuracy({ snapshots, settings }, signal) {
   );
   byId("accuracy").hidden = false;
   const chart = byId("errors");
-  onWidth(chart, () => drawChart(chart, snapshots, kinds, settings.tolerance), signal);
+  // A steady state has one time, and the table says it all.
+  chart.parentElement.hidden = snapshots.length === 1;
+  if (snapshots.length > 1) onWidth(chart, () => drawChart(chart, snapshots, kinds, settings.tolerance), signal);
 }

@@ -26,7 +26,7 @@ async function save(path, fallbackName) {
 }
 
 /** `view()` gives the query of the slice on show. */
-export function offerDownloads(job, savedTimes, view) {
+export function offerDownloads(job, { saved_times: savedTimes, steady }, view) {
   function queryFor(route, format) {
     const query = route === "network" ? new URLSearchParams() : view();
     if (format === "gif") query.delete("time");
@@ -40,6 +40,7 @@ export function offerDownloads(job, savedTimes, view) {
 
   function button([words, route, format, extension]) {
     const element = html("button", {}, words);
+    element.hidden = steady && format === "gif";
     if (format === "onnx" || format === "pt2") element.title = "Of the nearest saved time";
     element.onclick = guarded(async () => {
       if (element.ariaBusy === "true") return;

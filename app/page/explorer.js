@@ -18,6 +18,17 @@ const equations = (pairs) => pairs.map(([name, value]) => `${name} = ${figure(va
 
 const isPhaseSpace = (outline, quantity) => quantity === "u" && "density" in outline.quantities;
 
+/** How long a unit across is beside a unit up, or null if they do not compare. */
+function unitRatio(outline, quantity, axes) {
+  const places = axes.map(({ name }) => outline.columns.findIndex((column) => column.name === name));
+  if (isPhaseSpace(outline, quantity) || places.some((i) => outline.columns[i].parameter)) return null;
+  if (outline.coordinates !== "geographic") return 1;
+  if (places.length < 2 || places.includes(2)) return null;
+  const latitudes = axes[places.indexOf(1)].coordinates;
+  const narrowing = Math.cos(((latitudes[0] + latitudes.at(-1)) * Math.PI) / 360);
+  return places[0] === 0 ? narrowing : 1 / narrowing;
+}
+
 function rangeOf(numbers) {
   const known = numbers.filter((number) => number !== null);
   if (!known.length) return [0, 1];
@@ -103,14 +114,13 @@ class Explorer {
     const probe = drawSlice(view, slice, {
       range: rangeOf(byId("rescale").checked ? values : values.concat(this.extremes)),
       levelSet: outline.level_set,
-      spatial:
-        !isPhaseSpace(outline, quantity) &&
-        !this.columns.some(({ name, parameter }) => parameter && names.includes(name)),
+      unitRatio: unitRatio(outline, quantity, slice.axes),
       quantity,
     });
     const empty = values.every((u) => u === null) ? ". This slice misses the domain." : "";
-    const where = equations([["t", slice.time], ...Object.entries(slice.at)]);
-    const title = `${quantity}(${names.join(", ")}) at ${where}${empty}`;
+    const where = equations([...(outline.steady ? [] : [["t", slice.time]]), ...Object.entries(slice.at)]);
+    const subject = `${outline.steady ? "Steady " : ""}${quantity}(${names.join(", ")})`;
+    const title = `${subject}${where && ` at ${where}`}${empty}`;
     caption.textContent = view.ariaLabel = title;
     view.onpointerleave = () => (caption.textContent = title);
     view.onpointermove = ({ clientX, clientY }) => {
@@ -182,6 +192,7 @@ function handControlsTo(explorer) {
   byId("up").replaceChildren(html("option", { value: "" }, `${quantity} (a line)`), ...options());
   byId("up").value = second?.name ?? "";
   byId("sliders").replaceChildren(...[explorer.time, ...explorer.sliders].map((s) => s.element));
+  explorer.time.element.hidden = byId("play").hidden = outline.steady;
   byId("view").replaceChildren();
   byId("caption").replaceChildren();
 
@@ -189,7 +200,7 @@ function handControlsTo(explorer) {
   byId("rescale").onchange = () => explorer.draw();
   byId("peak").onclick = () => explorer.goToPeak();
   byId("play").onclick = () => (explorer.playback ? explorer.setPlaying(false) : explorer.play());
-  offerDownloads(job, outline.saved_times, () => explorer.query());
+  offerDownloads(job, outline, () => explorer.query());
 
   byId("explorer").hidden = false;
   onWidth(byId("view"), () => explorer.draw(), signal);

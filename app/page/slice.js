@@ -69,10 +69,10 @@ function drawLine(element, { axes: [axis], values }, { range: [low, high], level
   };
 }
 
-function drawMap(element, { axes, values }, { range, levelSet, spatial, quantity }) {
+function drawMap(element, { axes, values }, { range, levelSet, unitRatio, quantity }) {
   const [xs, ys] = axes.map((axis) => axis.coordinates);
-  const natural = (xs.at(-1) - xs[0]) / (ys.at(-1) - ys[0]);
-  const aspect = spatial && Math.max(natural, 1 / natural) <= MAX_STRETCH ? natural : 1.15;
+  const natural = (unitRatio * (xs.at(-1) - xs[0])) / (ys.at(-1) - ys[0]);
+  const aspect = unitRatio && Math.max(natural, 1 / natural) <= MAX_STRETCH ? natural : 1.15;
   const room = element.clientWidth - LEFT - BAR_ROOM;
   const height = Math.round(Math.min(MAX_HEIGHT, room / aspect));
   const width = Math.round(height * aspect);

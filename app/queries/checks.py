@@ -43,13 +43,15 @@ def known_quantity(problem: Problem, name: str | None, pointer: str) -> str:
 
 
 def time_faults(problem: Problem, time: float | None, pointer: str) -> Iterator[Fault]:
-    if time is not None and not 0 <= snap(time, [problem.end]) <= problem.end:
+    if time and problem.steady:
+        yield Fault(pointer, "A steady state is given at time 0 alone. Give 0, or no time.")
+    elif time is not None and not 0 <= snap(time, [problem.end]) <= problem.end:
         yield Fault(pointer, f"Give a time from 0 to {problem.end!r}, the solve's end.")
 
 
 def range_fault(domain: Domain, name: str, value: float) -> str | None:
     """What is wrong with this value of a column, if anything."""
-    column = domain.names.index(name)
+    column, domain = domain.names.index(name), domain.of_interest
     low, high = domain.low[column], domain.high[column]
     if domain.periodic[column] or low <= snap(value, (low, high)) <= high:
         return None

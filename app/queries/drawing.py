@@ -97,6 +97,9 @@ def error_chart(problem: Problem, snapshots: Sequence[Mapping[str, Any]]) -> Fig
                 axes.plot(list(known), list(known.values()), marker="o", label=kind, **style)
         axes.axhline(problem.settings.tolerance, color=QUIET, linestyle="--", label="tolerance")
         axes.set_yscale("log")
+        if problem.steady:
+            axes.set_xticks([0], ["steady state"])
+            axes.set_xlabel("")
         low, high = np.log10(axes.dataLim.intervaly)
         axes.set_ylim(10 ** np.floor(low - 0.05), 10 ** np.ceil(high + 0.05))
         axes.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
@@ -122,7 +125,9 @@ def _stage(problem: Problem, slices: Sequence[Slice]) -> tuple[Figure, Show]:
 
     def show(cut: Slice) -> None:
         paint(cut)
-        axes.set_title(_caption(cut), color=QUIET, fontsize=10, loc="left", parse_math=False)
+        axes.set_title(
+            _caption(problem, cut), color=QUIET, fontsize=10, loc="left", parse_math=False
+        )
 
     return figure, show
 
@@ -145,6 +150,11 @@ def _map(problem: Problem, first: Slice, values: Range) -> tuple[Figure, Axes, S
     shape = (y[-1] - y[0]) / (x[-1] - x[0])
     space = problem.domain.names[: problem.domain.dimension]
     alike = {across, up} <= set(space) and not problem.kinetic
+    if problem.domain.coordinates == "geographic" and alike:
+        # A map is true to scale at its middle latitude. A height has other units.
+        narrowing = np.cos(np.radians(np.mean((y if across == space[0] else x)[[0, -1]])))
+        shape *= 1 / narrowing if across == space[0] else narrowing
+        alike = {across, up} == set(space[:2])
     if not (alike and 1 / MAX_STRETCH <= shape <= MAX_STRETCH):
         shape = 0.85
     width = min(5.6, 4.4 / shape)
@@ -218,9 +228,11 @@ def _range(slices: Sequence[Slice]) -> Range:
     return low - pad, high + pad
 
 
-def _caption(cut: Slice) -> str:
+def _caption(problem: Problem, cut: Slice) -> str:
     # No-break spaces keep a name with its value.
     parts = [f"{name}\xa0=\xa0{_number(v)}" for name, v in [("t", cut.time), *cut.at.items()]]
+    if problem.steady:
+        parts[0] = "Steady state"
     if np.isnan(cut.values).all():
         parts.insert(0, "Outside the domain")
     lines = wrap(",  ".join(parts), LINE_CHARACTERS, max_lines=MAX_LINES, placeholder=" …")

@@ -58,6 +58,9 @@ class IntegralValues(BaseModel):
     time: float
     axes: list[str]
     parameters: dict[str, float]
+    interest: dict[str, list[float]] = Field(
+        description="The problem's `domain.interest`. The integrals cover these ranges alone."
+    )
     samples: int
     mass: Number
     enclosed_volume: Number
@@ -91,6 +94,7 @@ def integrals(results: Results, document: Json, max_points: int) -> Json:
         "time": solution.time,
         "axes": list(axes),
         "parameters": request.parameters,
+        "interest": {axes[axis]: [low, high] for axis, low, high in problem.domain.interest},
         "samples": samples,
         "mass": _listed(found.mass),
         "enclosed_volume": _listed(found.enclosed_volume),

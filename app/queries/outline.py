@@ -4,6 +4,7 @@ from pydantic import BaseModel, Field
 
 from app.queries.context import QueryContext
 from app.queries.stored import JobResults
+from solver.problem.spec import CoordinateSystem
 from solver.solution.quantities import quantities, seen_by
 
 
@@ -16,7 +17,11 @@ class Column(BaseModel):
 
 
 class Outline(BaseModel):
-    columns: list[Column] = Field(description="The axes, then the parameters.")
+    columns: list[Column] = Field(
+        description="The axes, within `domain.interest`, then the parameters."
+    )
+    coordinates: CoordinateSystem
+    steady: bool
     end: float
     saved_times: list[float]
     level_set: bool
@@ -25,7 +30,7 @@ class Outline(BaseModel):
 
 def job_outline(context: QueryContext, _: bytes, *, job_id: str) -> Outline:
     problem = JobResults(context.database, job_id).problem
-    domain = problem.domain
+    domain = problem.domain.of_interest
     columns = [
         Column(
             name=name,
@@ -38,6 +43,8 @@ def job_outline(context: QueryContext, _: bytes, *, job_id: str) -> Outline:
     ]
     return Outline(
         columns=columns,
+        coordinates=domain.coordinates,
+        steady=problem.steady,
         end=problem.end,
         saved_times=list(problem.saved_times),
         level_set=problem.level_set,

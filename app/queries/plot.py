@@ -70,6 +70,8 @@ def _shown(results: Results, wanted: PlotChoice) -> Problem:
     """Check a query, and return the problem on the columns of its quantity."""
     if faults := list(_faults(wanted)):
         raise InvalidInputError(faults)
+    if wanted.format == "gif" and results.problem.steady:
+        raise refusal("/query/format", "A steady state does not move. Ask for a PNG.")
     quantity = known_quantity(results.problem, wanted.quantity, "/query/quantity")
     return seen_by(results.problem, quantity)
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from solver.problem.box import Box
 from solver.sampling.sampler import CONCENTRATED, PARTICLES, Sampler
 from solver.solution.evaluation import CHUNK, Solution
-from solver.solution.peaks import SURVEY_POINTS, feature_sampler
+from solver.solution.peaks import SURVEY_POINTS, feature_points
 from solver.tensors import Random
 
 # The points come in at least this many independent batches, whose scatter gives the errors.
@@ -61,14 +61,14 @@ class _Integrand(Sampler):
     """
 
     def __init__(self, solution: Solution, wanted: Quadrature, rng: Random) -> None:
-        domain = solution.problem.domain
+        domain = solution.problem.domain.of_interest
         self._solution, self._wanted, self._rng = solution, wanted, rng
         self._free = [i for i, name in enumerate(domain.names) if name not in wanted.parameters]
         given = [wanted.parameters.get(name, 0.0) for name in domain.names]
         self._given = torch.tensor(given, dtype=torch.float64)
         super().__init__(Box(domain.restricted(self._free)))
 
-        if (features := feature_sampler(solution, rng).features) is not None:
+        if (features := feature_points(solution, rng)) is not None:
             self.mark(self._near_given(features), rng)
         if domain.fill < CONCENTRATED:
             self.mark(domain.sample(PARTICLES, rng.seed())[:, self._free], rng)
@@ -83,12 +83,16 @@ class _Integrand(Sampler):
         return sample.points[:, : self.box.dimension], mass, enclosed, weight
 
     def _densities(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return u, whether it is below the level, and the one that moments are taken of."""
+        """Return u, whether it is below the level, and the one that moments are taken of.
+
+        Each is weighted by the true volume.
+        """
         whole = self._given.repeat(len(points), 1)
         whole[:, self._free] = points
         values = self._solution.where_defined(whole)
-        excess = (values - self._wanted.background).nan_to_num(0.0)
-        enclosed = (values < self._wanted.level).double()
+        volumes = self._solution.problem.domain.jacobian(0.0, whole)
+        excess = (values - self._wanted.background).nan_to_num(0.0) * volumes
+        enclosed = (values < self._wanted.level) * volumes
         return excess, enclosed, enclosed if self._solution.problem.level_set else excess
 
     def _near_given(self, particles: Tensor) -> Tensor:
@@ -100,8 +104,8 @@ class _Integrand(Sampler):
 
 
 def integrated(solution: Solution, wanted: Quadrature) -> Integrals:
-    """Integrate over the axes. For a level set, moments are those of the enclosed region."""
-    domain, d = solution.problem.domain, solution.problem.domain.dimension
+    """Integrate over the region of interest. A level set's moments are those of its inside."""
+    domain, d = solution.problem.domain.of_interest, solution.problem.domain.dimension
     integrand = _Integrand(solution, wanted, Random(wanted.seed))
     edges = {
         axis: torch.linspace(

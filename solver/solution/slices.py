@@ -26,11 +26,11 @@ class Slice:
 def sliced(
     solution: Solution, resolution: Mapping[str, int], at: Mapping[str, float] | None = None
 ) -> Slice:
-    """Evaluate along the columns that `resolution` names, from end to end of each.
+    """Evaluate along the columns that `resolution` names, across the region of interest.
 
     The other columns are as in `at`, or else pass through the solution's peak.
     """
-    domain, at = solution.problem.domain, at or {}
+    domain, at = solution.problem.domain.of_interest, at or {}
     others = [name for name in domain.names if name not in resolution]
     if not at.keys() >= set(others):
         top = peak(solution, {domain.names.index(name): value for name, value in at.items()})

@@ -8,7 +8,7 @@ from torch import Tensor
 from solver import work
 from solver.problem import Condition, Formula, FormulaList, Problem
 from solver.problem.box import Box
-from solver.problem.build import face_key
+from solver.problem.domain import face_key
 from solver.tensors import TINY, Random, rows_of
 
 NEWTON_STEPS = 6

@@ -43,7 +43,7 @@ def _mend_in_time(call: FormulaList, lines: Tensor, probe: Probe) -> str:
 
     def lacks(time: Tensor) -> Tensor:
         taken, values = call(float(time), probe.points).T
-        return ((taken != 0) & ((values < first) | (values > last))).any()
+        return torch.any((taken != 0) & ((values < first) | (values > last)))
 
     start = torch.zeros((), dtype=torch.float64)
     if lacks(start):

@@ -38,10 +38,10 @@ def check_coordinates(document: Document, domain: Domain) -> None:
     (_check_radius if system in RADIAL else _check_degrees)(document, domain)
     for face in ((axis, side) for axis in range(domain.dimension) for side in (0, 1)):
         if not domain.has_area(face) and document.get("boundary", face_key(domain, face)):
-            place = (domain.low, domain.high)[face[1]][face[0]]
+            end = (domain.low, domain.high)[face[1]][face[0]]
             document.report(
                 ("boundary", face_key(domain, face)),
-                f"{domain.names[face[0]]} = {place:g} has no area, and takes no condition. Remove "
+                f"{domain.names[face[0]]} = {end:g} has no area, and takes no condition. Remove "
                 "this one. For a source there, use 'equation.point_sources'.",
             )
 

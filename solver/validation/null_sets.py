@@ -39,7 +39,7 @@ def check_null_sets(
     document: Document, domain: Domain, formulas: Mapping[Path, Formula], probe: Probe
 ) -> None:
     """Refuse what has a value of its own on no volume. The probe is where they are used."""
-    switches = {path: found for path, formula in formulas.items() if (found := _switches(formula))}
+    switches = {path: own for path, formula in formulas.items() if (own := _switches(formula))}
     if not switches or not len(probe.points):
         return
     # Many of a probe's times are at the very start or end, which are moments too.
@@ -48,8 +48,8 @@ def check_null_sets(
     seen = dict(zip(switches, (values != 0).any(dim=0).tolist(), strict=True))
     suspects = [
         path
-        for path, own in switches.items()
-        if not seen[path] or any(node.operation in ("eq", "ne") for node in own)
+        for path, nodes in switches.items()
+        if not seen[path] or any(node.operation in ("eq", "ne") for node in nodes)
     ]
     followed = _affordable([node for path in suspects for node in switches[path]])
     if not followed:

@@ -62,7 +62,7 @@ def check_values(document: Document, problem: Problem, probes: Probes) -> None:
         },
     }
     diffusion = _diffusion_entries(document, problem)
-    data = {("exact",): problem.exact, ("initial",): problem.initial}
+    data: dict[Path, Formula | None] = {("exact",): problem.exact, ("initial",): problem.initial}
     if problem.steady:
         _reject_time(document, {**terms, **diffusion, **data})
     _evaluate(document, domain, terms, probes.closure)

@@ -66,6 +66,57 @@ def test_errors_are_as_large_as_the_scatter_between_seeds():
     assert 0.4 < scores.square().mean().sqrt() < 2
 
 
+def radial(system, exact, **domain):
+    axes = [{"name": "r", "min": 0, "max": 2}]
+    return {
+        "domain": {"coordinates": system, "axes": axes, **domain},
+        "equation": {},
+        "exact": exact,
+    }
+
+
+def test_integrals_use_the_true_volume():
+    sphere = radial("spherical", "c*r") | {"parameters": [{"name": "c", "min": 0, "max": 4}]}
+    found = integrated(known(sphere), Quadrature({"c": 3}, ["r"], 2, 2**14, level=2))
+    assert_within_its_error(found.mass, 48 * math.pi, 0.1)
+    assert_within_its_error(found.enclosed_volume, 4 / 3 * math.pi * (2 / 3) ** 3, 0.01)
+    assert_within_its_error(found.mean, 1.6, 1e-3)
+    assert_within_its_error(found.marginals["r"][1], torch.tensor([3, 45]) * math.pi, 0.1)
+    axes = [{"name": "lon", "min": 0, "max": 90}, {"name": "lat", "min": 30, "max": 90}]
+    cap = radial("geographic", 1, axes=axes)
+    area = math.pi / 4 * 6371e3**2
+    assert_within_its_error(
+        integrated(known(cap), Quadrature({}, [], 1, 2**14)).mass, area, 1e-3 * area
+    )
+
+
+def test_integrals_and_slices_keep_to_the_region_of_interest():
+    disc = known(radial("cylindrical", "r", interest={"r": [0.5, 1]}))
+    found = integrated(disc, Quadrature({}, ["r"], 2, 2**12))
+    assert_within_its_error(found.mass, 2 * math.pi / 3 * (1 - 0.125), 1e-2)
+    assert found.marginals["r"][0].tolist() == [0.5, 0.75, 1]
+    assert sliced(disc, {"r": 3}).values.tolist() == [0.5, 0.75, 1]
+    part = BALL | {"domain": BALL["domain"] | {"interest": {"x": [-0.5, 0]}}, "exact": "exp(9*x)"}
+    assert sliced(known(part), {"y": 3, "z": 3}).at == pytest.approx({"x": 0}, abs=1e-3)
+
+
+def test_the_narrow_plume_of_a_point_source_is_found():
+    plume = {
+        "domain": {"axes": BALL["domain"]["axes"]},
+        "parameters": [{"name": "c", "min": 0.2, "max": 0.4}],
+        "equation": {"diffusion": 1e-6, "point_sources": [{"at": ["c", 0.1, -0.7], "rate": 1}]},
+        "exact": "t*exp(-((x - c)^2 + (y - 0.1)^2 + (z + 0.7)^2) / 4e-6)",
+    }
+    found, mass = (
+        integrated(known(plume), Quadrature({"c": 0.3}, [], 1, 2**15)),
+        (4e-6 * math.pi) ** 1.5,
+    )
+    assert_within_its_error(found.mass, mass, 0.02 * mass)
+    assert sliced(known(plume), {"z": 3}, {"c": 0.3}).at == pytest.approx(
+        {"x": 0.3, "y": 0.1, "c": 0.3}, abs=1e-3
+    )
+
+
 def test_a_slice_finds_a_narrow_peak_for_the_given_parameter():
     cut = sliced(known(PEAK), {"x0": 81}, {"c": 0.25})
     assert list(cut.at.values()) == pytest.approx([0.25] * 8, abs=1e-3)
