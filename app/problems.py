@@ -7,6 +7,7 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
+from app.tables import references
 from solver import examples
 
 ProblemLike = Mapping[str, Any] | bytes | str | os.PathLike[str]
@@ -14,13 +15,36 @@ ProblemLike = Mapping[str, Any] | bytes | str | os.PathLike[str]
 
 
 def problem_bytes(problem: ProblemLike) -> bytes:
-    """A file stays as it is: `app.documents` knows the encodings that people save in."""
+    """Tables in files and in xarray's arrays are read in. Bytes stay as they are."""
     if isinstance(problem, Mapping):
-        return encoded(dict(problem))
+        return encoded(_with_tables(problem, Path())[0])
     if isinstance(problem, bytes):
         return problem
     path = Path(problem).expanduser()
-    return example_file(str(path)) if names_example(path) else path.read_bytes()
+    if names_example(path):
+        return example_file(str(path))
+    return with_files_read(path.read_bytes(), path.parent)[0]
+
+
+def with_files_read(text: bytes, folder: Path) -> tuple[bytes, list[str]]:
+    """Read in the tables that a problem's text takes from files, and say what each became.
+
+    Any other text stays as it is: `app.documents` knows the encodings that people save in.
+    """
+    if b'"file"' not in text.replace(b"\0", b""):  # the zeros of UTF-16
+        return text, []
+    from app.documents import MAX_JSON_DEPTH, parse_json, straightened, to_utf8
+
+    document, notes = _with_tables(parse_json(straightened(to_utf8(text)), MAX_JSON_DEPTH), folder)
+    return encoded(document) if notes else text, notes
+
+
+def _with_tables(document: Any, folder: Path) -> tuple[Any, list[str]]:
+    if not references(document):
+        return document, []
+    from app.tables.reading import read_tables  # xarray and torch take seconds to import
+
+    return read_tables(document, lambda name: folder / Path(name).expanduser())
 
 
 def names_example(path: Path) -> bool:
@@ -37,6 +61,8 @@ def encoded(document: Any) -> bytes:
     """JSON. Numpy's arrays and numbers may stand anywhere in the document."""
 
     def plain(value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return dict(value)
         if not hasattr(value, "tolist"):
             raise TypeError(f"A {type(value).__name__} cannot be sent as JSON.")
         return value.tolist()

@@ -9,7 +9,7 @@ import typer
 
 from app.commands.options import JOB_HELP, AsJson, DataDir, Url, find_job, read_bytes, service
 from app.commands.outcomes import Code, plain_errors, print_json
-from app.problems import example_file, names_example
+from app.problems import example_file, names_example, with_files_read
 from solver import examples as shipped
 
 if TYPE_CHECKING:
@@ -116,7 +116,15 @@ def examples(
 
 
 def problem_bytes(file: Path) -> bytes:
-    return example_file(str(file)) if names_example(file) else read_bytes(file)
+    """With the tables that it takes from files read in."""
+    from app.commands.display import say
+
+    if names_example(file):
+        return example_file(str(file))
+    problem, notes = with_files_read(read_bytes(file), file.parent)
+    for note in notes:
+        say(note, "cyan", stderr=True)
+    return problem
 
 
 def follow(job: "Job") -> None:

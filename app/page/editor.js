@@ -2,6 +2,7 @@
 
 import { json, request } from "./api.js";
 import { byId, html } from "./dom.js";
+import { namesFiles, startFiles, withTables } from "./files.js";
 import { layOut, locate } from "./source.js";
 import { guarded } from "./trouble.js";
 
@@ -61,7 +62,7 @@ function replaceText(content, example) {
 async function post(path) {
   const body = text.value;
   try {
-    const answer = await json(path, { method: "POST", body });
+    const answer = await json(path, { method: "POST", body: await withTables(body) });
     showFaults([]);
     return answer;
   } catch (error) {
@@ -98,6 +99,7 @@ export async function openProblemOf(id, signal) {
 
 export function startEditor(onPosted) {
   let posting = false;
+  startFiles();
   picker.onchange = guarded(openExample);
   text.oninput = () => {
     edited = true;
@@ -119,7 +121,8 @@ export function startEditor(onPosted) {
     posting = true;
     const job = await post("/v1/jobs").finally(() => (posting = false));
     if (!job) return;
-    edited = false;
+    // The job holds the tables themselves, which must not replace the names of their files.
+    edited = namesFiles(text.value);
     onPosted(job);
   });
 }

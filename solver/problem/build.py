@@ -16,7 +16,7 @@ from solver.problem.formulas import graph
 from solver.problem.formulas.branches import signed
 from solver.problem.formulas.formula import Formula, FormulaList
 from solver.problem.formulas.periods import Cycle, with_repeating_tables
-from solver.problem.formulas.scope import Scope
+from solver.problem.formulas.scope import OnCall, Scope
 from solver.problem.limits import UNLIMITED, Limits
 from solver.problem.model import Condition, DiffusionShape, PointSource, Problem
 from solver.problem.spec import CoordinateSystem, ProblemSpec, SolverSettings
@@ -39,19 +39,19 @@ def compile_problem(document: object) -> Problem:
     return problem
 
 
-def build(document: Document, limits: Limits) -> Problem:
+def build(document: Document, limits: Limits, on_call: OnCall | None = None) -> Problem:
     """Compile a document. The result is only usable if the document then has no faults."""
     spec = read_spec(document, limits) or ProblemSpec.model_construct()  # type: ignore[call-arg]
-    return _Builder(document, limits).problem(spec)
+    return _Builder(document, limits, on_call).problem(spec)
 
 
 class _Builder:
-    def __init__(self, document: Document, limits: Limits) -> None:
+    def __init__(self, document: Document, limits: Limits, on_call: OnCall | None) -> None:
         self._document, self._limits = document, limits
         self._axes = document.children("domain", "axes")
         self._columns = self._axes + document.children("parameters")
         self._names = tuple(document.get(*path, "name") or "?" for path in self._columns)
-        self._scope = Scope(document, self._columns, limits)
+        self._scope = Scope(document, self._columns, limits, on_call)
         self._cycles: dict[int, Cycle] = {}
 
     def problem(self, spec: ProblemSpec) -> Problem:

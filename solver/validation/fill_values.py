@@ -30,8 +30,8 @@ def check_fill_values(document: Document) -> None:
             document.report(
                 (*path, "values", *map(int, places[0])),
                 f"{fill:g} looks like a file's fill value, not like data. Write null wherever it "
-                f"stands ({len(places):,} of {values.size:,} values). If it is a real value, "
-                "store the table in other units.",
+                f"stands ({len(places):,} of {values.size:,} values), or give it as 'missing' "
+                "beside a 'file'. If it is a real value, store the table in other units.",
             )
 
 

@@ -21,6 +21,7 @@ DEFAULT_LIMITS = Limits()
 def parse_problem(document: object, limits: Limits = DEFAULT_LIMITS) -> Problem:
     """Check a problem in full, and raise `InvalidInputError` with every fault found."""
     checked = Document(document)
+    _refuse_files(checked)
     problem = build(checked, limits)
     _check_settings(checked, problem, limits)
     check_fill_values(checked)
@@ -32,6 +33,17 @@ def parse_problem(document: object, limits: Limits = DEFAULT_LIMITS) -> Problem:
     checked.faults.extend(unsupported(problem, probes.interior.points if probes else None))
     checked.raise_faults()
     return problem
+
+
+def _refuse_files(document: Document) -> None:
+    for path in document.children("tables"):
+        if document.get(*path, "file") is not None:
+            document.spoil(path)
+            document.report(
+                (*path, "file"),
+                "The service opens no file. Solve this with `nsl solve`, `nsl.solve` or the page, "
+                "which read it for you, or give the table's 'coordinates' and 'values'.",
+            )
 
 
 def _check_settings(document: Document, problem: Problem, limits: Limits) -> None:

@@ -2,14 +2,16 @@
 
 from typing import Any
 
-from fastapi import APIRouter, HTTPException
+from fastapi import APIRouter, HTTPException, Response
 from fastapi.responses import JSONResponse
 
 from app.http import openapi, schemas
 from app.http.body import ProblemBody
+from app.http.offload import SMALL_BYTES
 from app.http.openapi import refusals
 from app.http.resources import ResourcesDep
 from app.http.submissions import review_problem
+from app.http.uploads import Upload, WithTables, with_tables
 from solver import examples
 from solver.problem import ProblemSpec
 
@@ -22,6 +24,19 @@ router = APIRouter(prefix="/v1", tags=["problems"])
 async def validate_problem(body: ProblemBody, resources: ResourcesDep) -> schemas.ValidProblem:
     """Check a problem as posting it would, and make no job."""
     return await resources.offloader.run(review_problem, body)
+
+
+@router.post(
+    "/problems/tables",
+    response_model=WithTables,
+    responses=refusals(413, 422),
+    openapi_extra=openapi.takes(Upload),
+)
+async def read_tables(body: ProblemBody, resources: ResourcesDep) -> Response:
+    """Read a problem's tables from the files sent with it. No path is opened, and none is kept."""
+    # Even a small file goes to a helper process: a damaged one may crash the library that reads it.
+    answer = await resources.offloader.run(with_tables, body, stored_bytes=SMALL_BYTES)
+    return Response(answer, media_type="application/json")
 
 
 @router.get("/problems/schema")

@@ -43,8 +43,7 @@ class _Layout:
 
 def read_delimited(text: str, columns: Columns, decimal: Decimal | None) -> Table:
     """Columns are matched by name. Without a header, they are taken in order."""
-    for odd, plain in _PLAIN.items():
-        text = text.replace(odd, plain)
+    text = plain_text(text)
     columns.admit((text.count("\n") - PREAMBLE_LINES) // LINES_PER_POINT)
     lines = text.split("\n")
     if max(map(len, lines)) > MAX_LINE:
@@ -60,7 +59,14 @@ def read_delimited(text: str, columns: Columns, decimal: Decimal | None) -> Tabl
     return Table(list(layout.columns), values, place)
 
 
-def _split(lines: Sequence[str], delimiter: str, start: int = 0) -> Iterator[Row]:
+def plain_text(text: str) -> str:
+    """Give line ends, minus signs and spaces one spelling each."""
+    for odd, plain in _PLAIN.items():
+        text = text.replace(odd, plain)
+    return text
+
+
+def split_rows(lines: Sequence[str], delimiter: str, start: int = 0) -> Iterator[Row]:
     """Yield the number and the cells of each line that is not blank or a comment."""
     reader = csv.reader(islice(lines, start, None), delimiter=delimiter, skipinitialspace=True)
     try:
@@ -80,11 +86,11 @@ def _is_comment(cells: list[str]) -> bool:
 
 
 def _rows(lines: Sequence[str], layout: _Layout) -> Iterator[Row]:
-    return _split(lines, layout.delimiter, layout.start)
+    return split_rows(lines, layout.delimiter, layout.start)
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
-    return next(_split([line], delimiter), (0, []))[1]
+    return next(split_rows([line], delimiter), (0, []))[1]
 
 
 def _layout(lines: list[str], columns: Columns) -> _Layout:

@@ -14,16 +14,21 @@ MAGIC = np.lib.format.MAGIC_PREFIX
 _BROKEN = (ValueError, TypeError, SyntaxError, TokenError, EOFError, ArithmeticError, MemoryError)
 
 
-def read_npy(body: bytes, columns: Columns) -> Table:
-    """A plain array's columns are taken in order, and a structured array's by name."""
+def loaded_npy(body: bytes) -> np.ndarray:
     try:
-        array = np.load(io.BytesIO(body), allow_pickle=False)
+        array: np.ndarray = np.load(io.BytesIO(body), allow_pickle=False)
     except (*_BROKEN, RecursionError, LookupError):
         raise refusal(
             "",
             "This .npy file is cut short, damaged, or holds Python objects. Save an array of "
             "numbers with numpy.save.",
         ) from None
+    return array
+
+
+def read_npy(body: bytes, columns: Columns) -> Table:
+    """A plain array's columns are taken in order, and a structured array's by name."""
+    array = loaded_npy(body)
     columns.admit(len(array) if array.ndim else 0)
     names = list(columns.required)
     if (fields := array.dtype.names) is not None and array.ndim == 1:

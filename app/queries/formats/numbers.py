@@ -12,6 +12,7 @@ Decimal = Literal["point", "comma"]
 # Longer text is no number, and is not searched for one.
 MAX_CELL = 100
 
+_IN_QUERY = "Add decimal=point or decimal=comma to the query."
 _OTHER = {".": ",", ",": "."}
 # Whole numbers in groups of three, such as 1,234,567.
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+") for mark in _OTHER}
@@ -22,7 +23,7 @@ _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])[dD](?=[+-]?\d+$)")
 _OF_PI = re.compile(r"([+-]?)(?:([\d.]+)\s*[×*·]?\s*)?(?:π|pi)(?:\s*/\s*([\d.]+))?")
 
 
-def decimal_mark(cells: Iterable[tuple[int, str]], usual: str) -> str:
+def decimal_mark(cells: Iterable[tuple[int, str]], usual: str, mend: str = _IN_QUERY) -> str:
     """Tell the decimal mark from cells, each with its line. `usual` is the delimiter's partner."""
     certain: dict[str, tuple[int, str]] = {}
     doubtful = None
@@ -46,7 +47,7 @@ def decimal_mark(cells: Iterable[tuple[int, str]], usual: str) -> str:
         raise refusal(
             "/points",
             f"Line {doubtful[0]} has '{doubtful[1][:40]}', which may be thousands or a decimal "
-            "fraction. Add decimal=point or decimal=comma to the query.",
+            f"fraction. {mend}",
         )
     return next(iter(certain), usual)
 

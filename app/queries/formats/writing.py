@@ -14,7 +14,7 @@ from solver.solution.slices import Slice
 # Rows turned into Python numbers at a time.
 BLOCK = 2**15
 # The netCDF library is not safe in threads.
-_NETCDF_LOCK = threading.Lock()
+NETCDF_LOCK = threading.Lock()
 
 
 def as_json(document: Any) -> bytes:
@@ -64,7 +64,7 @@ def _slice_netcdf(cut: Slice) -> bytes:
     import netCDF4
 
     fixed = {**cut.at, "t": cut.time}
-    with _NETCDF_LOCK:
+    with NETCDF_LOCK:
         file = netCDF4.Dataset("field.nc", "w", format="NETCDF3_64BIT_OFFSET", memory=1)
         for name, line in cut.axes.items():
             file.createDimension(name, len(line))

@@ -1,7 +1,7 @@
 """Gives the names in a problem's formulas their meaning, and turns the formulas into nodes."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from itertools import pairwise
 
@@ -31,6 +31,10 @@ _COMPARISONS = {"<": "lt", "<=": "le", ">": "lt", ">=": "le", "==": "eq", "!=": 
 _OTHER_SPELLINGS = {"ln": "log", "arcsin": "asin", "arccos": "acos", "arctan": "atan"}
 
 
+OnCall = Callable[[str, Sequence[Node | None]], None]
+"""Is told each call of a table: its name, and its arguments, of which any at fault are None."""
+
+
 class Scope:
     """The axes, parameters, tables and definitions of one problem.
 
@@ -38,8 +42,10 @@ class Scope:
     their own.
     """
 
-    def __init__(self, document: Document, columns: Sequence[Path], limits: Limits) -> None:
-        self._document, self._limits = document, limits
+    def __init__(
+        self, document: Document, columns: Sequence[Path], limits: Limits, on_call: OnCall | None
+    ) -> None:
+        self._document, self._limits, self._on_call = document, limits, on_call
         self._budget = Budget(document, limits)
         self._declared: dict[str, str] = {}
         self._values: dict[str, Node | None] = {}
@@ -163,6 +169,8 @@ class Scope:
             return graph.constant(float(term.text))
         if term.kind == "name":
             return self._name(term)
+        if self._on_call and term.kind in ("call", "known") and term.text in self._tables:
+            self._on_call(term.text, operands)
         if term.kind == "known":
             return self._known(term, operands)
         if term.kind == "call":

@@ -1,6 +1,7 @@
 """The web page in headless Chromium."""
 
 import json
+import math
 import os
 import re
 import shutil
@@ -146,6 +147,31 @@ def test_a_key_is_asked_for_and_then_sent_with_everything(page, service):
     post(page, json.dumps(wave()))
     settled(page, "u(x) at t = 0.5")
     expect(page.get_by_role("alert")).to_be_hidden()
+
+
+def test_a_steady_state_is_solved_on_a_table_from_a_file(page, url):
+    document = {
+        "domain": {"axes": [{"name": "x", "min": 0, "max": 1}]},
+        "tables": {"k": {"file": "data/k.csv"}},
+        "equation": {"diffusion": "k(x)", "source": 8},
+        "boundary": {"default": {"type": "dirichlet", "value": 0}},
+        "time": {"steady": True},
+        "solver": {"method": "grid"},
+    }
+    page.goto(url)
+    post(page, json.dumps(document, indent=1))
+    expect(page.locator("#backdrop mark")).to_have_text('"file": "data/k.csv"')
+    with page.expect_file_chooser() as chooser:
+        page.get_by_role("button", name="Add data files").click()
+    chooser.value.set_files({"name": "k.csv", "mimeType": "text/csv", "buffer": b"x;k\n0;1\n1;9,0"})
+    page.get_by_role("button", name="Solve").click()
+    settled(page, "Steady u(x)")
+    # The flux is 0 where 1 + 8x is the logarithmic mean of 1 and 9.
+    assert crest(page) == pytest.approx((8 / math.log(9) - 1) / 8, abs=0.02)
+    expect(page.locator("#data")).to_contain_text("The table k(x) is k.")
+    expect(page.locator("#text")).to_have_value(re.compile("k.csv"))
+    expect(page.get_by_role("slider")).to_have_count(0)
+    expect(page.get_by_role("button", name="GIF")).to_be_hidden()
 
 
 def test_only_the_page_s_own_files_are_served(client):
