@@ -69,5 +69,5 @@ class GradedGrid(NodalValues):
         return max(2 * GATHERED // math.prod(self.widths), 1)
 
     def _interpolated(self, points: Tensor) -> Tensor:
-        values = interpolated(self.values, self.nodes, self.widths, self.box.wrap_points(points))
+        values = interpolated(self.values, self.nodes, self.widths, self.box.domain.wrap(points))
         return (self.offset + self.scale * values).clamp(*self.bounds)

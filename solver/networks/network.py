@@ -59,7 +59,7 @@ class Network:
         features = embedded(self.box, unit, self.fourier)
         if self.inputs is None:
             return features
-        further = formula_inputs(self.inputs, times, self.box.wrap_points(points))
+        further = formula_inputs(self.inputs, times, self.box.domain.wrap(points))
         return torch.cat([features, further], dim=-1)
 
     def forward(
