@@ -143,6 +143,10 @@ class NodalValues(Network):
         """The nodes along each column."""
         return tuple(self.values.shape)
 
+    def at_nodes(self) -> Tensor:
+        """Return u at every node in float64, without the bounds."""
+        return self.values.to(torch.float64, copy=True).mul_(self.scale).add_(self.offset)
+
     def __call__(self, points: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
         """Evaluate at points (N, columns) in the user's units: (N,). Sums are always in float64."""
         rows = self._rows()
@@ -163,10 +167,6 @@ class NodalValues(Network):
 @dataclass(frozen=True, eq=False)
 class Grid(NodalValues):
     """Values on even nodes."""
-
-    def at_nodes(self) -> Tensor:
-        """Return u at every node in float64, without the bounds."""
-        return self.values.to(torch.float64, copy=True).mul_(self.scale).add_(self.offset)
 
     def mean(self) -> float:
         """Return the mean of u over the box, by Gregory's rule of fourth order."""

@@ -39,21 +39,16 @@ Factor = tuple[slice, Tensor, Tensor]
 """For some nodes of the parameters: matrices (P, n, n), and each face's response (P, n, 2)."""
 
 
-def diffuses_by_sweeps(problem: Problem) -> bool:
-    """Tell whether the diffusion alone splits exactly into sweeps."""
-    if problem.diffusion is None or problem.diffusion_shape == "matrix":
-        return False
-    # The first order is asked for to get the paper's scheme.
-    usual = problem.domain.inside is None and problem.settings.diffusion_order != 1
-    return usual and _uniform(problem, problem.diffusion)
-
-
 def sweepable(transport: Transport) -> bool:
     """Tell whether whole steps split exactly into sweeps."""
     problem, d = transport.problem, transport.box.dimension
-    if problem.diffusion is None or problem.source is not None or not diffuses_by_sweeps(problem):
+    if problem.diffusion is None or problem.diffusion_shape == "matrix" or problem.source:
         return False
-    if not _uniform(problem, [*problem.velocity, problem.decay or Formula.of(0.0)]):
+    # The first order is asked for to get the paper's scheme.
+    if problem.domain.inside is not None or problem.settings.diffusion_order == 1:
+        return False
+    terms = [*problem.velocity, *problem.diffusion, problem.decay or Formula.of(0.0)]
+    if not _uniform(problem, terms):
         return False
     idle, places = idle_columns(problem), problem.domain.sample(256, 0, transport.box.low.device)
     diffuses = (problem.diffusion(0.0, places) > 0).all(dim=0).expand(d)
@@ -65,13 +60,19 @@ def sweepable(transport: Transport) -> bool:
     return held and not transport.timing.switches and not transport.starts_with_jump
 
 
+def swept(transport: Transport, grid: Grid, start: float, stop: float) -> Grid:
+    """Bring the grid of a sweepable problem to a later time, as its solve would."""
+    u = Sweeps(transport, grid.shape).step(grid, start, stop)
+    return Grid.holding(grid.box, u, torch.float64, grid.bounds)
+
+
 def _uniform(problem: Problem, terms: Iterable[Formula]) -> bool:
     axes = range(problem.domain.dimension)
     return not any(term.uses_time or term.columns.intersection(axes) for term in terms)
 
 
 class Sweeps:
-    """The sweeps on one grid. Use it for whole steps or for diffusion alone, but not for both."""
+    """The sweeps on one grid."""
 
     def __init__(self, transport: Transport, shape: tuple[int, ...]) -> None:
         problem, d = transport.problem, transport.box.dimension
@@ -88,18 +89,9 @@ class Sweeps:
         self._faces: dict[int, list[Tensor]] = {}
         self._dt = 0.0
 
-    def deviation(self, axis: int, dt: float) -> float:
-        """Return how far the diffusion spreads along an axis in a step, at most."""
-        return math.sqrt(2 * dt * float(self._diffusion[:, axis].max()))
-
-    def diffused(self, u: Tensor, dt: float) -> Tensor:
-        """Return the nodes' values after diffusion alone, with those on the faces held."""
-        axes = [axis for axis in self._axes if self.deviation(axis, dt)]
-        return self._swept(u, axes, torch.zeros_like(self._velocity), dt)[0]
-
     def step(self, grid: Grid, start: float, stop: float) -> Tensor:
         """Return the nodes' values at `stop`, given the grid of a sweepable problem at `start`."""
-        u, responses = self._swept(grid.at_nodes(), self._axes, self._velocity, stop - start)
+        u, responses = self._swept(grid.at_nodes(), stop - start)
         if self._decay is not None:
             u = u * torch.exp(-self._dt * self._decay)
         # The sweeps let each face's values drift along it. What they miss of the condition has
@@ -108,22 +100,20 @@ class Sweeps:
             if axis in responses:
                 view = self._around(u, axis)
                 face = view[:, -side]
-                missed = self.on_face(axis, side, stop).view(face.shape) - face
+                missed = self._on_face(axis, side, stop).view(face.shape) - face
                 view.addcmul_(missed[:, None], responses[axis][..., side].T[:, None])
         return u
 
-    def _swept(
-        self, u: Tensor, axes: list[int], velocity: Tensor, dt: float
-    ) -> tuple[Tensor, dict[int, Tensor]]:
-        """Sweep along some axes, and also return their faces' responses."""
+    def _swept(self, u: Tensor, dt: float) -> tuple[Tensor, dict[int, Tensor]]:
+        """Sweep along the axes, and also return their faces' responses."""
         if not math.isclose(dt, self._dt, rel_tol=1e-12):
             self._dt, self._kept = dt, {}
         responses = {}
-        for axis in axes:
+        for axis in self._axes:
             work.count("sweep", u.numel() * (1 + u.shape[axis] / 256))
             before = self._around(u, axis)
             after, parts = torch.empty_like(before), []
-            for rows, matrices, response in self._factors(axis, velocity[:, axis]):
+            for rows, matrices, response in self._factors(axis, self._velocity[:, axis]):
                 with all_threads(u.numel() > SHARED_NODES):
                     _apply(matrices, before[..., rows], after[..., rows])
                 parts.append(response)
@@ -134,7 +124,7 @@ class Sweeps:
         """View values by the axes before this one, itself, those after it, and the parameters."""
         return u.view(math.prod(u.shape[:axis]), u.shape[axis], -1, len(self._velocity))
 
-    def on_face(self, axis: int, side: int, t: float) -> Tensor:
+    def _on_face(self, axis: int, side: int, t: float) -> Tensor:
         """Return the condition's value at each node of a face."""
         condition, line = self._problem.faces[axis, side], self._lines[axis]
         assert condition is not None

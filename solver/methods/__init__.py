@@ -7,7 +7,7 @@ from solver import work
 from solver.budget import Clock
 from solver.cores import one_thread
 from solver.methods.discrete_pinn import discrete_pinn
-from solver.methods.grid import grid_semi_lagrangian
+from solver.methods.grid import on_grid
 from solver.methods.loop import Method, march
 from solver.methods.neural_galerkin import neural_galerkin
 from solver.methods.nsl import neural_semi_lagrangian
@@ -24,7 +24,7 @@ METHODS: dict[str, Callable[[Start], Method[Any]]] = {
     "pinn": pinn,
     "discrete-pinn": discrete_pinn,
     "neural-galerkin": neural_galerkin,
-    "grid": grid_semi_lagrangian,
+    "grid": on_grid,
 }
 
 

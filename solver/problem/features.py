@@ -24,6 +24,33 @@ def finite_volume_features(problem: Problem) -> list[Feature]:
     return [*_fields(problem), *_conditions(problem), *_jumps(problem)]
 
 
+def finite_volume_obstacle(problem: Problem) -> tuple[str, str] | None:
+    """Name what keeps a problem from the finite-volume grid, if anything does, and its mend."""
+    settings = problem.settings
+    if problem.kinetic:
+        return "The form 'vlasov-poisson' does not take", "Give another 'form'"
+    if problem.domain.dimension > MAX_FINITE_VOLUME_AXES:
+        reason = f"With more than {MAX_FINITE_VOLUME_AXES} axes, no method takes"
+        return reason, "Use fewer axes, with the method 'nsl' or 'grid'"
+    if settings.method not in ("nsl", "grid"):
+        return f"The method '{settings.method}' does not take", "Give the method 'nsl' or 'grid'"
+    if settings.targets not in (None, "grid"):
+        reason = f"The targets '{settings.targets}' do not take"
+        return reason, "Leave 'solver.targets' out, so that it can be 'grid'"
+    given = {
+        "solver.diffusion_order": settings.diffusion_order,
+        "solver.direction": settings.direction,
+        "equation.foot": problem.foot,
+        "solver.sampling": settings.sampling == "zero-set" or None,
+        "level_set": problem.level_set or None,
+    }
+    for name, value in given.items():
+        if value is not None:
+            reason = f"'{name}' is for the scheme of characteristics, which does not take"
+            return reason, f"Leave '{name}' out, so that 'nsl' or 'grid' can use finite volumes"
+    return None
+
+
 def _fields(problem: Problem) -> Iterator[Feature]:
     system = problem.domain.coordinates
     if problem.steady:

@@ -9,7 +9,10 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from solver.errors import Fault, InvalidInputError
-from solver.grids.splitting import advanced
+from solver.grids.graded import GradedGrid
+from solver.grids.grid import Grid
+from solver.grids.sweeps import sweepable, swept
+from solver.grids.volumes.continuing import continued
 from solver.networks.network import Network, Span
 from solver.plasma.flow import KineticTransport
 from solver.problem import Domain, Problem
@@ -70,7 +73,7 @@ class Solution:
         span = next((span for span in fitted.later[::-1] if span.start <= time), None)
         if span is not None and time > network_time:
             fitted, network_time = span.at(time), time
-        fitted, network_time = advanced(transport, fitted, network_time, time)
+        fitted, network_time = _advanced(transport, fitted, network_time, time)
         field = enforced(transport, _stepped(transport, fitted, network_time, time), time)
         return Solution(transport, fitted, network_time, time, field, features=features, span=span)
 
@@ -107,6 +110,12 @@ class Solution:
             )
             return (2 * soon - 1.5 * now - 0.5 * later) / dt
         dt = TIME_DIFFERENCE * self.problem.end
+        if isinstance(self.network, GradedGrid):
+            # The first of the steps out of a grid also smooths what reading it has roughened.
+            ahead = [self.time + steps * dt for steps in (1, 2, 3)]
+            grids = continued(self.problem, self.network, self.time, ahead)
+            first, second, third = (grid(points) for grid in grids)
+            return (4 * second - 2.5 * first - 1.5 * third) / dt
         total = -1.5 * self(points)
         for weight, time in ((2, self.time + dt), (-0.5, self.time + 2 * dt)):
             field = _stepped(self.transport, self.network, self.network_time, time)
@@ -148,6 +157,19 @@ def outside(domain: Domain, points: Tensor) -> dict[int, str]:
         return {}
     rows = rows_of(~_inside(known, points))[:MAX_FAULTS].tolist()
     return {row: _reason(domain, points[row].tolist()) for row in rows}
+
+
+def _advanced(
+    transport: Transport, network: Network, start: float, stop: float
+) -> tuple[Network, float]:
+    """Bring a grid to a later time as its solve would. Returns what to go on from, and its time."""
+    if stop - start <= 1e-9 * stop:
+        return network, start
+    if isinstance(network, GradedGrid):
+        return continued(transport.problem, network, start, [stop])[0], stop
+    if isinstance(network, Grid) and sweepable(transport):
+        return swept(transport, network, start, stop), stop
+    return network, start
 
 
 def _stepped(transport: Transport, network: Network, start: float, stop: float) -> Field:

@@ -11,6 +11,7 @@ import torch
 from numpy.typing import NDArray
 
 from solver.errors import NslError
+from solver.grids.graded import GradedGrid
 from solver.grids.grid import Grid
 from solver.networks.inputs import as_program, from_program
 from solver.networks.mlp import Mlp
@@ -22,7 +23,7 @@ from solver.problem.box import OVERHANG, Box
 NETWORK_VERSION, GRID_VERSION, GRADED_VERSION = 1, 2, 3
 FORMAT_VERSION = GRADED_VERSION
 # The keys of an entry that earlier versions would misread. They can safely pass over `later`.
-VERSION_OF_KEY = {"grid": GRID_VERSION, "inputs": GRADED_VERSION}
+VERSION_OF_KEY = {"grid": GRID_VERSION, "inputs": GRADED_VERSION, "graded": GRADED_VERSION}
 _LENGTH_BYTES = 8
 
 
@@ -41,6 +42,11 @@ def saved(networks: Sequence[tuple[float, Network]], extra: dict[str, str] | Non
         return {"name": name, "activations": mlp.activations, "residual": mlp.residual}
 
     def parts(name: str, network: Network) -> dict[str, Any]:
+        if isinstance(network, GradedGrid):
+            rows = {f"{name}.nodes.{column}": row for column, row in enumerate(network.nodes)}
+            held = {f"{name}.graded": network.values, **rows}
+            arrays.update({key: tensor.cpu().numpy() for key, tensor in held.items()})
+            return {"graded": f"{name}.graded", "nodes": list(rows), "stencils": network.widths}
         if isinstance(network, Grid):
             arrays[f"{name}.grid"] = network.values.cpu().numpy()
             return {"grid": f"{name}.grid"}
@@ -108,6 +114,11 @@ def loaded(content: bytes, box: Box) -> list[tuple[float, Network]]:
     def network(entry: dict[str, Any]) -> Network:
         low, high = entry["bounds"]
         bounds = (-math.inf if low is None else low, math.inf if high is None else high)
+        if "graded" in entry:
+            names, device = (entry["graded"], *entry["nodes"]), box.low.device
+            values, *nodes = (torch.as_tensor(arrays[name], device=device) for name in names)
+            scaling = {"offset": entry["offset"], "scale": entry["scale"]}
+            return GradedGrid(box, **scaling, bounds=bounds, values=values, nodes=tuple(nodes))
         if "grid" in entry:
             values = torch.as_tensor(arrays[entry["grid"]], device=box.low.device)
             offset, scale = entry["offset"], entry["scale"]

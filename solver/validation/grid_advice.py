@@ -6,7 +6,6 @@ import torch
 
 from solver.errors import InvalidInputError
 from solver.grids.size import MAX_COUNT, fits, needed_shape, varying_columns
-from solver.grids.sweeps import diffuses_by_sweeps
 from solver.problem.box import Box
 from solver.problem.formulas.formula import FormulaList
 from solver.problem.model import Problem
@@ -17,8 +16,6 @@ from solver.validation.parse import parse_problem
 
 # Up to this many columns the grid is the faster on both problems of `benchmarks.crossover`.
 CROSSOVER = 3
-# Where each node needs all the feet of the diffusion, a grid only keeps up in this many.
-ALL_FEET_CROSSOVER = 2
 # Without diffusion, a flow that strains the box by more than this draws filaments that outrun a
 # grid, and that a network's stages follow.
 MAX_STRAIN = 3.0
@@ -32,8 +29,7 @@ USE_A_GRID = (
 def advice(document: dict[str, Any], problem: Problem) -> list[str]:
     """Return what could be done better about a problem that has passed its checks."""
     columns, settings = varying_columns(problem), problem.settings
-    quick = problem.diffusion is None or diffuses_by_sweeps(problem)
-    if settings.method == "grid" or columns > (CROSSOVER if quick else ALL_FEET_CROSSOVER):
+    if settings.method == "grid" or columns > CROSSOVER:
         return []
     plain = {"method": "grid", "tolerance": settings.tolerance}
     try:

@@ -8,8 +8,10 @@ from torch import Tensor
 
 from solver.errors import Fault
 from solver.grids import size
+from solver.grids.choice import by_finite_volumes
 from solver.grids.grid import Shape
 from solver.grids.size import MAX_COUNT, MIN_COUNT, even_shape, fits, fixed_shape
+from solver.problem.features import MAX_FINITE_VOLUME_AXES, finite_volume_obstacle
 from solver.problem.model import Problem
 from solver.problem.spec import SolverSettings
 
@@ -36,11 +38,15 @@ def grid_faults(problem: Problem, points: Tensor | None) -> Iterator[Fault]:
     yield from _ignored(problem)
     wall = problem.wall
     flat = wall and wall.kind == "neumann" and wall.value.constant == 0
-    if problem.diffusion is not None and wall and wall.kind != "dirichlet" and not flat:
+    leaky = problem.diffusion is not None and wall and wall.kind != "dirichlet" and not flat
+    if wall and leaky and (obstacle := finite_volume_obstacle(problem)):
+        reason, mend = obstacle
+        if problem.domain.dimension > MAX_FINITE_VOLUME_AXES:
+            reason, mend = f"With more than {MAX_FINITE_VOLUME_AXES} axes, 'grid' does not take", ""
         yield Fault(
             "/solver/method",
-            f"With diffusion, 'grid' takes a Dirichlet value or zero gradient on a curved "
-            f"wall, and not this '{wall.kind}' condition. Give the method 'nsl'.",
+            f"{reason} a '{wall.kind}' condition on a curved wall of a grid. "
+            + (f"{mend}, or give the method 'nsl'." if mend else "Give the method 'nsl'."),
         )
     if fault := _shape_fault(problem) or (points is not None and _size_fault(problem, points)):
         yield fault
@@ -91,6 +97,8 @@ def _size_fault(problem: Problem, points: Tensor) -> Fault | None:
         pointer, start, mend = f"/solver/{name}", "This is a grid of", f"Give fewer {name}"
     elif not fits(problem, shape := even_shape(problem, MIN_COUNT), steps):
         pointer, start, mend = "/solver/method", "The coarsest grid has", "Give the method 'nsl'"
+    elif by_finite_volumes(problem):  # graded cells follow what even nodes cannot
+        return None
     else:
         few = size.varying_columns(problem) <= FEW_COLUMNS
         goal = max(settings.tolerance, USELESS * few)

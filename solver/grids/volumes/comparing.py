@@ -5,14 +5,12 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import torch
 from scipy.sparse import csr_array
 
-from solver.grids.graded import stencil
 from solver.grids.volumes.coefficients import evaluated
 from solver.grids.volumes.grading import Bending
 from solver.grids.volumes.mesh import Array, Mesh, along, product
-from solver.grids.volumes.reading import applied
+from solver.grids.volumes.reading import applied, interpolation
 from solver.grids.volumes.solving import Solved
 from solver.grids.volumes.stencils import gather
 from solver.problem import Problem
@@ -62,15 +60,13 @@ class Probe:
         """Return the root mean square of values (D, N)."""
         return math.sqrt(np.mean(np.square(values) @ self.weights))
 
+    def largest(self, values: Array) -> float:
+        """Return the largest size of values (D, N) in the domain."""
+        return float(np.abs(values).max(initial=0.0, where=self.weights > 0))
+
     def deviation(self, values: Array) -> float:
         """Return the standard deviation of values (D, N)."""
         return self.rms(values - np.mean(values @ self.weights))
-
-
-def interpolation(nodes: Array, places: Array, width: int = 4) -> csr_array:
-    """Return the matrix that takes values at nodes to values at places."""
-    indices, weights = stencil(torch.from_numpy(nodes), torch.from_numpy(places), width)
-    return gather(list(indices.numpy()), list(weights.numpy()), len(nodes))
 
 
 class Monitor:

@@ -32,6 +32,8 @@ class Error:
     time: float = 0.0
     gain: float = MOST_GAIN
     """What halving the cells divides the part in space by."""
+    largest: float = 0.0
+    """The largest error at any point."""
 
     @property
     def total(self) -> float:
@@ -52,9 +54,9 @@ class Trial:
     ) -> None:
         self.problem = problem = survey.problem
         self.resolution, self.draws, self.times, self._watch = resolution, draws, times, watch
-        self._rough = survey.starts_rough
+        self.starts_rough = survey.starts_rough
         before = work.meter().total
-        monitor = Monitor(problem, resolution.mesh, start=not self._rough)
+        monitor = Monitor(problem, resolution.mesh, start=not self.starts_rough)
         self.solved = solve(problem, resolution, draws, times, watch=watch, observe=monitor)
         self.cost = (work.meter().total - before) / len(draws)
         """The work of this solve for one draw."""
@@ -90,13 +92,18 @@ class Trial:
             further = self.probe.rms(values - self._read(coarsest, t))
             gain = min(max(further / gap, LEAST_GAIN), MOST_GAIN) if gap else MOST_GAIN
             in_time = TIME_MARGIN * self.probe.rms(values - self._read(shorter, t))
-            found[t] = Error(SPACE_MARGIN * gap / (gain - 1), in_time, gain)
+            largest = self.probe.largest(values - self._read(self.solved, t)) / (gain - 1)
+            found[t] = Error(SPACE_MARGIN * gap / (gain - 1), in_time, gain, largest + in_time)
         if not self.problem.steady:
             points = paired(product(self.probe.rows), self.draws)
             true = evaluated(self.problem.initial, 0.0, points).reshape(len(self.draws), -1)
             missed = np.nan_to_num(true - self._read(self.solved, 0.0), posinf=0, neginf=0)
-            found[0.0] = Error(self.probe.rms(missed))
+            found[0.0] = Error(self.probe.rms(missed), largest=self.probe.largest(missed))
         return found
+
+    def scale(self, t: float) -> float:
+        """Return what the error at a time is to be small beside."""
+        return self.scales.get(t, BETWEEN * max(self.largest, self.deviations[t]))
 
     def worst(self, errors: dict[float, Error]) -> Error:
         """Return the largest of each part, in units of each time's scale.
@@ -105,8 +112,8 @@ class Trial:
         """
         relative = []
         for t, error in errors.items():
-            scale = self.scales.get(t, BETWEEN * max(self.largest, self.deviations[t]))
-            if t or not self._rough:
+            scale = self.scale(t)
+            if t or not self.starts_rough:
                 relative.append(Error(error.space / scale, error.time / scale, error.gain))
         in_space = max(relative, key=lambda error: error.space)
         return replace(in_space, time=max(error.time for error in relative))

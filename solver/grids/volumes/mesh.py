@@ -25,6 +25,22 @@ class Mesh:
         edges = tuple(np.linspace(low[i], high[i], count + 1) for i, count in enumerate(shape))
         return Mesh(edges, tuple(np.empty(0) for _ in shape))
 
+    @staticmethod
+    def of_nodes(rows: Sequence[Array]) -> "Mesh":
+        """Return the mesh that has these `nodes` along each axis."""
+        edges, breaks = [], []
+        for nodes in rows:
+            repeats = np.flatnonzero(np.diff(nodes) == 0) + 1
+            parts = [nodes[:1]]
+            for piece in np.split(nodes, repeats):
+                # Each edge is the one before, mirrored in the centre between them.
+                signs = (-1.0) ** np.arange(len(piece) - 3)
+                widths = 2 * signs * np.cumsum(signs * np.diff(piece[:-2]))
+                parts += [piece[1:-2] + widths / 2, piece[-1:]]
+            edges.append(np.concatenate(parts))
+            breaks.append(nodes[repeats])
+        return Mesh(tuple(edges), tuple(breaks))
+
     @property
     def shape(self) -> tuple[int, ...]:
         """The cells along each axis."""
@@ -48,6 +64,18 @@ class Mesh:
         """Return where u is stored: the centres, and both ends of each piece between breaks."""
         ends = self.pieces(axis).repeat(2)[1:-1]
         return np.insert(self.centres(axis), ends, self.edges[axis][ends])
+
+    def on(self, breaks: Sequence[Array]) -> "Mesh":
+        """Stretch the cells a little, so that the edge nearest to each break lies on it."""
+        edges, kept = [], []
+        for row, wanted in zip(self.edges, breaks, strict=True):
+            numbers = np.arange(len(row))
+            nearest, first = np.unique(np.interp(wanted, row, numbers).round(), return_index=True)
+            inner = (nearest > 0) & (nearest < numbers[-1])
+            kept.append(wanted[first[inner]])
+            fixed = [0, *nearest[inner], numbers[-1]], [row[0], *kept[-1], row[-1]]
+            edges.append(np.interp(numbers, *fixed))
+        return Mesh(tuple(edges), tuple(kept))
 
     def refined(self) -> "Mesh":
         """Halve every cell."""

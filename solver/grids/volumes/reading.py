@@ -3,9 +3,12 @@
 from functools import cached_property
 
 import numpy as np
+import torch
 from scipy import sparse
 from scipy.sparse import csr_array
 
+from solver.grids.graded import stencil
+from solver.grids.grid import STENCIL
 from solver.grids.volumes.cells import Cells
 from solver.grids.volumes.coefficients import Sampled
 from solver.grids.volumes.mesh import Array, Mask, Mesh, product
@@ -21,6 +24,12 @@ def applied(matrix: csr_array, values: Array, axis: int) -> Array:
     moved = values.swapaxes(0, axis + 1)
     result: Array = (matrix @ moved.reshape(len(moved), -1)).reshape(-1, *moved.shape[1:])
     return result.swapaxes(0, axis + 1)
+
+
+def interpolation(nodes: Array, places: Array, width: int = STENCIL) -> csr_array:
+    """Return the matrix that takes values at nodes to values at places."""
+    indices, weights = stencil(torch.from_numpy(nodes), torch.from_numpy(places), width)
+    return gather(list(indices.numpy()), list(weights.numpy()), len(nodes))
 
 
 class Reader:

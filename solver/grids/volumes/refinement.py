@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Literal
 
 import numpy as np
@@ -12,8 +13,9 @@ from solver.errors import SolveError
 from solver.grids.volumes.estimate import Error, Trial
 from solver.grids.volumes.grading import NESTED, Bending, graded
 from solver.grids.volumes.mesh import Array, Mesh
-from solver.grids.volumes.solving import Resolution, solve
+from solver.grids.volumes.solving import Resolution, Solved, Watch, solve
 from solver.grids.volumes.survey import Survey
+from solver.grids.volumes.timing import SAME_TIME
 from solver.problem import Problem
 
 Limit = Literal["time", "memory", "settings"]
@@ -65,6 +67,26 @@ def drawn(problem: Problem, count: int, seed: int) -> Array:
     return draws
 
 
+def first_step_tolerance(problem: Problem, goal: float) -> float:
+    """Return the error of a step with which those of all steps should stay within a goal."""
+    flows = any(speed.constant != 0 for speed in problem.velocity)
+    return goal * (FLOWING_STEP_TOLERANCE if flows else STILL_STEP_TOLERANCE)
+
+
+def rough_scales(
+    problem: Problem,
+    resolution: Resolution,
+    draws: Array,
+    times: Sequence[float],
+    watch: Watch = lambda: None,
+    start: Solved | None = None,
+) -> dict[float, float]:
+    """Return the size of u's variation from a few long steps. Steps cannot be judged without it."""
+    rough = replace(resolution, mesh=resolution.mesh.coarsened(), step_tolerance=math.inf)
+    solved = solve(problem, rough, draws, times, watch=watch, start=start)
+    return {t: float(u.std()) for t, u in solved.values.items()}
+
+
 def resolved(
     survey: Survey,
     goal: float,
@@ -74,14 +96,16 @@ def resolved(
     solves: int = 0,
     mesh: Mesh | None = None,
     stops: tuple[float, ...] | None = None,
+    overrun: bool = False,
 ) -> Refined:
     """Find a resolution whose RMS error is within `goal` of u's deviation at each saved time.
 
     It is one mesh for all values of the parameters. `times` are judged too, more leniently. The
     allowance must also pay for so many later `solves` of one draw each. A `mesh` or the
-    `stops` of the steps are kept if they are given.
+    `stops` of the steps are kept if they are given. With `overrun`, the first trial may take any
+    time.
     """
-    return _Search(survey, goal, allowance, times, solves).run(mesh, stops)
+    return _Search(survey, goal, allowance, times, solves).run(mesh, stops, overrun)
 
 
 class _Search:
@@ -103,7 +127,8 @@ class _Search:
         self._overrun, self._slack = OVERRUN, 1.0
         self._trials: list[list[Bending]] = []
 
-    def run(self, mesh: Mesh | None, stops: tuple[float, ...] | None) -> Refined:
+    def run(self, mesh: Mesh | None, stops: tuple[float, ...] | None, overrun: bool) -> Refined:
+        self._overrun = math.inf if overrun else OVERRUN
         try:
             trial = self._first(mesh, stops)
         except _OutOfTimeError:
@@ -128,7 +153,7 @@ class _Search:
                 limit = "time"
         self._overrun = math.inf
         met = trial.worst(trial.errors).total <= self._goal
-        return Refined(trial, None if met else limit, self._blind(trial.resolution.mesh))
+        return Refined(trial, None if met else limit, self._blind(trial.resolution))
 
     def _watch(self) -> None:
         budget = self._allowance.budget
@@ -147,16 +172,13 @@ class _Search:
             mesh = graded(self._survey, counts, slack=self._slack)
             if mesh.size > most and self._slack < 1e6:
                 mesh, self._slack = None, 1.5 * self._slack
-        resolution = Resolution(mesh, self._survey.timing, math.inf, stops=stops)
-        scales = {}
+        tolerance = first_step_tolerance(problem, self._goal)
+        resolution = Resolution(mesh, self._survey.timing, tolerance, stops=stops)
         if not problem.steady:
-            # Steps can only be judged once the size of u is roughly known.
-            rough = replace(resolution, mesh=mesh.coarsened())
-            values = solve(problem, rough, drawn(problem, 4, 0), watch=self._watch).values
-            scales = {t: float(u.std()) for t, u in values.items()}
-        flows = any(speed.constant != 0 for speed in problem.velocity)
-        tolerance = self._goal * (FLOWING_STEP_TOLERANCE if flows else STILL_STEP_TOLERANCE)
-        return self._tried(replace(resolution, step_tolerance=tolerance, scales=scales))
+            draws, times = drawn(problem, 4, 0), problem.saved_times
+            scales = rough_scales(problem, resolution, draws, times, self._watch)
+            resolution = replace(resolution, scales=scales)
+        return self._tried(resolution)
 
     def _tried(self, resolution: Resolution) -> Trial:
         # New draws each time, so that no mesh is judged by the solutions that it was graded for.
@@ -173,7 +195,7 @@ class _Search:
         old, goal = trial.resolution, self._goal
         shorter = 1.0
         if error.time > 2 * TIME_AIM * goal and old.stops is None:
-            shorter = min(error.time / (TIME_AIM * goal), 100.0)
+            shorter = min(2 * error.time / (TIME_AIM * goal), 100.0)
         shares = self._draws * TRIAL_COST[self._kind] + self._solves
         self._allowance.covers(8 * trial.cost * shares)
         room = max(self._allowance.left(), 0.0) / (trial.cost * shares * shorter**0.25)
@@ -223,7 +245,19 @@ class _Search:
             counts *= min((most / mesh.size) ** (1 / len(counts)), 0.97)
         return old
 
-    def _blind(self, mesh: Mesh) -> bool:
+    def _blind(self, resolution: Resolution) -> bool:
+        mesh, timing = resolution.mesh, resolution.timing
+        for start, stop in pairwise((0.0, *(resolution.stops or ()))):
+            inner = (start + SAME_TIME * stop, stop * (1 - SAME_TIME))
+            if timing.longest(*inner) < (stop - start) / 2 or np.ptp(
+                timing.switches().searchsorted(inner)
+            ):
+                return True
+        if any(
+            len(kept) < len(all_)
+            for kept, all_ in zip(mesh.breaks, self._survey.breaks, strict=True)
+        ):
+            return True
         for edges, limits in zip(mesh.edges, self._survey.limits, strict=True):
             middles = np.searchsorted(edges, (limits.low + limits.high) / 2) - 1
             if (np.diff(edges)[middles.clip(0, len(edges) - 2)] > 2.5 * limits.longest).any():

@@ -14,16 +14,16 @@ from solver.errors import SolveError
 from solver.grids.graded import interpolated
 from solver.grids.grid import GATHERED, STENCIL
 from solver.grids.volumes.cells import Cells
-from solver.grids.volumes.coefficients import GAUSS, paired
+from solver.grids.volumes.coefficients import GAUSS, evaluated
 from solver.grids.volumes.equations import LinearEquations
 from solver.grids.volumes.mesh import Array, Mesh, product
-from solver.grids.volumes.reading import Reader
+from solver.grids.volumes.reading import Reader, applied, interpolation
 from solver.grids.volumes.steady import steady_state
 from solver.grids.volumes.stepping import MARGIN, Stepper, Stride
 from solver.grids.volumes.system import System
 from solver.grids.volumes.timing import SAME_TIME, Timing
 from solver.problem import Problem
-from solver.tensors import TINY, Field, chunked
+from solver.tensors import TINY, chunked
 
 # Draws are solved together up to this many unknowns.
 BATCH = 30_000
@@ -71,6 +71,11 @@ class Solved:
     masses: dict[float, Array] = field(default_factory=dict)
     levels: Levels = field(default_factory=list)
 
+    @property
+    def steps(self) -> int:
+        """The mean number of steps that a draw took."""
+        return round(sum(map(len, self.levels[1:])) / len(self.levels[0]))
+
     def at(self, time: float, places: Array) -> Array:
         """Return u (D, N) at places (N, d) of the box."""
         nodes = [torch.from_numpy(self.mesh.nodes(axis)) for axis in range(places.shape[1])]
@@ -88,15 +93,15 @@ def solve(
     draws: Array,
     times: Sequence[float] | None = None,
     *,
-    start: tuple[float, Field] | None = None,
+    start: Solved | None = None,
     watch: Watch = lambda: None,
     levels: Levels | None = None,
     observe: Observer | None = None,
 ) -> Solved:
     """Solve for draws (D, P) of the parameters, up to the last of `times`: the saved by default.
 
-    Times do not shorten the steps. `start` is a time and u then, in place of the initial
-    condition. `levels` repeats the steps of another solve of the same draws and times.
+    Times do not shorten the steps. `start` has the same draws at one time, and takes the place of
+    the initial condition. `levels` repeats the steps of another solve of the same draws and times.
     """
     mesh, wanted = resolution.mesh, sorted(set(problem.saved_times if times is None else times))
     cells, solved = Cells(problem.domain, mesh), Solved(mesh)
@@ -109,7 +114,8 @@ def solve(
         solved.values[t], solved.masses[t] = np.empty((len(draws), *shape)), np.empty(len(draws))
     for first, last in pairwise(np.cumsum([0, *sizes])):
         batch = _Batch(System(problem, cells, draws[first:last]), resolution, watch, observe)
-        for t, u in batch.states(wanted, start, replay, solved.levels):
+        begin = None if start is None else _begun(start, slice(first, last), cells)
+        for t, u in batch.states(wanted, begin, replay, solved.levels):
             solved.values[t][first:last] = batch.read(u, t)
             solved.masses[t][first:last] = u.reshape(-1, cells.count) @ cells.volumes
     return solved
@@ -133,6 +139,24 @@ def passing(
 def halved(levels: Levels) -> Levels:
     """Split every step in two."""
     return [levels[0], *([level + 1 for level in span for _ in range(2)] for span in levels[1:])]
+
+
+def _begun(start: Solved, rows: slice, cells: Cells) -> tuple[float, Array]:
+    """Return a solve's one time, and the cells' means of some of its draws by Gauss's rule."""
+    ((t, values),), mesh = start.values.items(), cells.mesh
+    some, places = Solved(start.mesh, {t: values[rows]}), []
+    means = values[rows]
+    for axis, edges in enumerate(mesh.edges):
+        places.append((edges[:-1, None] + np.diff(edges)[:, None] * GAUSS).ravel())
+        means = applied(interpolation(start.mesh.nodes(axis), places[-1]), means, axis)
+    pairs = [count for cells_along in mesh.shape for count in (cells_along, 2)]
+    weights = evaluated(cells.domain.jacobian, 0.0, product(places)).reshape(1, *pairs)
+    within = tuple(range(2, len(pairs) + 1, 2))
+    means = (means.reshape(-1, *pairs) * weights).sum(axis=within) / weights.sum(axis=within)
+    means = means[:, cells.numbers >= 0]
+    if cells.cut.any():
+        means[:, cells.cut] = some.at(t, cells.centroids[cells.cut])
+    return t, means.ravel()
 
 
 def _batches(draws: int, cells: int) -> list[int]:
@@ -174,7 +198,7 @@ class _Batch:
     def states(
         self,
         times: list[float],
-        start: tuple[float, Field] | None,
+        start: tuple[float, Array] | None,
         replay: Iterator[list[int]] | None,
         record: Levels,
     ) -> Iterator[tuple[float, Array]]:
@@ -187,7 +211,7 @@ class _Batch:
                 self._observe(0.0, 0.0, self.read(u, 0.0), self._on_mesh)
             yield from ((t, u) for t in times)
             return
-        begin, u = (0.0, system.initial()) if start is None else (start[0], self._means(start[1]))
+        begin, u = start or (0.0, system.initial())
         pending = times[::-1]
         while pending and pending[-1] <= begin:
             yield pending.pop(), u
@@ -237,14 +261,3 @@ class _Batch:
         early = math.sqrt(max((earliest - first) / max(t - first, TINY), 1.0))
         allowed = resolution.step_tolerance * scale * early + ROUNDING * abs(mean)
         return lambda change: math.sqrt(self._weights @ np.square(change / allowed))
-
-    def _means(self, u: Field) -> Array:
-        """Average a function of points over the cells, by Gauss's rule."""
-        cells, draws = self._system.cells, self._system.draws
-        rule = product([GAUSS] * cells.dimension)[:, None]
-        places = np.where(cells.cut[:, None], cells.centroids, cells.low + rule * cells.size)
-        points = torch.from_numpy(paired(places.reshape(-1, cells.dimension), draws))
-        weights = cells.domain.jacobian(0.0, points).view(len(draws), len(rule), -1)
-        total = (u(points).view_as(weights) * weights).sum(dim=1) / weights.sum(dim=1)
-        means: Array = total.flatten().numpy()
-        return means

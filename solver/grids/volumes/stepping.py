@@ -36,8 +36,8 @@ ERROR_WEIGHTS = np.append(TABLEAU[-1], GAMMA) - _THIRD_ORDER
 
 # Data are read this share of a span away from its ends, where they may jump.
 MARGIN = 1e-9
-# A step is at least the span over 2 to this power, and grows by at most 2 to the other.
-DEEPEST, FASTEST_GROWTH = 44, 3
+# A step is the span over 2 to a power between these, and grows by at most 2 to the last.
+SHALLOWEST, DEEPEST, FASTEST_GROWTH = 2, 44, 3
 # What a jump leaves in the stiff parts of u takes a few steps to die, and would spoil values
 # within them. So the first step is shorter than the first wanted time by 2 to this power.
 SETTLING = 3
@@ -131,7 +131,7 @@ class Stepper:
             u, rate, repeats, failures = stride.after, stride.last_rate, repeats + 1, 0
             done += 1 << (DEEPEST - level)
             aligned = (done & -done).bit_length() - 1 - (DEEPEST - level)
-            growth = min(math.floor(room), aligned, FASTEST_GROWTH)
+            growth = min(math.floor(room), aligned, FASTEST_GROWTH, level - SHALLOWEST)
             if growth > (self._equations.dear and repeats < PATIENCE):
                 level, repeats = level - growth, 0
 

@@ -16,8 +16,6 @@ FINE_INSTANTS, INSTANTS, PLACES = 1 << 16, 1 << 11, 32
 MOST_CLOCKS = 16
 # Switches closer than this share of the duration are one.
 SAME_TIME = 1e-11
-# Smooth data need no more steps than this to be seen at all.
-FEWEST_STEPS = 4
 
 
 def boundary_data(problem: Problem) -> list[Formula]:
@@ -79,7 +77,7 @@ class Timing:
     def longest(self, start: float, stop: float) -> float:
         """Return the longest step that can see the data between two times."""
         overlap = (self.pulses.low < stop) & (self.pulses.high > start)
-        return float(self.pulses.longest[overlap].min(initial=1.001 * self._end / FEWEST_STEPS))
+        return float(self.pulses.longest[overlap].min(initial=np.inf))
 
     def telling_times(self, count: int) -> Array:
         """Return times at which to look at the data: in pulses, between switches, and all over."""

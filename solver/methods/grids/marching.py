@@ -10,8 +10,7 @@ from torch import Tensor
 
 from solver.errors import SolveError
 from solver.grids.grid import Grid, Shape, lines_of, node_points, on_nodes, stencil_size
-from solver.grids.splitting import shortcut, splittable
-from solver.grids.sweeps import sweepable
+from solver.grids.sweeps import Sweeps, sweepable
 from solver.tensors import Field, rows_of
 from solver.transport.step import Transport
 
@@ -34,7 +33,6 @@ class Marching:
         """An error that a step may make to save work."""
         settings, self.diffuses = self._problem.settings, transport.diffusion is not None
         self.sweeps = sweepable(transport)
-        self.split = not self.sweeps and splittable(transport)
         stepwise = self.diffuses or settings.steps is not None or settings.targets == "previous"
         self.traced = not stepwise
         """Whether each node is traced to the start, so that no errors of interpolation add up."""
@@ -45,7 +43,7 @@ class Marching:
     def scheme(self) -> str:
         """How a step is taken, as docs/grid.md names it."""
         if self.diffuses:
-            return "sweeps" if self.sweeps else "split" if self.split else "all feet"
+            return "sweeps" if self.sweeps else "all feet"
         return "traced" if self.traced else "one foot"
 
     def first(self, shape: Shape) -> Grid:
@@ -54,14 +52,14 @@ class Marching:
 
     def after(self, grid: Grid, shape: Shape, times: Sequence[float]) -> Iterator[Grid]:
         """Yield the grids at the later times, given the one at the first."""
-        quick = shortcut(self._transport, shape, self._watch, self.negligible)
+        sweeps = Sweeps(self._transport, shape) if self.sweeps else None
         continued = QUADRATIC if self.traced else ODD
         if self.diffuses and not self._transport.walls.dirichlet[-1:].all():
             continued = EVEN
         for start, stop in pairwise(times):
-            if quick is not None and (start or not self.from_formula):
+            if sweeps is not None:
                 self._watch()
-                grid = self._holding(quick.step(grid, start, stop), stop)
+                grid = self._holding(sweeps.step(grid, start, stop), stop)
             else:
                 cost = self._transport.cost(start, stop) * stencil_size(shape)
                 target = self.target(grid, start, stop)

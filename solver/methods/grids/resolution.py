@@ -139,7 +139,7 @@ class ResolutionSearch:
     def _first(self, needed: Shape) -> Resolution:
         marching, steps = self.marching, self.schedule.steps(1)
         cost = SWEPT_VALUES if marching.sweeps else TRACED_VALUES
-        if marching.diffuses and not (marching.sweeps or marching.split):
+        if marching.diffuses and not marching.sweeps:
             later = self._problem.end * (1 - 1 / steps)
             cost += self._transport.cost(later, self._problem.end) * stencil_size(needed)
 
@@ -221,8 +221,7 @@ class ResolutionSearch:
         if self.marching.sweeps:
             measuring = points * stencil_size(plan.shape) // SWEPT_VALUES
             return (math.prod(plan.shape) + IDLE_NODES[0]) * (steps + 1) + measuring
-        retaken = self.marching.diffuses and not self.marching.split
-        measuring = retaken * TARGET_POINTS * (len(self._estimator.samples) - 1) // 2
+        measuring = self.marching.diffuses * TARGET_POINTS * (len(self._estimator.samples) - 1) // 2
         return (math.prod(plan.shape) + IDLE_NODES[1]) * steps + measuring
 
 

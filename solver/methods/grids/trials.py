@@ -137,7 +137,7 @@ class Trials:
         found = {}
         for t in points:
             target, before = None, times[times.index(t) - 1]
-            if not (marching.sweeps or marching.split or t in unsaved):
+            if not (marching.sweeps or t in unsaved):
                 target = marching.target(grids[before], before, t)(points[t][:TARGET_POINTS])
             stepped = {stretch: values[t] for stretch, values in rivals.items() if t in values}
             found[t] = ReferenceValues([values[t] for values in coarser], ratios, stepped, target)

@@ -1,4 +1,4 @@
-"""The method `grid`: its orders, its estimates, and what it does when it cannot succeed."""
+"""The semi-Lagrangian grid: its orders, its estimates, and what it does when it cannot succeed."""
 
 import json
 import math
@@ -24,6 +24,7 @@ MANUAL = Path(__file__).parents[3] / "docs" / "networks.md"
 def known(exact, domain, end=1, held=False, **equation):
     """A problem that starts from its exact solution, and if `held` has it on the boundary."""
     boundary = {"default": {"type": "dirichlet", "value": exact}} if held else {}
+    stepped = {"targets": "previous"} if "diffusion" in equation else {}
     return {
         "domain": domain,
         "equation": equation,
@@ -31,7 +32,7 @@ def known(exact, domain, end=1, held=False, **equation):
         "exact": exact,
         "boundary": boundary,
         "time": {"end": end},
-        "solver": {"method": "grid"},
+        "solver": {"method": "grid", **stepped},
     }
 
 
@@ -49,8 +50,6 @@ WAVE = known(
     diffusion=0.05,
 )
 HELD = known("exp(-0.2*t) * sin(x - t) * cos(y)", SQUARE, held=True, velocity=[1, 0], diffusion=0.1)
-SPOT = "exp(-((x - 0.3*cos(t))^2 + (y - 0.3*sin(t))^2) / (0.1 + 0.04*t)) / (1 + 0.4*t)"
-TURNING = known(SPOT, SQUARE, held=True, velocity=["-y", "x"], diffusion=0.01)
 RELAXING = known(
     "exp(-x^2 / (2*v)) / sqrt(v)",
     axes(x=(-4, 4)),
@@ -106,7 +105,6 @@ def test_its_order_in_time_and_that_the_estimate_follows(document, settings, ord
             known("exp((x - 1)/0.02)", axes(x=(0, 1)), held=True, velocity=[1], diffusion=0.02),
             "sweeps",
         ),
-        (TURNING | {"solver": {"method": "grid", "tolerance": 5e-3}}, "split"),
         (RELAXING, "all feet"),
         (
             known("exp(-t) * cos(pi*x)", axes(x=(0, 1)), velocity=[0], diffusion="1/pi^2"),
@@ -123,7 +121,6 @@ def test_its_order_in_time_and_that_the_estimate_follows(document, settings, ord
         "dirichlet",
         "parameters",
         "layer",
-        "turning",
         "conservative",
         "neumann",
         "disk",
@@ -183,7 +180,7 @@ def test_a_brief_point_source_that_every_node_misses_is_reported():
 
 def test_a_solve_keeps_within_what_may_be_stored(monkeypatch):
     monkeypatch.setattr(size, "MAX_STORED_BYTES", 20_000)
-    steps = list(solve(parse_problem(HELD | {"solver": {"method": "grid", "tolerance": 1e-4}})))
+    steps = list(solve(parse_problem(HELD | {"solver": HELD["solver"] | {"tolerance": 1e-4}})))
     assert sum(step.metrics["points"] for step in steps) * 4 <= 20_000
     assert not steps[-1].converged
     assert "more than a job may store" in steps[-1].warnings[0]
@@ -207,9 +204,10 @@ def test_a_resumed_solve_ends_as_it_would_have(document):
     assert resumed["rms"] == pytest.approx(estimate["rms"], rel=0.01)
 
 
-@pytest.mark.parametrize("document", [HELD, TURNING, RELAXING], ids=["sweeps", "split", "all feet"])
+@pytest.mark.parametrize("document", [HELD, RELAXING], ids=["sweeps", "all feet"])
 def test_every_tensor_follows_the_device_and_progress_moves_forward(document):
-    problem, seen = parse_problem(document | {"solver": {"method": "grid", "tolerance": 0.05}}), []
+    settings = document["solver"] | {"tolerance": 0.05}
+    problem, seen = parse_problem(document | {"solver": settings}), []
     with torch.device("meta"):
         *_, last = solve(problem, device="cpu", on_progress=seen.append)
     assert last.converged

@@ -46,7 +46,7 @@ LEAKY_DISK = {
         (grid(1, network={"layers": [4]}), "network", "no use for"),
         (grid(1, direction="forward"), "direction", "backward only"),
         (grid(1, targets="traced", steps=4), "steps", "needs no steps"),
-        (grid(2) | LEAKY_DISK, "method", "curved wall"),
+        (grid(2, diffusion_order=1) | LEAKY_DISK, "method", "curved wall"),
         (
             examples.load("landau-damping") | {"solver": {"nodes": [9, 9]}},
             "nodes",
@@ -74,12 +74,12 @@ def test_a_coarse_grid_may_be_asked_for_where_a_fine_one_is_refused():
         (wave(3), True),
         (wave(5), False),
         (grid(1), False),
-        (wave(2) | LEAKY_DISK, False),
+        (wave(2) | LEAKY_DISK, True),
         (wave(2) | {"initial": "x0^2 + x1^2 < 0.25"}, False),
         (wave(3) | {"initial": "exp(-(x0^2 + x1^2 + x2^2) / 1e-4)"}, False),
         (wave(2) | {"equation": {"velocity": ["3*sin(pi*x1)", "3*sin(pi*x0)"]}}, False),
     ],
-    ids=["line", "cube", "five", "chosen", "refused", "jump", "peak", "filaments"],
+    ids=["line", "cube", "five", "chosen", "walled", "jump", "peak", "filaments"],
 )
 def test_a_grid_is_advised_only_where_it_would_pay(document, advised):
     assert bool(advice(document, parse_problem(document))) == advised
