@@ -9,12 +9,15 @@ from torch import Tensor
 
 from solver.problem.domain import Domain
 from solver.problem.formulas import graph
-from solver.problem.formulas.formula import Formula
+from solver.problem.formulas.formula import Formula, FormulaList
 from solver.problem.model import Problem
+from solver.problem.ties import Ties, switches_of, values_at
 
 LINES, CELLS, BISECTIONS = 48, 128, 36
 # A jump counts from this share of the formula's size.
 NOTICEABLE = 1e-4
+# How far to either side of a tie a formula is tried: in box sizes, and in sizes of the coordinate.
+BESIDE, ROUNDING = 1e-12, 1e-14
 _JUMPING = frozenset({"where", "sign", "floor", "mod", "atan2"})
 
 
@@ -36,14 +39,45 @@ def first_jump(problem: Problem, searched: Iterable[tuple[Formula, int]]) -> Jum
     domain = problem.domain
     varying = [(formula, axis) for formula, axis in searched if axis in formula.columns]
     points = domain.sample(LINES if varying else 0, seed=0)
+    # A thin layer or a small inclusion lies between the points of any line, but not its ties.
+    tied = _tied_points(problem, [formula for formula, _ in varying], points)
     for formula, axis in varying:
-        if (at := jump_along(formula, axis, domain, points, problem.end)) is not None:
+        at = jump_along(formula, axis, domain, points, problem.end)
+        if at is None and tied is not None:
+            at = _jump_at(tied, formula, axis, domain)
+        if at is not None:
             name = domain.names[axis]
             mend = f"smooth it over a small width w, as with tanh(({name} - {at:.6g}) / w)"
             if at == domain.high[axis]:
                 mend = "make it equal at the two ends of this periodic axis"
             return Jump(f"{name} = {at:.6g}", mend)
     return None
+
+
+def _tied_points(problem: Problem, formulas: list[Formula], points: Tensor) -> Tensor | None:
+    """Move points (N, columns) onto the formulas' ties. They get their times as a last column."""
+    ties = Ties(switch for formula in formulas for switch in switches_of(formula))
+    if not ties.switches:
+        return None
+    domain = problem.domain
+    low, high = points.new_tensor([*domain.low, 0]), points.new_tensor([*domain.high, problem.end])
+    times = torch.linspace(0, problem.end, len(points), dtype=points.dtype)
+    return ties.projected(torch.cat([points, times[:, None]], dim=1), low, high, high - low)
+
+
+def _jump_at(tied: Tensor, formula: Formula, axis: int, domain: Domain) -> float | None:
+    """Return a coordinate on an axis at which a formula differs to either side of a tie."""
+    low, high = domain.low[axis], domain.high[axis]
+    reach = (ROUNDING * tied[:, axis].abs()).clamp_min(BESIDE * (high - low))
+    sides = torch.stack([tied, tied])
+    sides[:, :, axis] += torch.stack([-reach, reach])
+    values = values_at(FormulaList([formula]), sides)[..., 0]
+    within = domain.contains(sides.flatten(0, 1)[:, :-1]).view(2, -1).all(dim=0)
+    values = torch.where(within & values.isfinite().all(dim=0), values, 0.0)
+    sizes = (values[1] - values[0]).abs()
+    usual = formula(0.0, domain.sample(LINES, seed=0)).nan_to_num(0.0, 0.0, 0.0).abs().max()
+    noticed = sizes.max() > NOTICEABLE * torch.maximum(values.abs().max(), usual)
+    return float(tied[sizes.argmax(), axis]) if noticed else None
 
 
 def jump_along(

@@ -13,15 +13,10 @@ from solver.problem.document import Document, Path
 from solver.problem.domain import Domain
 from solver.problem.formulas import graph
 from solver.problem.formulas.formula import Formula, FormulaList
-from solver.problem.formulas.graph import Node
-from solver.problem.formulas.operations import COMPARISONS
+from solver.problem.ties import Ties, switches_of, values_at
 from solver.validation.probes import SEED, Probe
 
 POINTS, NEIGHBOURS = 128, 48
-# Ties that one point is moved onto at once, and Newton's steps for all of them together.
-MAX_TIES, MAX_STEPS = 8, 100
-# Operations in all the comparisons that are followed. It keeps the check within a second.
-MAX_OPERATIONS = 400
 # Distances in sizes of the box, as powers of ten: what rounding leaves of a tie, and how far
 # away the neighbours are.
 ROUNDING, NEAREST, FURTHEST = -14, -12, -4
@@ -39,7 +34,7 @@ def check_null_sets(
     document: Document, domain: Domain, formulas: Mapping[Path, Formula], probe: Probe
 ) -> None:
     """Refuse what has a value of its own on no volume. The probe is where they are used."""
-    switches = {path: own for path, formula in formulas.items() if (own := _switches(formula))}
+    switches = {path: own for path, formula in formulas.items() if (own := switches_of(formula))}
     if not switches or not len(probe.points):
         return
     # Many of a probe's times are at the very start or end, which are moments too.
@@ -51,10 +46,10 @@ def check_null_sets(
         for path, nodes in switches.items()
         if not seen[path] or any(node.operation in ("eq", "ne") for node in nodes)
     ]
-    followed = _affordable([node for path in suspects for node in switches[path]])
-    if not followed:
+    followed = Ties(node for path in suspects for node in switches[path])
+    if not followed.switches:
         return
-    ties = _Ties(domain, probe, followed)
+    ties = _TiedPoints(domain, probe, followed)
     for path in suspects:
         formula = formulas[path]
         tied, beside, untied = ties.values(formula)
@@ -73,30 +68,11 @@ def check_null_sets(
             document.report(path, f"{detail} That would have no effect. {_MEND}")
 
 
-def _switches(formula: Formula) -> list[Node]:
-    return [n for n in graph.ordered([formula.node]) if n.operation in (*COMPARISONS, "sign")]
-
-
-def _margin(switch: Node) -> Node:
-    """Return what is 0 where a switch is tied."""
-    first, *other = switch.arguments
-    return graph.apply("sub", first, *other) if other else first
-
-
-def _affordable(switches: list[Node]) -> list[Node]:
-    kept: list[Node] = []
-    for switch in list(dict.fromkeys(switches))[:MAX_OPERATIONS]:
-        if len(graph.ordered([*kept, switch])) <= MAX_OPERATIONS:
-            kept.append(switch)
-    return kept
-
-
-class _Ties:
+class _TiedPoints:
     """Points on the ties of some switches. Time is the last of their columns."""
 
-    def __init__(self, domain: Domain, probe: Probe, switches: list[Node]) -> None:
-        self._domain, self._switches = domain, switches
-        self._margins = FormulaList(Formula(_margin(switch)) for switch in switches)
+    def __init__(self, domain: Domain, probe: Probe, ties: Ties) -> None:
+        self._switches = ties.switches
         self._generator = torch.Generator().manual_seed(SEED)
         rows = torch.randint(len(probe.points), (POINTS,), generator=self._generator)
         points = torch.cat([probe.points, probe.times[:, None]], dim=1)[rows]
@@ -105,14 +81,16 @@ class _Ties:
         # A point of a face stays on that face.
         pinned = self._at_ends(points) & (torch.arange(points.shape[1]) < domain.dimension)
         self._sizes = (self._high - self._low) * ~pinned
-        self._points = points = self._projected(points)
+        self._points = points = ties.projected(points, self._low, self._high, self._sizes)
         self.probe = Probe(points[:, -1], points[:, :-1])
         self.on_edge = (self._at_ends(points) & ~pinned & (self._sizes > 0)).any(dim=1)
         self._around = self._neighbours(NEAREST, FURTHEST)
         self._within = domain.contains(self._around.flatten(0, 1)[:, :-1]).view(NEIGHBOURS, POINTS)
         self.valid = domain.contains(self.probe.points, 10**NEAREST) & self._within.any(dim=0)
-        margins = _at(self._margins, points)
-        noise = (_at(self._margins, self._neighbours(ROUNDING, ROUNDING)) - margins).abs().amax(0)
+        margins = values_at(ties.margins, points)
+        noise = (
+            (values_at(ties.margins, self._neighbours(ROUNDING, ROUNDING)) - margins).abs().amax(0)
+        )
         # Beside a jump the noise is the jump itself, which says nothing of a tie.
         self._snapped = margins.masked_fill(margins.abs() < noise / 2, 0.0)
 
@@ -127,36 +105,11 @@ class _Ties:
         both = FormulaList(Formula(graph.substitute(formula.node, new)) for new in (tied, untied))
         columns = torch.cat([self.probe.points, self._snapped], dim=1)
         at_tie, without = both(self.probe.times, columns).abs().T
-        beside = _at(FormulaList([formula]), self._around)[..., 0].abs().nan_to_num(0.0)
+        beside = values_at(FormulaList([formula]), self._around)[..., 0].abs().nan_to_num(0.0)
         return at_tie.nan_to_num(0.0), (beside * self._within).amax(dim=0), without
 
     def _at_ends(self, points: Tensor) -> Tensor:
         return (points == self._low) | (points == self._high)
-
-    def _projected(self, points: Tensor) -> Tensor:
-        """Move each point onto a few ties of its own, one after another and over again."""
-        most = min(len(self._switches), MAX_TIES)
-        order = self._uniform(POINTS, len(self._switches)).argsort(dim=1)
-        counts = torch.randint(1, most + 1, (POINTS, 1), generator=self._generator)
-        for sweep in range(MAX_STEPS // most | 1):
-            before = points
-            for turn in range(most):
-                # A doubled step lands on a double root, as that of x^2 is. The last is single.
-                points = self._stepped(points, order.gather(1, turn % counts), 1 + sweep % 2)
-            if sweep % 2 == 0 and torch.equal(points, before):
-                break
-        return points
-
-    def _stepped(self, points: Tensor, chosen: Tensor, length: int) -> Tensor:
-        with torch.enable_grad():
-            moving = points.clone().requires_grad_()
-            margins = _at(self._margins, moving).gather(1, chosen)
-            if not margins.requires_grad:
-                return points
-            (slopes,) = torch.autograd.grad(margins.sum(), moving)
-        slopes = slopes * self._sizes
-        step = margins.detach() * slopes / slopes.square().sum(dim=1, keepdim=True) * self._sizes
-        return (points - length * step.nan_to_num(0.0, 0.0, 0.0)).clamp(self._low, self._high)
 
     def _neighbours(self, nearest: float, furthest: float) -> Tensor:
         """Return (NEIGHBOURS, N, columns + 1), each column moved by a distance of its own."""
@@ -170,9 +123,3 @@ class _Ties:
 
     def _uniform(self, *shape: int) -> Tensor:
         return torch.rand(shape, generator=self._generator, dtype=torch.float64)
-
-
-def _at(formulas: FormulaList, points: Tensor) -> Tensor:
-    """Evaluate at points (..., columns + 1), whose last column is the time: (..., k)."""
-    flat = points.reshape(-1, points.shape[-1])
-    return formulas(flat[:, -1], flat[:, :-1]).view(*points.shape[:-1], -1)
