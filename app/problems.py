@@ -1,12 +1,12 @@
 """A problem as a program or a command names it, and as the bytes that are checked and solved."""
 
-import json
 import os
 from collections.abc import Mapping
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
+from app.encoding import encoded
 from app.tables import references
 from solver import examples
 
@@ -55,16 +55,3 @@ def names_example(path: Path) -> bool:
 def example_file(name: str) -> bytes:
     """As it is laid out for reading, which parsing would undo."""
     return (files(examples) / f"{name}.json").read_bytes()
-
-
-def encoded(document: Any) -> bytes:
-    """JSON. Numpy's arrays and numbers may stand anywhere in the document."""
-
-    def plain(value: Any) -> Any:
-        if isinstance(value, Mapping):
-            return dict(value)
-        if not hasattr(value, "tolist"):
-            raise TypeError(f"A {type(value).__name__} cannot be sent as JSON.")
-        return value.tolist()
-
-    return json.dumps(document, default=plain).encode()

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 
 from app.documents import refusal, with_arrays
-from app.problems import encoded
+from app.encoding import encoded
 from app.queries.checks import known_quantity, rows_by_time, snap, time_faults
 from app.queries.integrate import integrals
 from app.queries.network import program_file, saved_time

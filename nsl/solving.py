@@ -7,7 +7,8 @@ from typing import Any
 import torch
 
 from app.documents import MAX_JSON_DEPTH, parse_json, refusal, straightened, to_utf8
-from app.problems import ProblemLike, encoded, problem_bytes
+from app.encoding import encoded
+from app.problems import ProblemLike, problem_bytes
 from app.queries.archive import Archive
 from app.queries.results import metrics_of
 from nsl.held import HeldResults

@@ -12,7 +12,7 @@ import numpy as np
 from app.client.arrays import Array, Points, as_npy
 from app.client.connection import Connection, UnreachableError
 from app.documents import with_arrays
-from app.problems import encoded
+from app.encoding import encoded
 from app.slices import pairs, slice_query
 from solver.errors import Fault, InvalidInputError, NslError
 

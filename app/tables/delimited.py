@@ -22,6 +22,7 @@ from app.queries.formats.table import bare
 from app.tables.columns import Request, chosen_columns, gridded
 from app.tables.directions import named_direction
 from app.tables.times import parsed_dates
+from solver.errors import InvalidInputError
 from solver.problem.wording import quote
 
 _NO_DATA = frozenset({"", "na", "n/a", "#n/a", "#nv", "nan", "null", "none", "-", "--"})
@@ -30,7 +31,7 @@ _ISO_DATE = re.compile(r"\d{4}-\d\d")
 _TOO_LARGE = "This file has too many values. Cut it down, or save it as NetCDF."
 _NO_ROWS = (
     "This is no NetCDF or .npy file, and has no rows of numbers. In a CSV file, give a header and "
-    "then a row for each node, with its coordinates and its value."
+    "then a row for each node, with its coordinates and its value. Write dates as 2024-03-01."
 )
 _DECIMAL_MEND = 'Add "decimal": "point" or "decimal": "comma" to the table.'
 
@@ -47,12 +48,15 @@ class _Layout(NamedTuple):
 
 def read_delimited(content: bytes, request: Request) -> xr.DataArray:
     """Read a row for each node, or a bare matrix if the reference has `coordinates`."""
-    text = plain_text(to_utf8(content).decode())
+    try:
+        text = plain_text(to_utf8(content).decode())
+    except InvalidInputError:  # titles and labels in another script do no harm to the numbers
+        text = plain_text(content.decode(errors="replace"))
     if text.count("\n") > request.limits.total_table_values:
         raise refusal("", _TOO_LARGE)
     lines = text.split("\n")
     if (given := request.reference.coordinates) is not None:
-        return _matrix(lines, len(given), request)
+        return _matrix(lines, given, request)
     if max(map(len, lines)) > MAX_LINE:
         raise refusal("", f"A line is over {MAX_LINE} characters long. Give one node a line.")
     layouts = [found for each in DELIMITERS if (found := _layout(lines, each, request))]
@@ -92,7 +96,7 @@ def _layout(lines: list[str], delimiter: str, request: Request) -> _Layout | Non
     """Find the header and the first row of data, if a delimiter gives rows of numbers at all."""
     top = list(islice((i for i, line in enumerate(lines) if line.strip()), PREAMBLE_LINES))
     cells = {index: _cells(lines[index], delimiter) for index in top}
-    remarks = {index for index in top if lines[index].lstrip().startswith("#")}
+    remarks = {index for index in top if not any(split_rows([lines[index]], delimiter))}
     data = {index: sum(map(_is_datum, cells[index])) * (index not in remarks) for index in top}
     if not (rows := [index for index in top if data[index] > 1]):
         return None
@@ -101,11 +105,11 @@ def _layout(lines: list[str], delimiter: str, request: Request) -> _Layout | Non
     first = next(index for index in rows if len(cells[index]) >= width)
     named = {i: _named(cells[i], request) for i in top if i < first and len(cells[i]) >= width}
     # Of several lines, such as names and then units, the header is the one that names most.
-    heads = [index for index, count in named.items() if count or index not in remarks]
+    heads = [i for i, count in named.items() if count or not (i in remarks or data[i])]
     header = max(heads, key=lambda index: (named[index], index), default=-1)
-    # The first rows may lack their values, and so be narrower.
-    early = (i for i in top if 0 < data[i] == len(cells[i]) or (data[i] > 1 and header >= 0))
-    start = min(first, next((index for index in early if index > header), first))
+    # The first rows may lack their values or be faulty, and must not pass for a title.
+    begun = (i for i in top if data[i] and (header >= 0 or len(cells[i]) in (width, data[i])))
+    start = min(first, next((index for index in begun if index > header), first))
     widest = max(len(cells[index]) for index in rows)
     titles = cells.get(header, [f"column {place + 1}" for place in range(widest)])
     pure = sum(data[index] == len(cells[index]) for index in rows)
@@ -159,7 +163,8 @@ def _coordinate(
     cells: list[str], lines: list[int], title: str, mark: str, labels: list[str]
 ) -> np.ndarray:
     """Read numbers or dates, or the labels of a column from which one is selected."""
-    if _ISO_DATE.match(cells[0]):
+    # Under the title `date`, a number is a spreadsheet's count of days, or 20240301.
+    if _ISO_DATE.match(cells[0]) or bare(title) == "date":
         dates = parsed_dates(cells)
         if (wrong := np.isnat(dates)).any():
             row = int(wrong.argmax())
@@ -171,22 +176,28 @@ def _coordinate(
     return _numbers(cells, lines, title, mark, frozenset())
 
 
-def _matrix(lines: list[str], dimensions: int, request: Request) -> xr.DataArray:
+def _matrix(lines: list[str], given: list[list[float]], request: Request) -> xr.DataArray:
     """Read values alone. Empty cells at the end of a row are nodes with no data."""
     filled = [line.strip() for line in lines if line.strip() and not line.startswith("#")]
     # In a single column, a comma is a decimal mark.
-    marks = "" if dimensions == 1 and len(filled) > 1 else DELIMITERS
+    marks = "" if len(given) == 1 and len(filled) > 1 else DELIMITERS
     delimiter = next((mark for mark in marks if any(mark in line for line in filled)), "\t")
     if not (rows := list(split_rows(lines, delimiter))):
         raise refusal("", _NO_ROWS)
     width = max(len(cells) for _, cells in rows)
+    if len(given) == 2 and all(lines[line - 1].rstrip(" ").endswith(delimiter) for line, _ in rows):
+        if len(given[1]) == 2 <= width:
+            detail = "Every line ends in an empty cell, which may or may not be a column."
+            mend = "List the coordinates of all the columns, or remove that cell."
+            raise refusal("/coordinates/1", f"{detail} {mend}")
+        width = max(width, len(given[1]))
     if width * len(rows) > request.limits.total_table_values:
         raise refusal("", _TOO_LARGE)
-    # Dropped, a line of empty cells would move all those below it.
-    if gaps := [a + 1 for (a, _), (b, _) in pairwise(rows) if b > a + 1 and delimiter in lines[a]]:
-        raise refusal("", f"Line {gaps[0]} has no values. Write NaN in its cells, or remove it.")
     cells = [cell for _, own in rows for cell in (*own, *[""] * (width - len(own)))]
     numbers = [line for line, _ in rows for _ in range(width)]
     mark = _mark(zip(numbers, cells, strict=True), delimiter, request)
     values = _numbers(cells, numbers, "a value", mark, _NO_DATA)
+    # Dropped, a line of empty cells would move all those below it.
+    if gaps := [a + 1 for (a, _), (b, _) in pairwise(rows) if b > a + 1 and delimiter in lines[a]]:
+        raise refusal("", f"Line {gaps[0]} has no values. Write NaN in its cells, or remove it.")
     return xr.DataArray(values.reshape(len(rows), width).squeeze(), name="the matrix")

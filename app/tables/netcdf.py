@@ -14,6 +14,8 @@ from solver.problem import Limits
 
 CLASSIC, HDF5 = (b"CDF\x01", b"CDF\x02", b"CDF\x05"), b"\x89HDF\r\n\x1a\n"
 DAMAGED = "This NetCDF file is cut short or damaged. Download or write it again."
+# The library reads a classic header in blocks, and fails if one runs past the end of the memory.
+PADDING = 2**16
 # What the libraries raise on a damaged file.
 BROKEN = (OSError, RuntimeError, ValueError, LookupError, TypeError, AttributeError, MemoryError)
 
@@ -26,7 +28,7 @@ def opened_netcdf(source: Path | bytes, group: str, limits: Limits) -> Iterator[
             file = netCDF4.Dataset(source)
         else:
             _check_self_contained(source)
-            file = netCDF4.Dataset("sent.nc", memory=source)
+            file = netCDF4.Dataset("sent.nc", memory=source + bytes(PADDING))
     except BROKEN:
         raise refusal("", DAMAGED) from None
     with file:
@@ -64,7 +66,7 @@ def _check_self_contained(content: bytes) -> None:
 
 def _check_length(source: Path | bytes, file: netCDF4.Dataset) -> None:
     """The library reads zeros past the end of a classic file that was cut short."""
-    if isinstance(source, Path) and file.data_model.startswith("NETCDF3"):
+    if file.data_model.startswith("NETCDF3"):
         needed = sum(v.size * v.dtype.itemsize for v in file.variables.values())
-        if source.stat().st_size < needed:
+        if (source.stat().st_size if isinstance(source, Path) else len(source)) < needed:
             raise refusal("", DAMAGED)

@@ -11,7 +11,7 @@ from typing import Any
 import xarray as xr
 
 from app.documents import pointer_to, refusal
-from app.problems import encoded
+from app.encoding import encoded
 from app.queries.checks import sound_fields
 from app.queries.formats.npy import MAGIC
 from app.queries.formats.writing import NETCDF_LOCK

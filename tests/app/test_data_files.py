@@ -177,6 +177,16 @@ def test_land_bounds_the_domain():
     assert compiled(document).domain.fill == pytest.approx(0.65, abs=1e-3)
 
 
+def test_the_manual_s_example_reads_its_file():
+    page = (Path(__file__).parents[2] / "docs" / "data-files.md").read_text()
+    data = ocean().where(ocean().latitude < 57)
+    xr.Dataset({"uo": data, "vo": -data}).to_netcdf("currents.nc")
+    problem = compiled(json.loads(page.split("```json")[1].split("```")[0]))
+    velocity = problem.velocity(DAY, torch.tensor([[-10.0, 55]], dtype=torch.float64))
+    assert velocity[0].tolist() == pytest.approx(np.array([1, -1]) * current(1, -10, 55))
+    assert problem.domain.fill == pytest.approx(0.625, abs=1e-3)
+
+
 def on_indices(tilt):
     j, i = np.indices((len(LAT), 20))
     lon, lat = -20 + 2.0 * i + tilt * j, LAT[j]
@@ -256,6 +266,9 @@ def test_layouts_of_a_csv_file(text, options):
     ("text", "words"),
     [
         ("x,k\n0,1\n0.5,oops\n1,2\n", "Line 3 has 'oops'"),
+        ("a,b\n0,about 1\n0.5,1\n1,2\n", "Line 2 has 'about 1'"),
+        ("x,k\n#DIV/0!,1\n0.5,1\n1,2\n", "Line 2 has '#DIV/0!'"),
+        ("date,k\n45349,1\n45350,2\n", "2024-03-01"),
         ("x,k\n0,1\n0,2\n1,2\n", "Line 2 and line 3"),
         ("x;k\n0;1.234\n1;2\n", '"decimal"'),
         ("x,k\n01/02/2024,1\n02/02/2024,2\n", "2024-03-01"),
@@ -287,6 +300,11 @@ def test_npy_files_are_bare_arrays_or_rows():
     assert "'coordinates'" in faults_of(plate({"file": "bare.npy"}))["/tables/k/file"]
     np.save("objects.npy", np.array([{}]))
     assert "Python objects" in faults_of(plate({"file": "objects.npy"}))["/tables/k/file"]
+
+
+def test_nan_in_a_numpy_array_is_no_data():
+    document = plate({"coordinates": [[0, 1]], "values": np.array([np.nan, 2])}, "k(x)")
+    assert json.loads(problem_bytes(document))["tables"]["k"]["values"] == [None, 2]
 
 
 def test_a_path_starts_at_the_problem_s_folder(tmp_path):
@@ -327,6 +345,13 @@ def test_the_service_reads_bytes_and_a_file_cut_short_is_refused(client, tmp_pat
     refused(sent(client, document, uo=content[: len(content) // 3]), 422)
     (tmp_path / "uo.nc").write_bytes(content[: len(content) // 3])
     assert "cut short" in faults_of(sea({"file": "uo.nc"}))["/tables/uo/file"]
+
+
+def test_a_file_that_is_mostly_header_is_read_from_its_bytes(client, tmp_path):
+    small = xr.DataArray([1, 2], {"lat": [50, 60]}, name="uo", attrs={"history": "x" * 1000})
+    document = sea(saved(small, format="NETCDF3_CLASSIC"), "uo(lat)")
+    answer = sent(client, document, uo=(tmp_path / "uo.nc").read_bytes()).json()
+    assert answer["problem"]["tables"]["uo"]["values"] == [1, 2]
 
 
 def test_the_service_opens_no_path(client, tmp_path):
