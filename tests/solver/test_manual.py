@@ -7,6 +7,8 @@ from pathlib import Path
 import pytest
 
 from solver import examples
+from solver.problem import compile_problem
+from solver.problem.features import finite_volume_features
 from tests.support.solving import Solved
 
 DOCS = Path(__file__).parents[2] / "docs"
@@ -19,7 +21,10 @@ def first_problem(page):
 
 @pytest.mark.parametrize("change", re.findall(r"`(\{\".*\})`", PAGE))
 def test_an_example_of_the_equations_page(change):
-    assert Solved(first_problem(PAGE) | json.loads(change)).last.converged
+    document = first_problem(PAGE) | json.loads(change)
+    # Fitting a network to the finite volumes would take most of the time, and has its own tests.
+    method = "grid" if finite_volume_features(compile_problem(document)) else "nsl"
+    assert Solved(document, method=method).last.converged
 
 
 def test_the_example_of_the_plasmas_page():
@@ -31,3 +36,13 @@ def test_a_shipped_example(name):
     solved = Solved(examples.load(name), tolerance=0.1)
     assert solved.last.converged
     assert min(step.snapshot["min"] for step in solved.steps if step.snapshot) >= 0
+
+
+@pytest.mark.parametrize(
+    ("name", "least", "most"),
+    [("layered-wall", -2, 20), ("catalyst-pellet", 0, 1), ("coastal-spill", 0, 1)],
+)
+def test_a_shipped_example_of_the_finite_volumes(name, least, most):
+    last = Solved(examples.load(name), method="grid", tolerance=0.05).last
+    assert last.converged
+    assert least <= last.snapshot["min"] < last.snapshot["max"] <= most

@@ -162,7 +162,7 @@ def test_a_steady_state_is_solved_on_a_table_from_a_file(page, url):
     post(page, json.dumps(document, indent=1))
     expect(page.locator("#backdrop mark")).to_have_text('"file": "data/k.csv"')
     with page.expect_file_chooser() as chooser:
-        page.get_by_role("button", name="Add data files").click()
+        page.get_by_role("button", name="Add data files", exact=True).click()
     chooser.value.set_files({"name": "k.csv", "mimeType": "text/csv", "buffer": b"x;k\n0;1\n1;9,0"})
     page.get_by_role("button", name="Solve").click()
     settled(page, "Steady u(x)")
