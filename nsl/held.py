@@ -8,6 +8,7 @@ from app.queries.archive import Archive
 from app.queries.checks import snap
 from app.queries.results import Json, Results
 from nsl.warning import warn
+from solver.problem.box import Box
 from solver.solution import Solution
 from solver.solution.attachments import AHEAD, Attachments
 from solver.solution.files import loaded
@@ -44,7 +45,7 @@ class HeldResults(Results):
     def _check_between(self, time: float, times: list[float]) -> None:
         """One step across the steps that a file leaves out may be far worse than the solve."""
         within, problem = times[0] < time < times[-1], self.problem
-        if within and self.archive.complete:
+        if within and (self.archive.complete or self._spanned(time, times)):
             return
         if within and problem.diffusion is None and not problem.kinetic:
             warn(
@@ -54,6 +55,12 @@ class HeldResults(Results):
             return
         held = ", ".join(map(repr, self.archive.saved_times))
         raise refusal("/time", f"This file holds only t = {held}, not {time!r}. {DOWNLOAD_ALL}")
+
+    def _spanned(self, time: float, times: list[float]) -> bool:
+        """Tell whether the network before a time holds the solution up to it."""
+        content = self.archive.networks[max(held for held in times if held <= time)]
+        [(_, network)] = loaded(content, Box(self.problem.domain))
+        return any(span.stop >= time for span in network.later)
 
     def _built(self, start: float, time: float, quantity: str) -> Solution:
         content = self.archive.networks[start]

@@ -7,6 +7,8 @@ along the characteristics. docs/method.md lists the departures from it.
 
 from solver.methods.controller import Controller
 from solver.methods.estimator import SampledEstimator
+from solver.methods.grid_targets.choice import why_grid
+from solver.methods.grid_targets.method import fitted_to_grid
 from solver.methods.loop import Method
 from solver.methods.report import Report
 from solver.methods.semi_lagrangian.advection import AdvectionController
@@ -23,8 +25,12 @@ from solver.methods.start import Start
 ODD_SHARE = 0.382
 
 
-def neural_semi_lagrangian(start: Start) -> Method[Carried]:
-    """Assemble the method."""
+def neural_semi_lagrangian(start: Start) -> Method[Carried] | Method[float]:
+    """Assemble the method. Where walls rule the solution, a grid gives the targets."""
+    # A job that an earlier version began with explicit steps goes on with them.
+    explicit = start.past and not start.past.network.later
+    if not explicit and (reason := why_grid(start.transport.problem)) is not None:
+        return fitted_to_grid(start, reason)
     transport, scale, sampler, budget = start.transport, start.scale, start.sampler, start.budget
     approximator, controller = (
         _advecting(start) if transport.diffusion is None else _diffusing(start)

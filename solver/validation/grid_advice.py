@@ -6,6 +6,7 @@ import torch
 
 from solver.errors import InvalidInputError
 from solver.grids.size import MAX_COUNT, fits, needed_shape, varying_columns
+from solver.methods.grid_targets.choice import why_grid
 from solver.problem.box import Box
 from solver.problem.formulas.formula import FormulaList
 from solver.problem.model import Problem
@@ -24,10 +25,16 @@ USE_A_GRID = (
     f"With up to {CROSSOVER} axes and parameters a grid is usually faster than a network, and one "
     "fits this problem. Try 'grid' as 'solver.method', or run `nsl compare`."
 )
+GRID_IS_ENOUGH = (
+    "This problem has no parameters, and its network will be fitted to a grid. Unless you need a "
+    "network, or its ONNX or pt2 file, 'grid' as 'solver.method' is enough, and is quicker."
+)
 
 
 def advice(document: dict[str, Any], problem: Problem) -> list[str]:
     """Return what could be done better about a problem that has passed its checks."""
+    if why_grid(problem) is not None:
+        return [] if problem.domain.names[problem.domain.dimension :] else [GRID_IS_ENOUGH]
     columns, settings = varying_columns(problem), problem.settings
     if settings.method == "grid" or columns > CROSSOVER:
         return []

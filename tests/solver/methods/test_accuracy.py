@@ -46,6 +46,7 @@ KINDS = {
         definitions={"pulse": "exp(-(x - 0.5 - t)^2/(0.02 + 0.08*t)) / sqrt(1 + 4*t)"},
         equation={"velocity": [1], "diffusion": 0.02},
         boundary=dirichlet("pulse + x*(1 - x)"),
+        solver={"targets": "previous"},
     ),
     "a-source-from-a-start-of-zero": problem(
         axes(True, x=(0, "2*pi")),
@@ -133,7 +134,8 @@ def test_a_level_set_is_measured_by_its_misplaced_volume():
     assert solved.estimate["relative"] == pytest.approx(misplaced, rel=0.7, abs=1e-3)
 
 
-def test_a_closed_problem_keeps_its_mass():
+@pytest.mark.parametrize("targets", ["previous", "grid"])
+def test_a_closed_problem_keeps_its_mass(targets):
     document = {
         "domain": axes(x=(-1, 1)),
         "equation": {"form": "conservative", "velocity": ["0.2 - x"], "diffusion": 0.2},
@@ -141,7 +143,8 @@ def test_a_closed_problem_keeps_its_mass():
         "boundary": {"default": {"type": "no-flux"}},
         "time": {"end": 0.4, "save": [0.2]},
     }
-    masses = [s.snapshot["mass"] for s in Solved(document, tolerance=5e-2).steps if s.snapshot]
+    steps = Solved(document, tolerance=5e-2, targets=targets).steps
+    masses = [step.snapshot["mass"] for step in steps if step.snapshot]
     assert masses == pytest.approx([2, 2, 2], rel=1e-3)
 
 
@@ -153,7 +156,7 @@ def test_a_value_that_switches_on_ends_a_step():
         boundary={"x-": {"type": "dirichlet", "value": "t > 0.93"}},
         initial=0,
     )
-    solved = Solved(document, tolerance=2e-2).check()
+    solved = Solved(document, tolerance=2e-2, targets="previous").check()
     assert min(abs(step.time - 0.93) for step in solved.steps) < 1e-9
 
 

@@ -124,5 +124,6 @@ def test_a_dirichlet_inlet_beside_an_open_outlet_with_a_parameter():
         end=10,
         parameters=[{"name": "v", "min": 0.5, "max": 1}],
         boundary={"x-": {"type": "dirichlet", "value": 1}},
+        solver={"targets": "previous"},
         exact=exact.replace("8*t", "8*t + 1e-30"),
     ).check()

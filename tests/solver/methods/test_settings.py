@@ -157,6 +157,7 @@ def test_dirichlet_values_that_vary_in_time_with_diffusion(enforcement):
         "exact": wave,
         "boundary": {"default": {"type": "dirichlet", "value": f"{wave} + x*(2 - x)*y*(1 - y)"}},
         "time": {"end": 0.2},
+        "solver": {"targets": "previous"},
     }
     solved = Solved(document, tolerance=1e-2, boundary_enforcement=enforcement).check()
     edge = np.array([[0, 0.3], [2, 0.9], [0.7, 0], [1.1, 1], [2, 1]])
@@ -250,5 +251,5 @@ UNITS = st.sampled_from([1e-6, 1.0, 1e6])
 @settings(max_examples=6, deadline=None, derandomize=True)
 @given(length=UNITS, duration=UNITS, height=UNITS, background=st.sampled_from([0, 300]))
 def test_units_do_not_matter(length, duration, height, background):
-    solved = Solved(scaled(length, duration, height, background)).check()
+    solved = Solved(scaled(length, duration, height, background), targets="previous").check()
     assert solved.rms() / height < 3e-3

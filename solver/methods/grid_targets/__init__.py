@@ -1,0 +1,1 @@
+"""Networks fitted to the finite-volume grid: `"targets": "grid"`."""

@@ -1,0 +1,107 @@
+"""Dividing the run into periods, each as much as one network of time and place can hold."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from solver.grids.volumes.comparing import Probe
+from solver.grids.volumes.estimate import Trial
+from solver.grids.volumes.mesh import Array
+from solver.grids.volumes.solving import Resolution, solve
+from solver.methods.grid_targets.stretching import phases
+from solver.problem import Formula, FormulaList
+from solver.tensors import Random
+
+# The arc is the length of the path that u takes, in RMS and in standard deviations. A period has
+# at most this much of it: about one swing there and back.
+LONGEST_ARC = 8.0
+MOST_PERIODS, LARGEST = 64, 4
+# After a start or a switch, u may have a layer that is thinner than any cell. It counts as settling
+# until it has come this far, but for no more than this share of the time to the next switch.
+SETTLING_ARC, SETTLING_TIME = 0.5, 0.01
+# The times just after a switch are spread evenly over this many decades.
+DECADES = 4
+PHASE_POINTS = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Period:
+    """The time from `start` to `stop`, which lies between two `switches` of the data."""
+
+    start: float
+    stop: float
+    switches: tuple[float, float]
+    settled: float
+    """The time from which the tolerance applies."""
+    path: tuple[Array, Array]
+    """The arc at some times of the whole run, and those times."""
+
+    @property
+    def size(self) -> float:
+        """How many times the usual number of times it needs, for the cycles that it holds."""
+        first, last = np.interp([self.start, self.stop], *self.path[::-1])
+        return float(np.clip((last - first) / LONGEST_ARC, 1, LARGEST))
+
+    def times(self, count: int, rng: Random) -> Array:
+        """Draw times: a third evenly, a third where u moves fast, and a third after a switch."""
+        arcs, times = self.path
+        shares = ((np.arange(count) + rng.uniform(count).cpu().numpy()) / count).clip(1e-6, 1)
+        first, last = np.interp([self.start, self.stop], times, arcs)
+        found = self.start + shares * (self.stop - self.start)
+        found[1::3] = np.interp(first + shares[1::3] * (last - first), arcs, times)
+        if self.start == self.switches[0]:
+            found[::3] = self.start + (self.stop - self.start) * 10 ** (DECADES * (shares[::3] - 1))
+        return np.sort(found.clip(np.nextafter(self.start, math.inf), self.stop))
+
+
+def periods_of(trial: Trial, resolution: Resolution, watch: Callable[[], None]) -> list[Period]:
+    """Follow one coarse solve, and cut the run at its switches and after each longest arc."""
+    if trial.problem.steady:
+        return []
+    path = arcs, times = _path(trial, resolution.coarsened(), watch)
+    switches = resolution.timing.switches().tolist()
+    switches = switches[:: math.ceil(2 * len(switches) / MOST_PERIODS) or 1]
+    # An oscillation that the network is given adds up to 1 to the arc for each radian, for free.
+    longest = max(LONGEST_ARC + _radians(trial), 2 * arcs[-1] / MOST_PERIODS)
+    periods = []
+    for ends in pairwise([0.0, *switches, trial.problem.end]):
+        first, last = np.interp(ends, times, arcs)
+        marks = np.linspace(first, last, math.ceil((last - first) / longest) + 1)[1:-1]
+        cuts = [ends[0], *np.interp(marks, arcs, times).tolist(), ends[1]]
+        settled = float(np.interp(first + SETTLING_ARC, arcs, times))
+        settled = min(settled, ends[0] + SETTLING_TIME * (ends[1] - ends[0]))
+        periods += [Period(start, stop, ends, settled, path) for start, stop in pairwise(cuts)]
+    return periods
+
+
+def _radians(trial: Trial) -> float:
+    """Return how far the quickest oscillation of the data turns in the whole run."""
+    problem = trial.problem
+    points = problem.domain.sample(PHASE_POINTS, 0)
+    turning = FormulaList(map(Formula, phases(problem)))
+    turns = (turning(problem.end, points) - turning(0.0, points)).abs().nan_to_num(0.0, 0.0)
+    return max(turns.mean(dim=0).tolist(), default=0.0)
+
+
+def _path(trial: Trial, resolution: Resolution, watch: Callable[[], None]) -> tuple[Array, Array]:
+    """Return the arc at the end of each step, and the times of those."""
+    probe = Probe(trial.problem, resolution.mesh)
+    moves: list[float] = []
+    times: list[float] = []
+    before: Array | None = None
+
+    def observe(time: float, length: float, values: Array, weights: Array) -> None:
+        nonlocal before
+        now = probe.read(resolution.mesh, values)
+        move = 0.0 if before is None else probe.rms(now - before)
+        moves.append(move / max(trial.largest, probe.deviation(now)))
+        times.append(time)
+        before = now
+
+    middle = np.median(trial.draws, axis=0, keepdims=True)
+    solve(trial.problem, resolution, middle, watch=watch, observe=observe)
+    # The arc must rise even while u rests, so that it can be inverted.
+    return np.cumsum(moves) + 1e-3 * np.array(times) / times[-1], np.array(times)
