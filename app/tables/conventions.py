@@ -50,7 +50,8 @@ def on_grid(array: xr.DataArray, in_degrees: bool, limits: Limits) -> xr.DataArr
         "units" in array[name].attrs for c in others if degrees(c) for name in _long(c)
     )
     places: dict[Hashable, xr.DataArray] = {}
-    for coordinate in (c for c in others if degrees(c) and not projected):
+    lacking = {"X", "Y"} - {degrees(coordinate) for coordinate in chosen.values()}
+    for coordinate in (c for c in others if degrees(c) in lacking and not projected):
         line = _as_line(coordinate, limits)
         if (name := line.dims[0]) in places and degrees(places[name]) != degrees(line):
             detail = "Its longitudes and latitudes are a list of points: an unstructured grid."

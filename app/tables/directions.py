@@ -34,9 +34,9 @@ def named_direction(name: Hashable) -> str | None:
 def degrees(coordinate: xr.DataArray) -> str | None:
     """Return X for a longitude and Y for a latitude. Those of a rotated pole are neither."""
     standard = str(coordinate.attrs.get("standard_name", ""))
-    if standard.startswith("grid_"):
+    units = str(coordinate.attrs.get("units", "degrees")).casefold()
+    if standard.startswith("grid_") or not units.startswith(("deg", "°")):
         return None
-    units = str(coordinate.attrs.get("units", "")).casefold()
     for way, pattern in _DEGREES.items():
         names = (standard, bare(str(coordinate.name)))
         if _DEGREE_UNITS[way].fullmatch(units) or any(map(pattern.fullmatch, names)):

@@ -202,6 +202,11 @@ def test_a_curvilinear_grid_is_named_and_a_straight_one_is_read():
     assert "unstructured" in faults_of(sea(mesh, "uo(lon, lat)"))["/tables/uo/file"]
 
 
+def test_a_variable_with_a_name_like_a_longitude_s_is_data():
+    others = {"long_wave": ocean(), "wind_lon": ocean().drop_attrs()}
+    assert_is_the_current(sea(saved(xr.Dataset({"uo": ocean(), **others}))))
+
+
 def test_an_array_of_xarray_is_read_decoded_or_not():
     saved(ocean(), encoding=PACKED)
     for decode in (True, False):
