@@ -20,8 +20,9 @@ class Outline(BaseModel):
     columns: list[Column] = Field(
         description="The axes, within `domain.interest`, then the parameters."
     )
-    coordinates: CoordinateSystem
-    steady: bool
+    # As in a problem, these two are left out where they have their defaults.
+    coordinates: CoordinateSystem = Field("cartesian", exclude_if=lambda name: name == "cartesian")
+    steady: bool = Field(default=False, exclude_if=lambda steady: not steady)
     end: float
     saved_times: list[float]
     level_set: bool

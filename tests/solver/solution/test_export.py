@@ -145,6 +145,13 @@ def test_every_function_is_exported(formula):
     assert_exports_agree(solution_of(problem, stages=0))
 
 
+def test_a_coast_is_exported():
+    tables = {"w": TABLE | {"values": [*TABLE["values"][:5], [1, 2, None], [1, None, None]]}}
+    boundary = {"wall": dirichlet("w(x, y)")}
+    problem = strong([X, Y], [0, 0], 0.1, "known(w, x, y)", tables=tables, boundary=boundary)
+    assert_exports_agree(solution_of(problem, stages=0))
+
+
 def test_an_onnx_file_is_valid_and_takes_any_batch():
     solution = solution_of(PROBLEMS["inflow"])
     model = onnx.load(io.BytesIO(content := as_onnx(solution)))
