@@ -13,7 +13,7 @@ from solver.grids.volumes.mesh import Array, Indices, Mask, Mesh, product
 from solver.problem import Domain, Formula
 
 # A cell with less than this share of it inside is left out.
-LEAST_SHARE = 1e-5
+LEAST_SHARE = 1e-10
 NO_DRAWS = np.empty((1, 0))
 
 

@@ -10,9 +10,9 @@ from solver.grids.volumes.mesh import Array, Mask, product
 Contains = Callable[[Array], Mask]
 """Tells which places (N, d) are in the domain."""
 
-BISECTIONS = 18
-# A box is measured on parallel lines: so many a side, for boxes of one, two and three dimensions.
-LINES = (1, 8, 5)
+BISECTIONS = 22
+# A box is measured on parallel lines, so many to a side.
+LINES = 5
 
 
 def crossing(contains: Contains, inner: Array, outer: Array) -> Array:
@@ -30,49 +30,53 @@ def parts_inside(
 
     The boxes extend along the `free` axes alone. Centroids are in units of `size`, from `low`.
     """
-    count, dimension = low.shape
+    dimension = low.shape[1]
     if not free:
         return contains(low).astype(float), np.zeros_like(low)
     ends, flat = np.array([INSET, 1 - INSET]), np.zeros(1)
-    corners = product([ends if axis in free else flat for axis in range(dimension)])
-    signs = contains((low[:, None] + corners * size[:, None]).reshape(-1, dimension))
-    signs = signs.reshape(count, *[2] * len(free))
+    # Each box first shrinks to its edges' parts that are inside, so that no sliver is missed.
+    first, span, slopes = np.zeros_like(low), np.ones_like(low), []
+    for axis in free:
+        edges = product([ends if a in free and a != axis else flat for a in range(dimension)])
+        start, stop = _on_lines(contains, low, size, edges, axis)
+        met = stop > start
+        first[:, axis] = np.where(met, start, 1.0).min(axis=1)
+        span[:, axis] = np.maximum(np.where(met, stop, 0.0).max(axis=1) - first[:, axis], 0.0)
+        slopes.append((met & (stop - start < 1)).sum(axis=1))
+    shares, centroids = span.prod(axis=1), np.full_like(low, 0.5)
     # Lines that meet the wall most squarely measure it best.
-    changes = [np.diff(signs, axis=1 + i).reshape(count, -1).sum(axis=1) for i in range(len(free))]
-    best = np.argmax(changes, axis=0)
-    shares, centroids = np.empty(count), np.empty_like(low)
-    across = (np.arange(LINES[len(free) - 1]) + 0.5) / LINES[len(free) - 1]
-    for i, axis in enumerate(free):
-        if (rows := best == i).any():
-            starts = product(
-                [across if a in free and a != axis else flat for a in range(dimension)]
-            )
-            shares[rows], centroids[rows] = _on_lines(contains, low[rows], size[rows], starts, axis)
-    return shares, centroids
+    best = np.argmax(slopes, axis=0)
+    across = (np.arange(LINES) + 0.5) / LINES
+    for i, axis in enumerate(free if len(free) > 1 else ()):
+        rows = np.flatnonzero((best == i) & (shares > 0))
+        lines = product([across if a in free and a != axis else flat for a in range(dimension)])
+        shrunk = (low + first * size)[rows], (span * size)[rows]
+        start, stop = _on_lines(contains, *shrunk, lines, axis)
+        # A part that every line misses is taken to be small, and in the middle.
+        lengths = np.maximum(stop - start, INSET)
+        places = lines + (start + stop)[..., None] / 2 * np.eye(dimension)[axis]
+        shares[rows] *= lengths.mean(axis=1)
+        centroids[rows] = (lengths[..., None] * places).sum(axis=1) / lengths.sum(axis=1)[:, None]
+    return shares, first + span * centroids
 
 
 def _on_lines(
-    contains: Contains, low: Array, size: Array, starts: Array, axis: int
+    contains: Contains, low: Array, size: Array, lines: Array, axis: int
 ) -> tuple[Array, Array]:
-    """Measure boxes on lines along an axis, from starts (lines, d) in units of the box."""
-    count, dimension = low.shape
-    way = np.eye(dimension)[axis]
+    """Return where the inside starts and stops (N, K) on lines along an axis through each box.
+
+    The lines start at places (K, d). All is in units of the box.
+    """
+    dimension = low.shape[1]
+    way, shape = np.eye(dimension)[axis], (len(low), len(lines))
     first, last = (
-        (low[:, None] + (starts + end * way) * size[:, None]).reshape(-1, dimension)
+        (low[:, None] + (lines + end * way) * size[:, None]).reshape(-1, dimension)
         for end in (INSET, 1 - INSET)
     )
     first_in, last_in = contains(first), contains(last)
     lengths, cut = (first_in & last_in).astype(float), first_in != last_in
     forward = first_in[cut, None]
-    inner, outer = (
-        np.where(forward, first[cut], last[cut]),
-        np.where(forward, last[cut], first[cut]),
-    )
+    inner, outer = (np.where(forward, a[cut], b[cut]) for a, b in ((first, last), (last, first)))
     lengths[cut] = crossing(contains, inner, outer)
-    middles = np.where(first_in, lengths / 2, 1 - lengths / 2).reshape(count, -1, 1)
-    weights = lengths.reshape(count, -1, 1)
-    total = weights.sum(axis=1)
-    # An empty box gets its middle.
-    weights = np.where(total[:, None] > 0, weights, 1.0)
-    places = starts + np.where(total[:, None] > 0, middles, 0.5) * way
-    return total[:, 0] / len(starts), (weights * places).sum(axis=1) / weights.sum(axis=1)
+    start = np.where(first_in, 0.0, np.where(last_in, 1 - lengths, 0.5))
+    return start.reshape(shape), (start + lengths).reshape(shape)

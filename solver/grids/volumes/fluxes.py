@@ -11,11 +11,8 @@ from solver.grids.volumes.cells import Cells
 from solver.grids.volumes.coefficients import Sampled
 from solver.grids.volumes.conduction import conducts, resistivity
 from solver.grids.volumes.mesh import Array, Indices
-from solver.grids.volumes.stencils import gather, upwind
+from solver.grids.volumes.stencils import Slopes, gather, upwind
 from solver.problem import Problem
-
-Slopes = Callable[[], list[csr_array]]
-"""Gives the cells' gradients. They are dear, and most problems need none."""
 
 
 class Flux(NamedTuple):
@@ -38,12 +35,12 @@ class Advection:
         """Return the volume (D, F) that passes each face in a unit of time."""
         return self._velocity(t) * self.faces.areas
 
-    def fluxes(self) -> Iterator[Flux]:
+    def fluxes(self, slopes: Slopes) -> Iterator[Flux]:
         """Yield the flux of each direction that the flow can take."""
         for forward in (True, False):
             weights = partial(self._one_way, forward)
             if self._velocity.uses_time or weights(0.0).any():
-                stencil = upwind(self._cells, self._axis, forward)
+                stencil = upwind(self._cells, self._axis, forward, slopes)
                 yield Flux(stencil, weights, self.faces.lower, self.faces.upper)
 
     def _one_way(self, forward: bool, t: float) -> Array:

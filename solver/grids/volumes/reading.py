@@ -4,7 +4,6 @@ from functools import cached_property
 
 import numpy as np
 import torch
-from scipy import sparse
 from scipy.sparse import csr_array
 
 from solver.grids.graded import stencil
@@ -12,7 +11,7 @@ from solver.grids.grid import STENCIL
 from solver.grids.volumes.cells import Cells
 from solver.grids.volumes.coefficients import Sampled
 from solver.grids.volumes.mesh import Array, Mask, Mesh, product
-from solver.grids.volumes.stencils import gather, gradients
+from solver.grids.volumes.stencils import extended, gather, gradients
 from solver.problem import Problem
 
 # Cells beyond the wall continue u from the nearest with this share inside, for up to so many cells.
@@ -82,10 +81,7 @@ class Reader:
         ways = product([mesh.centres(a) for a in range(cells.dimension)]) - cells.centroids[sources]
         ways = ways.clip(-CONTINUED * cells.size[sources], CONTINUED * cells.size[sources])
         ways[(sources == cells.numbers.ravel()) & ~cells.cut[sources]] = 0
-        total = gather([sources], [1.0], cells.count)
-        for way, slope in zip(ways.T, gradients(cells), strict=True):
-            total = total + sparse.diags_array(way) @ slope[sources]
-        return csr_array(total)
+        return extended(gather([sources], [1.0], cells.count), sources, ways, gradients(cells))
 
 
 def _point_values(mesh: Mesh, axis: int) -> csr_array:

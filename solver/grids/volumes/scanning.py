@@ -49,10 +49,11 @@ def narrowed(function: Callable[[Array], Array], low: Array, high: Array) -> Arr
     return high
 
 
-def ridges(places: Array, values: Array, span: float) -> Stretches:
+def ridges(places: Array, values: Array, span: float, ends: bool = True) -> Stretches:
     """Return the peaks and troughs of values (K,), with their widths at half their height.
 
     A slope or a jump shows at any spacing. Only a ridge can lie unseen between two samples.
+    With `ends`, a steep fall from an end of the line is half a ridge.
     """
     finite = np.isfinite(values)
     places, rises = places[finite], np.diff(values[finite])
@@ -62,8 +63,7 @@ def ridges(places: Array, values: Array, span: float) -> Stretches:
     climbed = np.concatenate([[0.0], np.abs(rises).cumsum()])
     turns = moving[1:][np.diff(np.sign(rises[moving])) != 0]
     levels = np.concatenate([[0.0], climbed[turns], climbed[-1:]])
-    # An end has only one side.
-    flanks = np.concatenate([[np.inf], np.diff(levels), [np.inf]])
+    flanks = np.pad(np.diff(levels), 1, constant_values=np.inf if ends else 0.0)
     heights = np.minimum(flanks[1:], flanks[:-1])
     levels, heights = levels[heights > PROMINENT * span], heights[heights > PROMINENT * span]
     low, high = (np.interp(levels + side * heights / 2, climbed, places) for side in (-1, 1))

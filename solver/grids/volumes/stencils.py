@@ -1,15 +1,16 @@
 """Sparse matrices that take the cells' values to differences, face values and gradients."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, diags_array
 
 from solver.grids.volumes.cells import Cells
 from solver.grids.volumes.mesh import Array, Indices
 
-# The flow takes a cell's own value out of it if less than this share of a neighbour is inside.
-LEAST_UPWIND_SHARE = 0.5
+Slopes = Callable[[], list[csr_array]]
+"""Gives the cells' gradients. They are dear, and most problems need none."""
+
 # A cell whose neighbours span a direction this much less than another has no slope along it.
 FLAT = 1e-4
 
@@ -35,21 +36,32 @@ def tiled(matrix: csr_array, copies: int) -> csr_array:
     return csr_array((np.tile(matrix.data, copies), columns, starts), shape=shape)
 
 
-def upwind(cells: Cells, axis: int, forward: bool) -> csr_array:
+def upwind(cells: Cells, axis: int, forward: bool, slopes: Slopes) -> csr_array:
     """Return u on the faces across an axis, for a flow along it or against it.
 
     It is the value of the parabola with the means of two cells upstream and one downstream, which
-    is third order. Where the boundary leaves no such cells it is the mean of the first upstream.
+    is third order. Where the boundary leaves no such cells, u is linear in the first upstream.
     """
     faces = cells.faces[axis]
     near, next_ = (faces.lower, faces.upper) if forward else (faces.upper, faces.lower)
     far = cells.neighbours(axis, -1 if forward else 1)[near]
-    smooth = (far >= 0) & (cells.shares[[far, near, next_]].min(axis=0) > LEAST_UPWIND_SHARE)
-    far = np.where(smooth, far, near)
+    far, deep = np.where(far >= 0, far, near), far >= 0
+    whole = ~cells.cut[[far, near, next_]].any(axis=0)
     a, b, c = (cells.size[row, axis] for row in (far, near, next_))
-    ahead = smooth * b * (a + b) / ((b + c) * (a + b + c))
-    behind = smooth * b * c / ((a + b) * (a + b + c))
-    return gather([far, near, next_], [-behind, 1 + behind - ahead, ahead], cells.count)
+    ahead = whole * b / (b + c) * np.where(deep, (a + b) / (a + b + c), 1.0)
+    behind = whole * deep * b * c / ((a + b) * (a + b + c))
+    values = gather([far, near, next_], [-behind, 1 + behind - ahead, ahead], cells.count)
+    if whole.all():
+        return values
+    ways = (faces.from_lower if forward else faces.from_upper) * ~whole[:, None]
+    return extended(values, near, ways, slopes())
+
+
+def extended(values: csr_array, cells: Indices, ways: Array, slopes: list[csr_array]) -> csr_array:
+    """Add to each row what u gains over a way (rows, d), at the gradient of one of the cells."""
+    for way, slope in zip(ways.T, slopes, strict=True):
+        values = values + diags_array(way) @ slope[cells]
+    return csr_array(values)
 
 
 def gradients(cells: Cells) -> list[csr_array]:

@@ -163,7 +163,7 @@ class Survey:
                     values = np.log(values.clip(1e-9 * np.abs(values).max() + 1e-300))
                 lines.append((places, values))
             span = range_of(np.concatenate([values for _, values in lines]))
-            low, high, widths = Stretches.joined([ridges(*line, span) for line in lines])
+            low, high, widths = Stretches.joined([ridges(*line, span, term is not inside) for line in lines])
             widths = np.maximum(widths, THINNEST_LAYER * self._length(column))
             found = Stretches(low - widths / 2, high + widths / 2, widths / RIDGE_CELLS)
             yield found if single else _bridged(found, BRIDGED * self._length(column))

@@ -40,7 +40,7 @@ class System:
             Advection(problem, cells, a, draws) for a in axes if problem.velocity[a].constant != 0
         ]
         slopes = cache(partial(gradients, cells))
-        self._fluxes: list[Flux] = [flux for flow in self._flows for flux in flow.fluxes()]
+        self._fluxes: list[Flux] = [flux for flow in self._flows for flux in flow.fluxes(slopes)]
         for axis in axes:
             if problem.diffusivity(axis, axis).constant != 0:
                 self._fluxes += Diffusion(problem, cells, axis, draws).fluxes(slopes)
