@@ -3,7 +3,6 @@
 import torch
 
 from solver.grids.sweeps import sweepable
-from solver.problem import Problem
 from solver.problem.features import finite_volume_features, finite_volume_obstacle
 from solver.tensors import Random
 from solver.transport.step import Transport
@@ -13,8 +12,9 @@ POINTS = 1024
 PASSIVE = 0.05
 
 
-def by_finite_volumes(problem: Problem) -> bool:
+def by_finite_volumes(transport: Transport) -> bool:
     """Tell whether the method `grid` uses finite volumes."""
+    problem = transport.problem
     if finite_volume_obstacle(problem) is not None:
         return False
     if problem.settings.targets == "grid" or finite_volume_features(problem):
@@ -22,7 +22,6 @@ def by_finite_volumes(problem: Problem) -> bool:
     if problem.diffusion is None:
         return False
     # Sweeps are exact in time and of fourth order, but their even nodes cannot follow layers.
-    transport = Transport(problem)
     return not sweepable(transport) or _has_layers(transport)
 
 

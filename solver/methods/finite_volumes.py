@@ -13,6 +13,7 @@ from solver.grids.size import fixed_shape, in_words
 from solver.grids.volumes.coefficients import evaluated, paired
 from solver.grids.volumes.continuing import as_grid, mesh_of
 from solver.grids.volumes.mesh import Mesh, product
+from solver.grids.volumes.shocks import shock_limits
 from solver.grids.volumes.survey import Survey
 from solver.grids.volumes.table import Fixed, Table, tabulated
 from solver.methods.controller import FixedTimes
@@ -37,6 +38,7 @@ def grid_finite_volumes(start: Start) -> Method[float]:
     """Solve, and assemble the method that hands out the grids."""
     problem = start.transport.problem
     survey, goal = Survey(problem), GOAL * problem.settings.tolerance
+    survey.wishes = shock_limits(survey)
     fixed = _fixed(survey, start.past)
     times = sorted({*problem.saved_times, *(fixed.stops or _unsaved(problem))})
     table = tabulated(survey, goal, Allowance(start.budget, SHARE), times, fixed)

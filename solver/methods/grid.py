@@ -25,9 +25,7 @@ from solver.methods.start import Start
 def on_grid(start: Start) -> Method[float]:
     """Assemble the kind of grid that suits the problem. A resumed solve keeps its kind."""
     stored = start.past.network if start.past else None
-    graded = (
-        isinstance(stored, GradedGrid) if stored else by_finite_volumes(start.transport.problem)
-    )
+    graded = isinstance(stored, GradedGrid) if stored else by_finite_volumes(start.transport)
     return grid_finite_volumes(start) if graded else _semi_lagrangian(start)
 
 

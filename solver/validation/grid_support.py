@@ -14,6 +14,7 @@ from solver.grids.size import MAX_COUNT, MIN_COUNT, even_shape, fits, fixed_shap
 from solver.problem.features import MAX_FINITE_VOLUME_AXES, finite_volume_obstacle
 from solver.problem.model import Problem
 from solver.problem.spec import SolverSettings
+from solver.transport.step import Transport
 
 # The settings that a grid obeys. Any other, if it is given, would be ignored.
 OBEYED = frozenset(
@@ -97,7 +98,7 @@ def _size_fault(problem: Problem, points: Tensor) -> Fault | None:
         pointer, start, mend = f"/solver/{name}", "This is a grid of", f"Give fewer {name}"
     elif not fits(problem, shape := even_shape(problem, MIN_COUNT), steps):
         pointer, start, mend = "/solver/method", "The coarsest grid has", "Give the method 'nsl'"
-    elif by_finite_volumes(problem):  # graded cells follow what even nodes cannot
+    elif by_finite_volumes(Transport(problem)):  # graded cells follow what even nodes cannot
         return None
     else:
         few = size.varying_columns(problem) <= FEW_COLUMNS

@@ -10,12 +10,13 @@ import numpy as np
 from solver import work
 from solver.grids.volumes.coefficients import evaluated, paired
 from solver.grids.volumes.comparing import Monitor, Probe
+from solver.grids.volumes.layers import unseen_layer
 from solver.grids.volumes.mesh import Array, product
 from solver.grids.volumes.solving import ROUNDING, Levels, Resolution, Solved, Watch, halved, solve
 from solver.grids.volumes.survey import Survey
 
-# Halving the cells is taken to divide the error by what it was seen to, within these limits.
-LEAST_GAIN, MOST_GAIN = 1.4, 4.0
+# What halving the cells divides the error by: at the least, by diffusion's order, and by the flow's.
+LEAST_GAIN, USUAL_GAIN, MOST_GAIN = 1.4, 4.0, 8.0
 # The margins on the estimates in space and in time. Steps next to a jump are only of first order.
 SPACE_MARGIN, TIME_MARGIN = 1.15, 1.5
 # A time is judged by its own deviation, down to this share of the largest.
@@ -30,7 +31,7 @@ class Error:
 
     space: float
     time: float = 0.0
-    gain: float = MOST_GAIN
+    gain: float = USUAL_GAIN
     """What halving the cells divides the part in space by."""
     largest: float = 0.0
     """The largest error at any point."""
@@ -79,27 +80,37 @@ class Trial:
     @cached_property
     def rough_errors(self) -> dict[float, Error]:
         """The errors in space if the scheme shows its full order, from one coarser solve."""
-        return {t: Error(SPACE_MARGIN * gap / (MOST_GAIN - 1)) for t, gap in self._gaps.items()}
+        return {t: Error(SPACE_MARGIN * gap / (USUAL_GAIN - 1)) for t, gap in self._gaps.items()}
 
     @cached_property
     def errors(self) -> dict[float, Error]:
         """The errors at all times. At the start they are measured against the formula."""
-        coarse, levels, found = self._coarse, self.solved.levels, {}
+        coarse, levels, found = self._halved[0], self.solved.levels, {}
         coarsest = self._repeated(2, levels)
         shorter = coarse if self.problem.steady else self._repeated(1, halved(levels))
         for t, gap in self._gaps.items():
             values = self._read(coarse, t)
             further = self.probe.rms(values - self._read(coarsest, t))
-            gain = min(max(further / gap, LEAST_GAIN), MOST_GAIN) if gap else MOST_GAIN
+            gain = min(max(further / gap, LEAST_GAIN), MOST_GAIN) if gap else USUAL_GAIN
+            # On finer cells, the part of second order takes over.
+            gain = min(gain, math.sqrt(USUAL_GAIN * gain))
             in_time = TIME_MARGIN * self.probe.rms(values - self._read(shorter, t))
             largest = self.probe.largest(values - self._read(self.solved, t)) / (gain - 1)
-            found[t] = Error(SPACE_MARGIN * gap / (gain - 1), in_time, gain, largest + in_time)
+            layer = unseen_layer(self.problem, self.solved, self.draws, t)
+            in_space = math.hypot(SPACE_MARGIN * gap / (gain - 1), layer)
+            found[t] = Error(in_space, in_time, gain, largest + in_time)
         if not self.problem.steady:
             points = paired(product(self.probe.rows), self.draws)
             true = evaluated(self.problem.initial, 0.0, points).reshape(len(self.draws), -1)
             missed = np.nan_to_num(true - self._read(self.solved, 0.0), posinf=0, neginf=0)
             found[0.0] = Error(self.probe.rms(missed), largest=self.probe.largest(missed))
         return found
+
+    @property
+    def share_of_cells(self) -> float:
+        """The share of the cost that grows with the cells. The rest is the calls' overhead."""
+        saved = 1 - self._halved[1] / self.cost
+        return min(max(saved / (1 - 0.5**self.problem.domain.dimension), 0.1), 1.0)
 
     def scale(self, t: float) -> float:
         """Return what the error at a time is to be small beside."""
@@ -119,12 +130,15 @@ class Trial:
         return replace(in_space, time=max(error.time for error in relative))
 
     @cached_property
-    def _coarse(self) -> Solved:
-        return self._repeated(1, self.solved.levels)
+    def _halved(self) -> tuple[Solved, float]:
+        """The solve on cells of twice the size, and its work for one draw."""
+        before = work.meter().total
+        solved = self._repeated(1, self.solved.levels)
+        return solved, (work.meter().total - before) / len(self.draws)
 
     @cached_property
     def _gaps(self) -> dict[float, float]:
-        fine, coarse = self.solved, self._coarse
+        fine, coarse = self.solved, self._halved[0]
         return {t: self.probe.rms(self._read(fine, t) - self._read(coarse, t)) for t in self.times}
 
     def _repeated(self, coarsenings: int, levels: Levels) -> Solved:

@@ -64,7 +64,8 @@ def graded(
     """
     domain, rows = survey.problem.domain, []
     for axis, count in enumerate(counts):
-        low, high, limits = domain.low[axis], domain.high[axis], survey.limits[axis]
+        low, high = domain.low[axis], domain.high[axis]
+        limits = Stretches.joined([survey.limits[axis], survey.wishes[axis]])
         known = [np.linspace(low, high, 33), survey.breaks[axis], limits.low, limits.high]
         places = np.unique(np.concatenate(known).clip(low, high))
         sizes = np.full(len(places), (high - low) / count)

@@ -4,36 +4,29 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Literal
 
 import numpy as np
 
 from solver.budget import Allowance
 from solver.errors import SolveError
-from solver.grids.volumes.estimate import Error, Trial
-from solver.grids.volumes.grading import NESTED, Bending, graded
+from solver.grids.volumes.estimate import Trial
+from solver.grids.volumes.grading import graded
 from solver.grids.volumes.mesh import Array, Mesh
+from solver.grids.volumes.planning import Limit, Planner
 from solver.grids.volumes.solving import Resolution, Solved, Watch, solve
-from solver.grids.volumes.survey import Survey
+from solver.grids.volumes.survey import RIDGE_CELLS, THINNEST_LAYER, Survey
 from solver.grids.volumes.timing import SAME_TIME
 from solver.problem import Problem
 
-Limit = Literal["time", "memory", "settings"]
-
 # Each of these is for one, two and three axes: the first mesh's cells along an axis, the draws of
-# the parameters that judge a mesh, the most cells, and the power of the cells that cost goes with.
-FIRST_CELLS, DRAWS = (48, 16, 8), (16, 8, 4)
-MOST_CELLS, COST_POWER = (1 << 18, 400_000, 1_000_000), (1.25, 1.35, 1.25)
+# the parameters that judge a mesh, and the most cells.
+FIRST_CELLS, DRAWS, MOST_CELLS = (48, 16, 8), (16, 8, 4), (1 << 18, 400_000, 500_000)
 # The values that one solve may hold for all its draws and times.
 MOST_VALUES = 1 << 26
-# The next mesh aims at this share of the goal, and the steps at the other.
-SPACE_AIM, TIME_AIM = 0.6, 0.15
 # A step's error starts at so many goals. Without a flow it diffuses away; with one it adds up.
-STILL_STEP_TOLERANCE, FLOWING_STEP_TOLERANCE = 0.3, 0.03
-# From one mesh to the next, an axis gets between these times the cells.
-LEAST_GROWTH, MOST_GROWTH = 1.2, (12.0, 4.0, 2.5)
-# A trial with its comparisons costs so many times its own solve.
-TRIAL_COST = (3.5, 1.9, 1.5)
+STILL_STEP_TOLERANCE, FLOWING_STEP_TOLERANCE = 0.3, 0.02
+# The work of a first trial for each cell, axis and draw, roughly.
+FIRST_COST = 2e-4
 MOST_TRIALS = 14
 # The first trial is the only answer there is, so it may run over by so many seconds.
 OVERRUN = 15.0
@@ -120,40 +113,46 @@ class _Search:
         self._survey, self._goal, self._allowance = survey, goal, allowance
         self._problem = problem = survey.problem
         self._times, self._solves = sorted({*problem.saved_times, *times}), solves
-        self._kind = problem.domain.dimension - 1
-        self._draws = len(drawn(problem, DRAWS[self._kind], 0))
+        dimension = problem.domain.dimension
+        self._draws = len(drawn(problem, DRAWS[dimension - 1], 0))
         held = len(self._times) * max(solves, 2 * self._draws)
-        self._most_cells = min(MOST_CELLS[self._kind], MOST_VALUES // held)
-        self._overrun, self._slack = OVERRUN, 1.0
-        self._trials: list[list[Bending]] = []
+        self._most_cells = min(MOST_CELLS[dimension - 1], MOST_VALUES // held)
+        self._planner = Planner(survey, goal, self._most_cells, solves)
+        self._overrun, self._trials = OVERRUN, 0
 
     def run(self, mesh: Mesh | None, stops: tuple[float, ...] | None, overrun: bool) -> Refined:
         self._overrun = math.inf if overrun else OVERRUN
         try:
-            trial = self._first(mesh, stops)
+            trial = self._first(mesh or self._first_mesh(), stops)
         except _OutOfTimeError:
             raise SolveError(
-                "The coarsest grid that sees the data takes too long. Raise 'solver.max_seconds'."
+                "The first grid takes too long. Raise 'solver.max_seconds', or fix fewer "
+                "'solver.nodes' or 'solver.steps'."
             ) from None
-        limit: Limit | None = None
-        while limit is None:
-            self._overrun = math.inf
-            error = trial.worst(trial.rough_errors)
-            if error.total <= self._goal or len(self._trials) > 1 or mesh is not None:
-                error = trial.worst(trial.errors)
-            if error.total <= self._goal:
-                break
-            finer, limit = self._finer(trial, error, fixed=mesh is not None)
-            if finer is None:
-                break
+        while isinstance(plan := self._next(trial, fixed=mesh is not None), Resolution):
             try:
-                self._overrun, limit = -math.inf, None
-                trial = self._tried(finer)
+                self._overrun = -math.inf
+                trial = self._tried(plan)
             except _OutOfTimeError:
-                limit = "time"
+                plan = "time"
+                break
         self._overrun = math.inf
         met = trial.worst(trial.errors).total <= self._goal
-        return Refined(trial, None if met else limit, self._blind(trial.resolution))
+        return Refined(trial, None if met else plan, _blind(self._survey, trial.resolution))
+
+    def _next(self, trial: Trial, fixed: bool) -> Resolution | Limit | None:
+        # An estimate is always finished.
+        self._overrun = math.inf
+        error = trial.worst(trial.rough_errors)
+        if error.total <= self._goal or self._trials > 1 or fixed:
+            error = trial.worst(trial.errors)
+        if error.total <= self._goal:
+            return None
+        if self._trials == MOST_TRIALS:
+            return "memory"
+        # This lets a machine that is quicker than the nominal one extend the budget.
+        self._allowance.covers(16 * trial.cost * (self._draws + self._solves))
+        return self._planner.after(trial, error, self._allowance.left(), fixed)
 
     def _watch(self) -> None:
         budget = self._allowance.budget
@@ -161,17 +160,20 @@ class _Search:
         if not self._allowance.covers() and budget.spent > budget.total + self._overrun:
             raise _OutOfTimeError
 
-    def _first(self, mesh: Mesh | None, stops: tuple[float, ...] | None) -> Trial:
-        problem, counts = self._problem, [FIRST_CELLS[self._kind]] * (self._kind + 1)
-        # A cell takes about this long in a first trial.
-        affordable = self._allowance.left() / (
-            2e-4 * (self._kind + 1) * (self._draws + self._solves / 2)
-        )
-        most = max(min(self._most_cells, affordable), 8 * math.prod(counts))
-        while mesh is None:
-            mesh = graded(self._survey, counts, slack=self._slack)
-            if mesh.size > most and self._slack < 1e6:
-                mesh, self._slack = None, 1.5 * self._slack
+    def _first_mesh(self) -> Mesh:
+        """Return the coarsest mesh that sees the data, or as much of them as is affordable."""
+        dimension, planner = self._problem.domain.dimension, self._planner
+        counts = [FIRST_CELLS[dimension - 1]] * dimension
+        each = FIRST_COST * dimension * (self._draws + self._solves / 2)
+        most = max(min(self._most_cells, self._allowance.left() / each), 8 * math.prod(counts))
+        while (mesh := graded(self._survey, counts, slack=planner.slack)).size > most:
+            if planner.slack > 1 / THINNEST_LAYER:  # the breaks alone take so many cells
+                break
+            planner.slack *= 1.5
+        return mesh
+
+    def _first(self, mesh: Mesh, stops: tuple[float, ...] | None) -> Trial:
+        problem = self._problem
         tolerance = first_step_tolerance(problem, self._goal)
         resolution = Resolution(mesh, self._survey.timing, tolerance, stops=stops)
         if not problem.steady:
@@ -182,84 +184,21 @@ class _Search:
 
     def _tried(self, resolution: Resolution) -> Trial:
         # New draws each time, so that no mesh is judged by the solutions that it was graded for.
-        seed = self._problem.settings.seed + len(self._trials)
-        draws = drawn(self._problem, self._draws, seed)
-        trial = Trial(self._survey, resolution, draws, self._times, self._watch)
-        self._trials.append(trial.bendings)
-        return trial
+        draws = drawn(self._problem, self._draws, self._problem.settings.seed + self._trials)
+        self._trials += 1
+        return Trial(self._survey, resolution, draws, self._times, self._watch)
 
-    def _finer(
-        self, trial: Trial, error: Error, fixed: bool
-    ) -> tuple[Resolution | None, Limit | None]:
-        """Plan the next trial, and say what holds it back."""
-        old, goal = trial.resolution, self._goal
-        shorter = 1.0
-        if error.time > 2 * TIME_AIM * goal and old.stops is None:
-            shorter = min(2 * error.time / (TIME_AIM * goal), 100.0)
-        shares = self._draws * TRIAL_COST[self._kind] + self._solves
-        self._allowance.covers(8 * trial.cost * shares)
-        room = max(self._allowance.left(), 0.0) / (trial.cost * shares * shorter**0.25)
-        affordable = old.mesh.size * room ** (1 / COST_POWER[self._kind])
-        limit: Limit = "time" if affordable < self._most_cells else "memory"
-        mesh = old.mesh
-        if not fixed and error.space > SPACE_AIM * goal:
-            mesh = self._mesh(trial, error, min(affordable, self._most_cells))
-        if (old.stops and error.time > max(goal, 4 * error.space)) or (fixed and shorter == 1):
-            return None, "settings"
-        if len(self._trials) >= MOST_TRIALS or room < 1:
-            return None, limit
-        if (
-            mesh.size < 1.2 * old.mesh.size
-            and min(affordable, self._most_cells) < 1.5 * old.mesh.size
-        ):
-            if shorter == 1 or error.time < error.space:
-                return None, limit
-            mesh = old.mesh
-        if mesh is old.mesh and shorter == 1:
-            return None, "settings"
-        tolerance = old.step_tolerance / shorter
-        return replace(old, mesh=mesh, step_tolerance=tolerance, scales=trial.scales), None
 
-    def _mesh(self, trial: Trial, error: Error, most: float) -> Mesh:
-        """Grade a mesh that should meet the goal, with the same error from each axis."""
-        old, bendings = trial.resolution.mesh, trial.bendings
-        if self._draws > 1:
-            earlier = self._trials[-3:]
-            bendings = [
-                Bending(edges, np.mean([seen[axis].on(edges) for seen in earlier], axis=0))
-                for axis, edges in enumerate(old.edges)
-            ]
-        now = sum(bending.error(edges) for bending, edges in zip(bendings, old.edges, strict=True))
-        # The bending predicts an error of second order. A lower order takes more cells.
-        power = 2 / max(math.log2(error.gain), 1.0)
-        wanted = now * (SPACE_AIM * self._goal / error.space) ** (2 * power) / len(bendings)
-        needs, shape = np.array([bending.need() for bending in bendings]), np.array(old.shape)
-        counts = (needs / wanted) ** 0.25 if wanted > 0 else 2.0 * shape
-        # An axis along which u is straight stays as it is.
-        least = np.where(needs > 1e-8 * needs.max(), LEAST_GROWTH * shape, NESTED)
-        counts = counts.clip(least, MOST_GROWTH[self._kind] * shape)
-        for _ in range(24):
-            mesh = graded(self._survey, counts.tolist(), bendings, self._slack)
-            if mesh.size <= most:
-                return mesh
-            counts *= min((most / mesh.size) ** (1 / len(counts)), 0.97)
-        return old
-
-    def _blind(self, resolution: Resolution) -> bool:
-        mesh, timing = resolution.mesh, resolution.timing
-        for start, stop in pairwise((0.0, *(resolution.stops or ()))):
-            inner = (start + SAME_TIME * stop, stop * (1 - SAME_TIME))
-            if timing.longest(*inner) < (stop - start) / 2 or np.ptp(
-                timing.switches().searchsorted(inner)
-            ):
-                return True
-        if any(
-            len(kept) < len(all_)
-            for kept, all_ in zip(mesh.breaks, self._survey.breaks, strict=True)
-        ):
+def _blind(survey: Survey, resolution: Resolution) -> bool:
+    """Tell whether cells or fixed steps pass over something that the data do."""
+    mesh, timing = resolution.mesh, resolution.timing
+    for start, stop in pairwise((0.0, *(resolution.stops or ()))):
+        inner = (start + 100 * SAME_TIME * stop, stop * (1 - 100 * SAME_TIME))
+        switches = np.ptp(timing.switches().searchsorted(inner))
+        if switches or stop - start > 2 * timing.longest(*inner):
             return True
-        for edges, limits in zip(mesh.edges, self._survey.limits, strict=True):
-            middles = np.searchsorted(edges, (limits.low + limits.high) / 2) - 1
-            if (np.diff(edges)[middles.clip(0, len(edges) - 2)] > 2.5 * limits.longest).any():
-                return True
-        return False
+    for edges, limits in zip(mesh.edges, survey.limits, strict=True):
+        middles = np.searchsorted(edges, (limits.low + limits.high) / 2) - 1
+        if (np.diff(edges).take(middles, mode="clip") > RIDGE_CELLS * limits.longest).any():
+            return True
+    return False

@@ -9,6 +9,8 @@ from solver.grids.volumes.mesh import Array
 
 # A peak or a trough counts if it stands out by this share of the formula's range.
 PROMINENT = 0.01
+# One below the first share counts as wider than it is, by up to the second factor.
+TALL, FAINT = 0.25, 2.5
 # A change is narrowed down by cutting its interval into so many parts, so many times.
 PARTS, ROUNDS = 32, 9
 MOST_CHANGES = 8192
@@ -67,7 +69,7 @@ def ridges(places: Array, values: Array, span: float, ends: bool = True) -> Stre
     heights = np.minimum(flanks[1:], flanks[:-1])
     levels, heights = levels[heights > PROMINENT * span], heights[heights > PROMINENT * span]
     low, high = (np.interp(levels + side * heights / 2, climbed, places) for side in (-1, 1))
-    return Stretches(low, high, high - low)
+    return Stretches(low, high, (high - low) * np.sqrt(TALL * span / heights).clip(1, FAINT))
 
 
 def range_of(values: Array) -> float:

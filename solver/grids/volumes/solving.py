@@ -70,6 +70,7 @@ class Solved:
     values: dict[float, Array] = field(default_factory=dict)
     masses: dict[float, Array] = field(default_factory=dict)
     levels: Levels = field(default_factory=list)
+    cells: Cells | None = None
 
     @property
     def steps(self) -> int:
@@ -104,7 +105,8 @@ def solve(
     the initial condition. `levels` repeats the steps of another solve of the same draws and times.
     """
     mesh, wanted = resolution.mesh, sorted(set(problem.saved_times if times is None else times))
-    cells, solved = Cells(problem.domain, mesh), Solved(mesh)
+    cells = Cells(problem.domain, mesh)
+    solved = Solved(mesh, cells=cells)
     # The repeats of a solve have its batches, whatever their mesh.
     sizes = _batches(len(draws), cells.count) if levels is None else levels[0]
     solved.levels.append(sizes)
@@ -234,7 +236,7 @@ class _Batch:
         record: Levels,
     ) -> Iterator[Stride]:
         resolution, gap = self._resolution, SAME_TIME * self._system.problem.end
-        accuracy = min(max(0.1 * resolution.step_tolerance, 1e-10), 1e-3)
+        accuracy = min(max(resolution.step_tolerance, 1e-10), 1e-3)
         equations = LinearEquations(self._system, accuracy)
         stops = resolution.stops or resolution.timing.switches(self._system.draws).tolist()
         inner = [t for t in stops if begin + gap < t < times[-1] - gap]

@@ -59,6 +59,8 @@ class Survey:
             Stretches.joined([*self._ridges(axis), *self._layers(axis), *self._shapes(axis)])
             for axis in axes
         )
+        self.wishes = tuple(Stretches.joined([]) for _ in axes)
+        """More limits on the cells, on which no estimate depends."""
 
     @cached_property
     def starts_rough(self) -> bool:
@@ -151,7 +153,8 @@ class Survey:
             single = len(term.columns) == 1 and not term.uses_time
             through = np.column_stack([self._points, self._times[::2]])[: 1 if single else LINES]
             usual, lines = self._samples(column, breaks[:64]), []
-            for row, point in enumerate(np.concatenate([through, self._features[term]])):
+            points = np.concatenate([through, self._features[term]])
+            for row, point in enumerate(points):
                 places = usual if row < len(through) else self._samples(column, point[[column]])
                 values = _on_line(term, point[-1], point[:-1], column, places)
                 if inside is not None and (term is inside or not single):
@@ -163,10 +166,28 @@ class Survey:
                     values = np.log(values.clip(1e-9 * np.abs(values).max() + 1e-300))
                 lines.append((places, values))
             span = range_of(np.concatenate([values for _, values in lines]))
-            low, high, widths = Stretches.joined([ridges(*line, span, term is not inside) for line in lines])
+            # A line that the wall cuts short has no ends of its own.
+            crests = [
+                ridges(*line, span, term is not inside and np.isfinite(line[1][[0, -1]]).all())
+                for line in lines
+            ]
+            if term is inside:
+                crests = [
+                    self._between_walls(*pair, column) for pair in zip(crests, points, strict=True)
+                ]
+            low, high, widths = Stretches.joined(crests)
             widths = np.maximum(widths, THINNEST_LAYER * self._length(column))
             found = Stretches(low - widths / 2, high + widths / 2, widths / RIDGE_CELLS)
             yield found if single else _bridged(found, BRIDGED * self._length(column))
+
+    def _between_walls(self, chords: Stretches, point: Array, column: int) -> Stretches:
+        """Keep the chords whose walls face each other. One that grazes a wall is no thin part."""
+        ends = np.tile(point[:-1], (2 * len(chords.low), 1))
+        ends[:, column] = np.concatenate([chords.low, chords.high])
+        slopes = self._domain.wall_gradient(0.0, torch.from_numpy(ends)).numpy()
+        first, last = np.split(slopes * [self._length(a) for a in range(slopes.shape[1])], 2)
+        grazing = (first * last).sum(axis=1) > 0
+        return Stretches(*(row[~grazing] for row in chords))
 
     def _layers(self, axis: int) -> Iterator[Stretches]:
         """See the layers that diffusion makes at breaks and faces, against time, decay and flow."""

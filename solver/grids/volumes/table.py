@@ -13,8 +13,9 @@ from solver.grids.volumes.coefficients import evaluated
 from solver.grids.volumes.estimate import Error, Trial
 from solver.grids.volumes.mesh import Array, Mesh, product
 from solver.grids.volumes.parameters import Scan, blending, chebyshev
+from solver.grids.volumes.planning import Limit
 from solver.grids.volumes.reading import applied, interpolation
-from solver.grids.volumes.refinement import MOST_VALUES, Limit, Refined, resolved
+from solver.grids.volumes.refinement import MOST_VALUES, Refined, resolved
 from solver.grids.volumes.solving import Solved, solve
 from solver.grids.volumes.survey import Survey
 

@@ -1,0 +1,66 @@
+"""Cells for the first moments after u is made to jump at a face or a break.
+
+The layer there starts with no width. Cells that grow steadily from a very thin one hold it at
+every time, for a few more cells.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from solver.grids.volumes.coefficients import evaluated
+from solver.grids.volumes.mesh import Array
+from solver.grids.volumes.scanning import Stretches
+from solver.grids.volumes.survey import SAME_PLACE, THINNEST_LAYER, Survey
+
+POINTS, MOST_JUMPS = 64, 16
+# A jump of u's whole range within a cell leaves an RMS error of about the root of the cell's share
+# of the axis, in deviations of u. It may be this many tolerances.
+ALLOWED = 4.0
+
+
+def shock_limits(survey: Survey) -> tuple[Stretches, ...]:
+    """Return, for each axis, the size of the cells at each such jump."""
+    problem, domain = survey.problem, survey.problem.domain
+    axes = range(domain.dimension)
+    if problem.steady or problem.diffusion is None:
+        return tuple(Stretches.joined([]) for _ in axes)
+    points, limits = domain.sample(POINTS, 0).numpy(), []
+    jumps = [list(_jumps(survey, axis, points)) for axis in axes]
+    values = [side for row in jumps for _, *sides in row for side in sides]
+    every = np.concatenate([evaluated(problem.initial, 0.0, points), *values])
+    span = float(np.ptp(every[np.isfinite(every)])) or np.inf
+    for axis in axes:
+        places = np.array([place for place, _, _ in jumps[axis]])
+        heights = np.array([np.nan_to_num(a - b, posinf=0, neginf=0) for _, a, b in jumps[axis]])
+        shares = np.square(heights.reshape(-1, POINTS) / span).mean(axis=1)
+        sizes = (ALLOWED * problem.settings.tolerance) ** 2 / shares.clip(1e-30)
+        length = domain.high[axis] - domain.low[axis]
+        limits.append(Stretches(places, places, length * sizes.clip(THINNEST_LAYER, 1)))
+    return tuple(limits)
+
+
+def _jumps(survey: Survey, axis: int, points: Array) -> Iterator[tuple[float, Array, Array]]:
+    """Yield places along an axis, each with values (N,) on the two sides of a possible jump."""
+    problem, domain = survey.problem, survey.problem.domain
+    gap, moment = SAME_PLACE * (domain.high[axis] - domain.low[axis]), SAME_PLACE * problem.end
+
+    def at(place: float) -> Array:
+        moved: Array = points.copy()
+        moved[:, axis] = place
+        return moved
+
+    for place in survey.breaks[axis][:MOST_JUMPS]:
+        below, above = (evaluated(problem.initial, 0.0, at(place + way)) for way in (-gap, gap))
+        yield place, below, above
+    for end, place in enumerate((domain.low[axis], domain.high[axis])):
+        condition = problem.faces.get((axis, end))
+        if condition is None or condition.kind != "dirichlet":
+            continue
+        start = evaluated(problem.initial, 0.0, at(place + (1 - 2 * end) * gap))
+        yield place, start, evaluated(condition.value, moment, at(place))
+        for t in survey.timing.switches()[:MOST_JUMPS]:
+            before, after = (
+                evaluated(condition.value, t + s, at(place)) for s in (-moment, moment)
+            )
+            yield place, before, after
