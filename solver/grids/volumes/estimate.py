@@ -15,7 +15,7 @@ from solver.grids.volumes.mesh import Array, product
 from solver.grids.volumes.solving import ROUNDING, Levels, Resolution, Solved, Watch, halved, solve
 from solver.grids.volumes.survey import Survey
 
-# What halving the cells divides the error by: at the least, by diffusion's order, and by the flow's.
+# What halving the cells divides the error by: at least, at diffusion's order, and at the flow's.
 LEAST_GAIN, USUAL_GAIN, MOST_GAIN = 1.4, 4.0, 8.0
 # The margins on the estimates in space and in time. Steps next to a jump are only of first order.
 SPACE_MARGIN, TIME_MARGIN = 1.15, 1.5

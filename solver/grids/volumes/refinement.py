@@ -24,7 +24,7 @@ FIRST_CELLS, DRAWS, MOST_CELLS = (48, 16, 8), (16, 8, 4), (1 << 18, 400_000, 500
 # The values that one solve may hold for all its draws and times.
 MOST_VALUES = 1 << 26
 # A step's error starts at so many goals. Without a flow it diffuses away; with one it adds up.
-STILL_STEP_TOLERANCE, FLOWING_STEP_TOLERANCE = 0.3, 0.02
+STILL_STEP_TOLERANCE, FLOWING_STEP_TOLERANCE = 0.3, 0.1
 # The work of a first trial for each cell, axis and draw, roughly.
 FIRST_COST = 2e-4
 MOST_TRIALS = 14

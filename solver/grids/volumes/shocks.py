@@ -20,11 +20,11 @@ ALLOWED = 4.0
 
 
 def shock_limits(survey: Survey) -> tuple[Stretches, ...]:
-    """Return, for each axis, the size of the cells at each such jump."""
+    """Return the survey's wishes for each axis, with the size of the cells at each such jump."""
     problem, domain = survey.problem, survey.problem.domain
     axes = range(domain.dimension)
     if problem.steady or problem.diffusion is None:
-        return tuple(Stretches.joined([]) for _ in axes)
+        return survey.wishes
     points, limits = domain.sample(POINTS, 0).numpy(), []
     jumps = [list(_jumps(survey, axis, points)) for axis in axes]
     values = [side for row in jumps for _, *sides in row for side in sides]
@@ -36,7 +36,8 @@ def shock_limits(survey: Survey) -> tuple[Stretches, ...]:
         shares = np.square(heights.reshape(-1, POINTS) / span).mean(axis=1)
         sizes = (ALLOWED * problem.settings.tolerance) ** 2 / shares.clip(1e-30)
         length = domain.high[axis] - domain.low[axis]
-        limits.append(Stretches(places, places, length * sizes.clip(THINNEST_LAYER, 1)))
+        found = Stretches(places, places, length * sizes.clip(THINNEST_LAYER, 1))
+        limits.append(Stretches.joined([survey.wishes[axis], found]))
     return tuple(limits)
 
 

@@ -33,6 +33,8 @@ CLOSING_IN = 0.5 ** np.arange(8, 30, 0.5)
 INSTANTS = 4
 # Cells across a ridge, and along an axis that a wall, a point source or `interest` divides.
 RIDGE_CELLS, WALL_CELLS, SOURCE_CELLS, INTEREST_CELLS = 4, 16, 64, 8
+# The cell at a point source, over the axis times the tolerance. The error goes with its size.
+POLE_CELL = 0.03
 # Ridges on two lines are taken for one feature if less than this share of the axis parts them.
 BRIDGED = 1 / 8
 # The most breaks on an axis, in one, two and three axes. Each piece takes at least four cells.
@@ -59,7 +61,7 @@ class Survey:
             Stretches.joined([*self._ridges(axis), *self._layers(axis), *self._shapes(axis)])
             for axis in axes
         )
-        self.wishes = tuple(Stretches.joined([]) for _ in axes)
+        self.wishes = tuple(Stretches.joined(list(self._poles(axis))) for axis in axes)
         """More limits on the cells, on which no estimate depends."""
 
     @cached_property
@@ -210,6 +212,18 @@ class Survey:
                 widths = np.minimum(np.sqrt(spread / rate), spread / leaving) / unit
             width = widths[widths > 0].min(initial=np.inf)
             yield _stretch(place, place, max(width, THINNEST_LAYER * length))
+
+    def _poles(self, axis: int) -> Iterator[Stretches]:
+        """Close in on the point sources that stay put. In two axes or more, u is infinite there."""
+        size = self._length(axis) * max(POLE_CELL * self.problem.settings.tolerance, THINNEST_LAYER)
+        region = self._domain.of_interest
+        for at in (source.at.constant for source in self.problem.point_sources):
+            if (
+                at
+                and len(at) > 1
+                and all(region.low[i] <= x <= region.high[i] for i, x in enumerate(at))
+            ):
+                yield _stretch(at[axis], at[axis], size)
 
     def _shapes(self, axis: int) -> Iterator[Stretches]:
         domain, length = self._domain, self._length(axis)
