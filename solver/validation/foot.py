@@ -5,6 +5,7 @@ from torch import Tensor
 
 from solver.problem.document import Document
 from solver.problem.formulas import graph
+from solver.problem.formulas.formula import FormulaList
 from solver.problem.model import Problem
 from solver.validation.probes import Probe
 
@@ -25,6 +26,12 @@ WORK_BUDGET = 10_000
 TABLE_CALL_COST = 100
 
 
+def cost_of(formulas: FormulaList) -> int:
+    """Count the operations of one evaluation."""
+    nodes = graph.ordered(formula.node for formula in formulas)
+    return sum(TABLE_CALL_COST if node.lookup else 1 for node in nodes)
+
+
 def check_foot(document: Document, problem: Problem, interior: Probe) -> None:
     """Compare on the characteristics that stay in the domain, modulo the periods."""
     if problem.foot is None:
@@ -37,9 +44,7 @@ def check_foot(document: Document, problem: Problem, interior: Probe) -> None:
 
     low, high = points.new_tensor(domain.low[:axes]), points.new_tensor(domain.high[:axes])
     size, periodic = high - low, torch.tensor(domain.periodic[:axes])
-    nodes = graph.ordered(formula.node for formula in problem.velocity)
-    cost = sum(TABLE_CALL_COST if node.lookup else 1 for node in nodes)
-    substeps = min(max(WORK_BUDGET // cost, 1), MAX_SUBSTEPS)
+    substeps = min(max(WORK_BUDGET // cost_of(problem.velocity), 1), MAX_SUBSTEPS)
     wrong = torch.ones_like(given, dtype=torch.bool)
     # Where the velocity is not periodic on a periodic axis, a foot may follow it wrapped or not.
     wraps = any(domain.periodic[column] for column in problem.velocity.columns)

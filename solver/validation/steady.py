@@ -8,12 +8,17 @@ from torch import Tensor
 from solver.problem.document import Document, Path
 from solver.problem.formulas.formula import Formula, FormulaList
 from solver.problem.model import Condition, Problem
+from solver.validation.foot import cost_of
 from solver.validation.probes import Probe, Probes
 
 # Relative to the largest speed: what rounding leaves of a flow along a wall, or of no divergence.
 STILL = 1e-9
 # The corners of the parameters' box that are tried.
 MAX_CORNERS = 16
+# Streamlines that are followed, their steps in sizes of the box, and how many of those they take.
+STREAMLINES, STRIDE, MAX_STRIDES = 64, 0.02, 2000
+# Operations in the longest velocity that is followed, which keeps the check within seconds.
+MAX_OPERATIONS = 250
 
 _NEEDED: dict[Path, str] = {
     ("initial",): "u at the start, as a number, or a formula",
@@ -57,6 +62,34 @@ def check_level(document: Document, problem: Problem, probes: Probes) -> None:
                 "'transfer' condition, or solve in time from 'initial'.",
             )
             return
+    if problem.diffusion is None and problem.decay is None and (place := _trapped(problem, probes)):
+        document.report(
+            ("time", "steady"),
+            f"The flow{place} does not come from the boundary, so nothing fixes u along its "
+            "streamline. Add 'diffusion' or 'decay', or solve in time from 'initial'.",
+        )
+
+
+def _trapped(problem: Problem, probes: Probes) -> str | None:
+    """Say where a streamline, followed backward by the midpoint rule, stays in the domain."""
+    domain, d = problem.domain, problem.domain.dimension
+    if cost_of(problem.velocity) > MAX_OPERATIONS:
+        return None
+    points, rows = probes.interior.points[:STREAMLINES], torch.arange(STREAMLINES)
+    sizes = (points.new_tensor(domain.high) - points.new_tensor(domain.low))[:d]
+
+    def moved(start: Tensor, at: Tensor, length: float) -> Tensor:
+        flow = problem.velocity(0.0, at) / domain.scale_factors(0.0, at) / sizes
+        way = (flow / flow.norm(dim=1, keepdim=True)).nan_to_num(0.0, 0.0, 0.0)
+        return domain.wrap(torch.cat([start[:, :d] - length * way * sizes, start[:, d:]], dim=1))
+
+    for _ in range(MAX_STRIDES):
+        points = moved(points, moved(points, points, STRIDE / 2), STRIDE)
+        within = domain.contains(points)
+        points, rows = points[within], rows[within]
+        if not len(rows):
+            return None
+    return probes.interior.describe(int(rows[0]), domain, frozenset(range(d)), timed=False)
 
 
 def _floats(problem: Problem, probes: Probes, parameters: tuple[float, ...]) -> bool:

@@ -134,6 +134,11 @@ def test_defaults_that_are_spelled_out_are_no_features(diffusing):
         (STEADY | face("flux"), "/time/steady", "many"),
         (STEADY | face("transfer", coefficient=0), "/time/steady", "many"),
         (STEADY | {"equation__velocity": [1, "x"]}, "/time/steady", "many"),
+        (
+            STEADY | {"equation": {"velocity": ["0.5 - y", "x - 0.5"]}, "boundary": FIXED},
+            "/time/steady",
+            "streamline",
+        ),
         (STEADY | {"equation__decay": "k", "parameters": K}, "/time/steady", "at k = 0"),
         (
             STEADY
@@ -154,6 +159,7 @@ def test_a_fault_has_its_pointer_and_a_mend(diffusing, faults, changes, pointer,
     "changes",
     [
         {"equation__decay": 1},
+        {"equation": {"velocity": ["y*(1 - y)", 0]}, "boundary": FIXED},
         face("transfer", coefficient=2),
         # What the flow brings in at one end, it takes out at the other.
         {"equation__velocity": [1, 0], "boundary": {"x-": {"type": "flux", "value": 1}}},
