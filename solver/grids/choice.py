@@ -27,7 +27,7 @@ def by_finite_volumes(transport: Transport) -> bool:
 
 def _has_layers(transport: Transport) -> bool:
     """Tell whether the faces hold u away from what a uniform flow would carry there."""
-    problem, rng = transport.problem, Random(0)
+    problem, rng = transport.problem, Random(0, device=transport.box.low.device)
     if not transport.walls.dirichlet.any():
         return False
     edge, times = transport.walls.sample(POINTS, rng), problem.end * rng.uniform(POINTS)
@@ -37,5 +37,5 @@ def _has_layers(transport: Transport) -> bool:
     if problem.decay is not None:
         brought *= torch.exp(-times * problem.decay(0.0, feet))
     gaps = (transport.walls.data(times, edge) - brought)[transport.walls.dirichlet[edge.side]]
-    least, most = problem.initial(0.0, problem.domain.sample(4 * POINTS, 0)).aminmax()
+    least, most = problem.initial(0.0, problem.domain.sample(4 * POINTS, 0, rng.device)).aminmax()
     return not gaps.abs().max() <= PASSIVE * (most - least)

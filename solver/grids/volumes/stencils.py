@@ -46,7 +46,7 @@ def upwind(cells: Cells, axis: int, forward: bool, slopes: Slopes) -> csr_array:
     near, next_ = (faces.lower, faces.upper) if forward else (faces.upper, faces.lower)
     far = cells.neighbours(axis, -1 if forward else 1)[near]
     far, deep = np.where(far >= 0, far, near), far >= 0
-    whole = ~cells.cut[[far, near, next_]].any(axis=0)
+    whole = ~(cells.cut[far] | cells.cut[near] | cells.cut[next_])
     a, b, c = (cells.size[row, axis] for row in (far, near, next_))
     ahead = whole * b / (b + c) * np.where(deep, (a + b) / (a + b + c), 1.0)
     behind = whole * deep * b * c / ((a + b) * (a + b + c))

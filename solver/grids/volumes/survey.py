@@ -89,8 +89,7 @@ class Survey:
         found = [np.empty((0, len(self._domain.names) + 1))]
         times = self.timing.telling_times(INSTANTS) if term.uses_time else [0.0]
         for t in times:
-            with torch.device("cpu"):
-                points = narrow_features(term, float(t), Box(self._domain), Random(0))
+            points = narrow_features(term, float(t), Box(self._domain), Random(0))
             if points is not None:
                 found.append(np.pad(points[: LINES // len(times)].numpy(), ((0, 0), (0, 1))))
                 found[-1][:, -1] = t
@@ -170,7 +169,7 @@ class Survey:
             span = range_of(np.concatenate([values for _, values in lines]))
             # A line that the wall cuts short has no ends of its own.
             crests = [
-                ridges(*line, span, term is not inside and np.isfinite(line[1][[0, -1]]).all())
+                ridges(*line, span, term is not inside and all(np.isfinite(line[1][[0, -1]])))
                 for line in lines
             ]
             if term is inside:
