@@ -10,6 +10,7 @@ from scipy.interpolate import RegularGridInterpolator
 
 from benchmarks.measuring import Array
 
+FEED = 3.0  # seconds
 Field = Callable[[Array], Array]
 
 
@@ -24,6 +25,8 @@ def _marched(
     for step in range(1, steps + 1):
         now = np.array(u.value)
         if clock is not None:
+            # The scheme starts again when the feed stops, or it would be of first order.
+            before = None if clock.value < FEED < (step - 0.5) * dt else before
             clock.setValue((step - 0.5) * dt)
         u.setValue(now if before is None else (4 * now - before) / 3)
         equation.solve(var=u, dt=dt if before is None else 2 * dt / 3, solver=solver)
@@ -85,6 +88,6 @@ def column(cells: int, steps: int) -> list[Field]:
     mesh, clock = fipy.Grid1D(nx=cells, dx=0.15 / cells), fipy.Variable(0.0)
     inlet = fipy.CellVariable(mesh=mesh, value=(np.arange(cells) == 0) * 1e-3 * cells / 0.15)
     right = fipy.DiffusionTerm(coeff=7.5e-8) - fipy.CentralDifferenceConvectionTerm(coeff=(1e-3,))
-    right += inlet * 2.5 * (clock < 3) + _exchange(mesh, -1, 1e-3, 0.0)
+    right += inlet * 2.5 * (clock < FEED) + _exchange(mesh, -1, 1e-3, 0.0)
     u = fipy.CellVariable(mesh=mesh, value=0.0)
     return [_read([0.15], [cells], v) for v in _marched(u, 1.0, right, (60, 120), steps, clock)]

@@ -87,7 +87,7 @@ CASES = {
     ),
     "Copper and iron wall": Case(WALL, 3e-3, "wall", [16, 32, 64], [16, 24, 32, 48, 64, 96]),
     "Plate with a hot edge": Case(PLATE, 3e-3, "plate", [48, 72, 96, 144], [24, 32, 48, 64]),
-    "Chromatography": Case(COLUMN, 1e-3, "column", [4000, 6000], [4000, 6000]),
+    "Chromatography": Case(COLUMN, 1e-3, "column", [6000], [3600, 4800]),
 }
 
 

@@ -17,12 +17,14 @@ def by_finite_volumes(transport: Transport) -> bool:
     problem = transport.problem
     if finite_volume_obstacle(problem) is not None:
         return False
-    if problem.settings.targets == "grid" or finite_volume_features(problem):
+    if problem.settings.targets == "grid":
         return True
-    if problem.diffusion is None:
-        return False
     # Sweeps are exact in time and of fourth order, but their even nodes cannot follow layers.
-    return not sweepable(transport) or _has_layers(transport)
+    if problem.diffusion is not None and not sweepable(transport):
+        return True
+    if finite_volume_features(problem):
+        return True
+    return problem.diffusion is not None and _has_layers(transport)
 
 
 def _has_layers(transport: Transport) -> bool:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from solver import work
 from solver.accuracy.norm import ErrorScale
 from solver.budget import Budget, Clock
+from solver.grids.choice import by_finite_volumes
 from solver.methods.collocation import Collocation
 from solver.methods.history import History
 from solver.methods.report import resumed
@@ -52,7 +53,10 @@ class Start:
         scale = ErrorScale(transport)
         sampler = Collocation(transport, scale, Random(settings.seed, device=device))
         bounds = solution_bounds(transport, sampler.adaptive.features, sampler.rng)
-        sampler.survey()
+        # Finite volumes find the structure of u by themselves.
+        sampler.follows = settings.method != "grid" or not by_finite_volumes(transport)
+        if sampler.follows:
+            sampler.survey()
         past = History(problem, scale)
         for step in stored:
             if step.network:

@@ -96,6 +96,15 @@ class Cells:
         volumes: Array = self.extents * self.means(self.domain.jacobian, NO_DRAWS)(0.0)[0]
         return volumes
 
+    @cached_property
+    def asked(self) -> Array:
+        """The share (N,) of each cell that is in the region of interest."""
+        region, axes = self.domain.of_interest, slice(self.dimension)
+        below = (np.subtract(region.low[axes], self.low) / self.size).clip(0, 1)
+        above = (np.subtract(self.low + self.size, region.high[axes]) / self.size).clip(0, 1)
+        shares: Array = (1 - below - above).clip(0, 1).prod(axis=1)
+        return shares if self.domain.interest else np.ones(self.count)
+
     def neighbours(self, axis: int, offset: int) -> Indices:
         """Return, for each cell, the number of the one so far along an axis, or -1."""
         shifted = np.roll(self.numbers, -offset, axis=axis)

@@ -64,7 +64,10 @@ class Resolution:
 
 @dataclass(eq=False)
 class Solved:
-    """For each time that was asked for, u (D, nodes...) at `mesh.nodes`, and its integrals (D,)."""
+    """For each time that was asked for, u (D, nodes...) at `mesh.nodes`, and its integrals (D,).
+
+    Those are over the region of interest.
+    """
 
     mesh: Mesh
     values: dict[float, Array] = field(default_factory=dict)
@@ -119,7 +122,9 @@ def solve(
         begin = None if start is None else _begun(start, slice(first, last), cells)
         for t, u in batch.states(wanted, begin, replay, solved.levels):
             solved.values[t][first:last] = batch.read(u, t)
-            solved.masses[t][first:last] = u.reshape(-1, cells.count) @ cells.volumes
+            solved.masses[t][first:last] = u.reshape(-1, cells.count) @ (
+                cells.asked * cells.volumes
+            )
     return solved
 
 
@@ -180,9 +185,7 @@ class _Batch:
         )
         problem, cells = system.problem, system.cells
         self._reader = Reader(problem, cells, system.draws)
-        region, axes = problem.domain.of_interest, slice(cells.dimension)
-        within = (cells.low < region.high[axes]) & (cells.low + cells.size > region.low[axes])
-        asked = cells.extents * within.all(axis=1)
+        asked = cells.extents * cells.asked
         weights = np.maximum(asked, ELSEWHERE * cells.extents) / asked.sum()
         self._on_mesh = np.where(cells.numbers >= 0, weights[cells.numbers], 0.0)
         count = len(system.draws)

@@ -219,9 +219,11 @@ def test_a_point_source_in_a_sphere_within_a_region_of_interest():
     domain = axes(r=(0, 1)) | {"coordinates": "spherical", "interest": {"r": [0.05, 0.5]}}
     source = [{"at": [0], "rate": 1}]
     solved = Solved(known(0, domain, 0.02, initial=0, diffusion=1, point_sources=source))
-    r = np.linspace(0.05, 0.5, 50)
-    assert solved(r) == pytest.approx(erfc(r / 0.08**0.5) / (4 * np.pi * r), abs=2e-3)
-    assert solved.last.snapshot["mass"] == pytest.approx(0.02, rel=1e-4)
+    r = np.linspace(0.05, 0.5, 500)
+    u = erfc(r / 0.08**0.5) / (4 * np.pi * r)
+    assert solved(r) == pytest.approx(u, abs=2e-3)
+    mass = np.trapezoid(4 * np.pi * r**2 * u, r)
+    assert solved.last.snapshot["mass"] == pytest.approx(mass, rel=3e-3)
 
 
 def test_a_sharp_front_neither_rings_nor_smears():
