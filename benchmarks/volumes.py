@@ -4,6 +4,7 @@
 cost of ten times the cells. Name one of them to run it alone.
 """
 
+import math
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -18,10 +19,13 @@ from benchmarks.problems import Json
 from solver.grids.volumes.mesh import Mesh
 from solver.grids.volumes.solving import Resolution, solve
 from solver.grids.volumes.survey import Survey
+from solver.methods import solve as whole_solve
 from solver.methods import warm_up
 from solver.problem import parse_problem
 
-POINTS, REPEATS = 20_000, 3
+POINTS = 20_000
+# A run of fewer seconds than this is repeated so many times, and the quickest counts.
+QUICK, REPEATS = 10.0, 3
 # The limit on the RMS error over the deviation, in tolerances.
 LIMIT = 1.5
 # The reference is a solve at a tolerance this many times lower. FiPy's agreement checks it.
@@ -103,30 +107,35 @@ def fipy_row(name: str, case: Case) -> list[Any]:
     """FiPy gets the first resolution that reaches the limit, and the search for it is free."""
     from benchmarks import fipy_peer
 
-    finer = Solved(case.document, method="grid", tolerance=case.tolerance / FINER, max_seconds=15)
+    finer = Solved(case.document, method="grid", tolerance=case.tolerance / FINER, max_seconds=30)
     points, times = judged_points(finer), finer.problem.saved_times[1:]
     truths = [finer.served(points, t) for t in times]
 
     def error(values: list[Array]) -> float:
         return max(rms(u - truth) / truth.std() for u, truth in zip(values, truths, strict=True))
 
-    runs = [Solved(case.document, method="grid", tolerance=case.tolerance) for _ in range(REPEATS)]
-    own, peer = min(runs, key=lambda run: run.seconds), getattr(fipy_peer, case.peer)
+    own = Solved(case.document, method="grid", tolerance=case.tolerance)
+    peer = getattr(fipy_peer, case.peer)
     # Nearly all of FiPy's time goes with the steps.
     for steps, cells in product(case.steps, case.cells):
         fields, seconds = timed(peer, cells, steps)
         if (missed := error([field(points) for field in fields])) <= LIMIT * case.tolerance:
             break
-    if seconds < 2:
-        seconds = min(seconds, *(timed(peer, cells, steps)[1] for _ in range(REPEATS - 1)))
+    # The two take turns, so that a busy moment of the machine does not favour one.
+    own_seconds = math.inf
+    for _ in range(REPEATS):
+        own_seconds = min(own_seconds, timed(list, whole_solve(own.problem))[1])
+        if seconds < QUICK:
+            seconds = min(seconds, timed(peer, cells, steps)[1])
     mine = error([own.served(points, t) for t in times])
-    figures = [f"{cells}, {steps}", missed, seconds, seconds / own.seconds]
-    return [name, LIMIT * case.tolerance, mine, own.seconds, *figures]
+    figures = [f"{cells}, {steps}", missed, seconds, seconds / own_seconds]
+    return [name, LIMIT * case.tolerance, mine, own_seconds, *figures]
 
 
 def timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
-    started = time.perf_counter()
-    return function(*arguments), time.perf_counter() - started
+    """Return a call's result and its processor time, which other programs change the least."""
+    started = time.process_time()
+    return function(*arguments), time.process_time() - started
 
 
 def scaling_rows() -> Iterator[list[Any]]:

@@ -73,6 +73,9 @@ def _direct(matrix: csr_array, shift: Array) -> Solver:
             (sparse.diags_array(shift) - matrix).tocsc(),
             permc_spec="MMD_AT_PLUS_A",
             diag_pivot_thresh=PIVOT_THRESHOLD,
+            # The factors of a grid have narrow blocks, for which wide panels only cost time.
+            relax=1,
+            panel_size=1,
             options={"SymmetricMode": True},
         )
     except RuntimeError as error:

@@ -16,7 +16,7 @@ Limit = Literal["time", "memory", "settings"]
 
 # The mesh aims at this share of the goal. The steps are shortened once their error is above the
 # second share, and then aim at the third.
-SPACE_AIM, TIME_SHARE, TIME_AIM = 0.55, 0.4, 0.2
+SPACE_AIM, TIME_SHARE, TIME_AIM = 0.65, 0.35, 0.2
 MOST_TIGHTENING = 100.0
 # From one mesh to the next an axis gets at least this many times the cells, and at most so many
 # for one, two and three axes.
