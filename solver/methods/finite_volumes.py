@@ -3,9 +3,11 @@
 Only a whole solve shows whether a resolution is enough, so that is chosen before the loop.
 """
 
+import math
 from typing import Any
 
 import numpy as np
+import torch
 
 from solver.budget import Allowance
 from solver.grids.graded import GradedGrid
@@ -22,15 +24,18 @@ from solver.methods.history import History, Snapshot
 from solver.methods.loop import Method
 from solver.methods.schedule import fixed_times
 from solver.methods.start import Start
-from solver.problem import Problem
 
 # The search aims at this share of the tolerance, and may take this share of the work.
 GOAL, SHARE = 0.5, 0.9
 # Grids are stored at these shares of the run too. They show the error between the saved times,
 # and a query steps on from the last before it.
 UNSAVED = (1 / 64, *(eighths / 8 for eighths in range(1, 8)))
+# So they are at the first few switches and pulses of the data.
+EVENTS = 4
 # Those may have so many times the tolerance.
 BETWEEN = 3.0
+# The RMS error of rounding, in steps of the precision times the range of u.
+ROUNDING = 0.1
 COMPARED = "coarser grids and other time steps"
 
 
@@ -40,7 +45,7 @@ def grid_finite_volumes(start: Start) -> Method[float]:
     survey, goal = Survey(problem), GOAL * problem.settings.tolerance
     survey.wishes = shock_limits(survey)
     fixed = _fixed(survey, start.past)
-    times = sorted({*problem.saved_times, *(fixed.stops or _unsaved(problem))})
+    times = sorted({*problem.saved_times, *(fixed.stops or _unsaved(survey))})
     table = tabulated(survey, goal, Allowance(start.budget, SHARE), times, fixed)
     box, snapshots = start.transport.box, _snapshots(table, start.bounds)
     grids = {
@@ -50,10 +55,17 @@ def grid_finite_volumes(start: Start) -> Method[float]:
     return Method(chosen, chosen, start.sampler, controller, chosen, _Report(start, table))
 
 
-def _unsaved(problem: Problem) -> list[float]:
-    saved = np.array(problem.saved_times)
-    times = [share * problem.end for share in UNSAVED]
-    return [t for t in times if np.abs(saved - t).min() > min(t / 2, problem.end / 16)]
+def _unsaved(survey: Survey) -> list[float]:
+    """Return even times, and those at which a brief event has left u at its sharpest."""
+    end, saved, pulses = survey.problem.end, survey.problem.saved_times, survey.timing.pulses
+    brief = np.sort((pulses.low + pulses.high)[pulses.longest < UNSAVED[0] * end] / 2)
+    events = [*survey.timing.switches()[:EVENTS].tolist(), *brief[:EVENTS].tolist()]
+    times = list(saved)
+    for t in (t for t in events if 0 < t < end):
+        times += [t] * (not np.isclose(t, times, rtol=1e-3, atol=0).any())
+    for t in (share * end for share in UNSAVED):
+        times += [t] * bool(np.abs(np.subtract(times, t)).min() > min(t / 2, end / 16))
+    return times[len(saved) :]
 
 
 def _fixed(survey: Survey, past: History) -> Fixed:
@@ -79,18 +91,20 @@ def _snapshots(table: Table, bounds: tuple[float, float]) -> dict[float, Snapsho
     for t, deviation in deviations.items():
         low, high = np.clip(table.extremes(t), *bounds).tolist()
         error, exact = table.error(t), None
+        # Where the scheme is exact, what is left is the rounding of the stored values.
+        rms = math.hypot(error.total, ROUNDING * torch.finfo(problem.dtype).eps * (high - low))
         if problem.exact is not None:
             points = paired(product(trial.probe.rows), trial.draws)
             true = evaluated(problem.exact, t, points).reshape(len(trial.draws), -1)
             gaps = np.nan_to_num(table.served(t).clip(*bounds) - true, posinf=0, neginf=0)
-            rms = trial.probe.rms(gaps)
-            exact = {"rms": rms, "max": trial.probe.largest(gaps), "relative": rms / scale}
+            missed = trial.probe.rms(gaps)
+            exact = {"rms": missed, "max": trial.probe.largest(gaps), "relative": missed / scale}
         snapshots[t] = {
             "time": t,
             "estimated_error": {
-                "rms": error.total,
-                "max": max(error.largest, error.total),
-                "relative": error.total / scale,
+                "rms": rms,
+                "max": max(error.largest, rms),
+                "relative": rms / scale,
                 "method": COMPARED if t or problem.steady else "initial condition",
                 "from_time_steps": error.time,
                 "narrow_features": None,

@@ -152,6 +152,9 @@ UNTUNED = {
     "sudden heat": HOT,
     "parameters": RANGED,
     "an interface that moves with a parameter": MOVING,
+    "straight in each layer": known(
+        "min(x, 0.3) + 5*max(x - 0.3, 0)", LINE, end=0, diffusion="where(x < 0.3, 5, 1)"
+    ),
     "outflow layer": known(
         "exp((x - 1)/1e-3) + x", LINE, end=0, velocity=[1], diffusion=1e-3, source=1
     ),
@@ -247,6 +250,12 @@ def test_the_first_moments_and_their_rate_are_right():
     )
     s = x / math.sqrt(0.04 * 0.8)
     assert rates.numpy() == pytest.approx(s * np.exp(-(s**2)) / (math.pi**0.5 * 0.8), abs=0.01)
+
+
+def test_u_is_right_at_the_end_of_a_flash_that_is_not_saved():
+    flash = {"x-": {"type": "flux", "value": "1e4 * (t < 1e-4)"}}
+    solved = Solved(known(0, LINE, 1, flash, diffusion=0.1))
+    assert solved([0.0], 1e-4) == pytest.approx(2e4 * math.sqrt(1e-3 / math.pi), rel=0.02)
 
 
 def test_a_layer_at_a_curved_wall_that_no_cell_sees_is_in_the_estimate():
