@@ -6,7 +6,7 @@ import torch
 
 from solver.errors import InvalidInputError
 from solver.grids.size import MAX_COUNT, fits, needed_shape, varying_columns
-from solver.grids.sweeps import diffuses_by_sweeps
+from solver.methods.grid_targets.choice import why_grid
 from solver.problem.box import Box
 from solver.problem.formulas.formula import FormulaList
 from solver.problem.model import Problem
@@ -17,8 +17,6 @@ from solver.validation.parse import parse_problem
 
 # Up to this many columns the grid is the faster on both problems of `benchmarks.crossover`.
 CROSSOVER = 3
-# Where each node needs all the feet of the diffusion, a grid only keeps up in this many.
-ALL_FEET_CROSSOVER = 2
 # Without diffusion, a flow that strains the box by more than this draws filaments that outrun a
 # grid, and that a network's stages follow.
 MAX_STRAIN = 3.0
@@ -27,13 +25,18 @@ USE_A_GRID = (
     f"With up to {CROSSOVER} axes and parameters a grid is usually faster than a network, and one "
     "fits this problem. Try 'grid' as 'solver.method', or run `nsl compare`."
 )
+GRID_IS_ENOUGH = (
+    "This problem has no parameters, and its network will be fitted to a grid. Unless you need a "
+    "network, or its ONNX or pt2 file, 'grid' as 'solver.method' is enough, and is quicker."
+)
 
 
 def advice(document: dict[str, Any], problem: Problem) -> list[str]:
     """Return what could be done better about a problem that has passed its checks."""
+    if why_grid(problem) is not None:
+        return [] if problem.domain.names[problem.domain.dimension :] else [GRID_IS_ENOUGH]
     columns, settings = varying_columns(problem), problem.settings
-    quick = problem.diffusion is None or diffuses_by_sweeps(problem)
-    if settings.method == "grid" or columns > (CROSSOVER if quick else ALL_FEET_CROSSOVER):
+    if settings.method == "grid" or columns > CROSSOVER:
         return []
     plain = {"method": "grid", "tolerance": settings.tolerance}
     try:

@@ -5,9 +5,13 @@ from solver.problem.build import build
 from solver.problem.document import Document
 from solver.problem.limits import Limits
 from solver.problem.model import Problem
+from solver.validation.fill_values import check_fill_values
 from solver.validation.foot import check_foot
+from solver.validation.geometry import check_coordinates, check_interest
 from solver.validation.kinetic import check_distribution, check_form
+from solver.validation.point_sources import check_point_sources
 from solver.validation.probes import Probes
+from solver.validation.steady import check_level, check_time
 from solver.validation.support import unsupported
 from solver.validation.values import check_domain, check_values
 
@@ -17,13 +21,29 @@ DEFAULT_LIMITS = Limits()
 def parse_problem(document: object, limits: Limits = DEFAULT_LIMITS) -> Problem:
     """Check a problem in full, and raise `InvalidInputError` with every fault found."""
     checked = Document(document)
+    _refuse_files(checked)
     problem = build(checked, limits)
     _check_settings(checked, problem, limits)
+    check_fill_values(checked)
+    check_coordinates(checked, problem.domain)
+    check_interest(checked, problem.domain)
+    check_time(checked, problem)
     check_form(checked, problem)
     probes = _check_samples(checked, problem)
     checked.faults.extend(unsupported(problem, probes.interior.points if probes else None))
     checked.raise_faults()
     return problem
+
+
+def _refuse_files(document: Document) -> None:
+    for path in document.children("tables"):
+        if document.get(*path, "file") is not None:
+            document.spoil(path)
+            document.report(
+                (*path, "file"),
+                "The service opens no file. Solve this with `nsl solve`, `nsl.solve` or the page, "
+                "which read it for you, or give the table's 'coordinates' and 'values'.",
+            )
 
 
 def _check_settings(document: Document, problem: Problem, limits: Limits) -> None:
@@ -46,9 +66,12 @@ def _check_samples(document: Document, problem: Problem) -> Probes | None:
     if not (document.sound("domain") and document.sound("parameters")):
         return None
     # With no valid end, only the start is known to be part of the problem.
-    timed = document.sound("time", "end")
+    timed = document.sound("time", "end") and not problem.steady
     probes = Probes(problem.domain, problem.end if timed else 0.0)
+    check_point_sources(document, problem, probes)
     check_values(document, problem, probes)
+    if problem.steady:
+        check_level(document, problem, probes)
     if problem.kinetic:
         check_distribution(document, problem, probes)
     elif timed and document.sound("equation", "velocity") and document.sound("equation", "foot"):

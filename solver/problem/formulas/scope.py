@@ -1,7 +1,7 @@
 """Gives the names in a problem's formulas their meaning, and turns the formulas into nodes."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from itertools import pairwise
 
@@ -16,6 +16,8 @@ from solver.problem.limits import Limits
 from solver.problem.wording import NOT_FINITE_MEND, counted, listing, quote, suggestion
 
 MAX_NAME_LENGTH = 64
+# Not among `FUNCTIONS`: its first argument is a table, and a table may have its name.
+KNOWN = "known"
 _RESERVED = KEYWORDS | {"t", "pi"}
 _BUILT_IN = {
     "t": graph.TIME,
@@ -29,6 +31,10 @@ _COMPARISONS = {"<": "lt", "<=": "le", ">": "lt", ">=": "le", "==": "eq", "!=": 
 _OTHER_SPELLINGS = {"ln": "log", "arcsin": "asin", "arccos": "acos", "arctan": "atan"}
 
 
+OnCall = Callable[[str, Sequence[Node | None]], None]
+"""Is told each call of a table: its name, and its arguments, of which any at fault are None."""
+
+
 class Scope:
     """The axes, parameters, tables and definitions of one problem.
 
@@ -36,8 +42,10 @@ class Scope:
     their own.
     """
 
-    def __init__(self, document: Document, columns: Sequence[Path], limits: Limits) -> None:
-        self._document, self._limits = document, limits
+    def __init__(
+        self, document: Document, columns: Sequence[Path], limits: Limits, on_call: OnCall | None
+    ) -> None:
+        self._document, self._limits, self._on_call = document, limits, on_call
         self._budget = Budget(document, limits)
         self._declared: dict[str, str] = {}
         self._values: dict[str, Node | None] = {}
@@ -135,7 +143,7 @@ class Scope:
         stack: list[Node | None] = []
         reported: set[str] = set()
         makers: list[Term] = []
-        for term in terms:
+        for term in terms if KNOWN in self._declared else _with_known_tables(terms):
             made_by = [makers.pop() for _ in range(term.operands)][::-1]
             makers.append(term)
             operands = [stack.pop() for _ in range(term.operands)][::-1]
@@ -161,6 +169,10 @@ class Scope:
             return graph.constant(float(term.text))
         if term.kind == "name":
             return self._name(term)
+        if self._on_call and term.kind in ("call", "known") and term.text in self._tables:
+            self._on_call(term.text, operands)
+        if term.kind == "known":
+            return self._known(term, operands)
         if term.kind == "call":
             self._check_call(term)
         nodes = [operand for operand in operands if operand is not None]
@@ -193,6 +205,20 @@ class Scope:
         mend = f"{suggestion(name, known)} Define it, or use one of: {listing(known)}."
         raise FormulaError(term.position, f"Unknown name {quote(name)}", mend)
 
+    def _known(self, term: Term, operands: list[Node | None]) -> Node | None:
+        if term.text not in self._tables:
+            if not self._document.readable("tables"):
+                return None
+            mend = f"Write known(table, x, y).{suggestion(term.text, self._tables)}"
+            raise FormulaError(term.position, "The first argument of 'known' is no table", mend)
+        table, nodes = self._tables[term.text], [node for node in operands if node is not None]
+        if table is None or len(nodes) < len(operands):
+            return None
+        if len(nodes) != table.dimension:
+            what = f"'known' has {counted(len(nodes), 'argument')} after {quote(term.text)}"
+            raise FormulaError(term.position, what, f"Give it the table's {table.dimension}.")
+        return table.known(nodes)
+
     def _check_call(self, term: Term) -> None:
         name = term.text
         if name in self._tables:
@@ -205,7 +231,7 @@ class Scope:
         elif name in FUNCTIONS:
             expected = FUNCTIONS[name]
         elif self._document.readable("tables"):
-            known = [*self._tables, *FUNCTIONS]
+            known = [*self._tables, *FUNCTIONS, KNOWN]
             hint = suggestion(_OTHER_SPELLINGS.get(name, name), known)
             mend = hint or f"The functions are: {', '.join(FUNCTIONS)}."
             raise FormulaError(term.position, f"Unknown function {quote(name)}", mend)
@@ -225,11 +251,30 @@ class Scope:
             if all(argument.constant is not None for argument in arguments):
                 for index, argument in enumerate(arguments):
                     if gap := table.gap(index, argument.value, argument.value):
-                        raise FormulaError(term.position, "A call leaves its table", gap)
+                        mend = f"{gap} Extend the table, or call it within that range."
+                        raise FormulaError(term.position, "A call leaves its table", mend)
             return table.node(arguments)
         if FUNCTIONS[name] is None:
             return reduce(partial(apply, name), arguments)
         return apply(name, *arguments)
+
+
+def _with_known_tables(terms: list[Term]) -> list[Term]:
+    """Make each known(table, ...) one term, named after its table, with the other operands."""
+    kept: list[Term | None] = []
+    makers: list[int] = []
+    for term in terms:
+        made_by = [makers.pop() for _ in range(term.operands)]
+        makers.append(len(kept))
+        kept.append(term)
+        if term.kind == "call" and term.text == KNOWN:
+            first = kept[made_by[-1]] if made_by else None
+            if first is not None and first.kind == "name":
+                kept[made_by[-1]] = None
+                kept[-1] = Term("known", first.text, term.position, term.operands - 1)
+            else:
+                kept[-1] = Term("known", "", term.position, term.operands)
+    return [term for term in kept if term is not None]
 
 
 def _check_power_of_own_e(base: Term, exponent: Node | None) -> None:
