@@ -23,6 +23,11 @@ parameters = {{ "path.id" = "{job_id}" }}
 [[operations]]
 include-method = "DELETE"
 parameters = {{ "path.id" = "{spare_id}" }}
+
+# Every boundary of the problem's schema takes a third of the run, and POST /v1/jobs gets them all.
+[[operations]]
+include-path = "/v1/problems/validate"
+phases.coverage.enabled = false
 """
 
 

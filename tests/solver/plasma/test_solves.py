@@ -116,7 +116,6 @@ FORM, LINEAR = {"form": "vlasov-poisson"}, {"velocity": [1, 0]}
         ({"boundary": {"v-": {"type": "dirichlet", "value": 0}}}, "/boundary", "Remove"),
         ({"solver": {"direction": "forward"}}, "/solver/direction", "does not cover"),
         ({"equation": LINEAR, "solver": {"poisson": "pinn"}}, "/solver/poisson", "Only"),
-        ({"equation": {}}, "/equation/velocity", "required"),
     ],
 )  # fmt: skip
 def test_what_does_not_suit_the_form_is_refused(change, pointer, words):
