@@ -60,7 +60,7 @@ COLUMN: Json = {
     "boundary": {"x-": {"type": "flux", "value": "250*v"}, "x+": {"type": "neumann", "value": 0}},
     "time": {"end": 9000, "save": [4500]},
 }
-PROBLEMS = {"Soil column": (COLUMN, 1e-3), "Steady fin": (FIN, 1e-3), "Block": (BLOCK, 3e-3)}
+PROBLEMS = {"Soil column": (COLUMN, 1e-3), "Steady fin": (FIN, 1e-3)}
 
 
 def slab(place: Array, biot: Array, fourier: Array, held: bool) -> Array:

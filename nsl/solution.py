@@ -103,7 +103,8 @@ class Solution:
     def error(self, time: float | None = None) -> float | None:
         """Return the estimated relative error, which `tolerance` bounds, or None if it is unknown.
 
-        It is measured at the saved times. Between two, this is the larger of their estimates.
+        It is measured at the saved times. Between two, this is the larger of their estimates, or
+        of the estimate between them if there is one.
         """
         time = self.saved_times[-1] if time is None else float(time)
         if faults := list(time_faults(self._problem, time, "/time")):
@@ -116,6 +117,9 @@ class Solution:
             return None
         before, after = max(t for t in errors if t <= time), min(t for t in errors if t >= time)
         around = [errors[before], errors[after]]
+        if before < after:
+            between = next(each.get("between") for each in snapshots if each["time"] == after)
+            around += [between["relative"]] if between else []
         return None if None in around else float(max(around))
 
     def integrate(self, time: float | None = None, **options: Any) -> Json:

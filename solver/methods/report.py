@@ -71,9 +71,13 @@ class Report:
             snapshot=snapshot,
             settings=self._settings(past),
             seconds=seconds,
-            warnings=[*warnings.cautions(self._transport, past), *misses],
+            warnings=[*self._cautions(past), *misses],
             converged=not misses if state.time == self._problem.end else None,
         )
+
+    def _cautions(self, past: History) -> list[str]:
+        """Say what the user should know, whether or not the tolerance is met."""
+        return warnings.cautions(self._transport, past)
 
     def _misses(self, past: History) -> list[str]:
         """Warn of each way in which the tolerance is missed. With any, it has not converged."""

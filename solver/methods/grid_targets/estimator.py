@@ -8,7 +8,7 @@ from solver.accuracy.norm import ErrorScale
 from solver.accuracy.paths import Estimate
 from solver.methods.collocation import Collocation
 from solver.methods.estimator import MASS_POINTS, described
-from solver.methods.grid_targets.fits import period_scale, stretch_norms
+from solver.methods.grid_targets.fits import stretch_norms
 from solver.methods.grid_targets.periods import Period
 from solver.methods.grid_targets.values import GridValues
 from solver.methods.history import History, Snapshot, State
@@ -17,8 +17,6 @@ from solver.solution.strong import enforced
 from solver.tensors import Field, weighted_rms
 
 METHOD = "unseen draws and points, and grids of several sizes"
-# A scheme of second order has a third of the error by which it differs from one with doubled cells.
-RICHARDSON = 1 / 3
 
 
 class GridFitEstimator:
@@ -32,17 +30,18 @@ class GridFitEstimator:
         problem, t, rows = draw.problem, state.time, self._grid.unseen[state.time]
         field, sample = enforced(draw.transport, state.network, t), rows.sample
         errors, zeros = field(rows.points) - rows.values, torch.zeros_like(rows.values)
-        largest = float((errors.abs() + RICHARDSON * rows.gaps.abs()).max())
-        estimate = Estimate(METHOD, rows.values, errors, errors**2, zeros, zeros, largest)
+        worst = float((errors.abs() + rows.errors.abs()).max())
+        estimate = Estimate(METHOD, rows.values, errors, errors**2, zeros, zeros, worst)
         snapshot = described(problem, self._scale, t, sample, estimate, _mass(draw, field))
         of_fit, figures = weighted_rms(errors, sample.weights), snapshot["estimated_error"]
         if t or problem.steady:
-            of_grid = self._grid.refined.trial.errors[t]
+            of_grid = self._grid.error(t)
+            largest = max(snapshot["standard_deviation"], self._grid.refined.trial.largest)
             # A fit's error changes sign many times where the grid's keeps one, so squares add.
             rms = math.hypot(of_fit, of_grid.total)
             figures |= {
                 "rms": rms,
-                "relative": rms / self._scale.norm(sample, rows.values).scale,
+                "relative": rms / largest,
                 "from_time_steps": of_grid.time,
                 "from_grid": of_grid.total,
                 "from_fit": of_fit,
@@ -64,7 +63,7 @@ class GridFitEstimator:
         return found
 
     def _in_period(self, period: Period, spans: list[Span]) -> dict[str, float]:
-        every, scale = self._grid.unseen[period], period_scale(self._grid, period)
+        every, scale = self._grid.unseen[period], self._grid.refined.trial.largest
         # The spans of an earlier attempt need not be those of the periods.
         misfits = torch.full_like(every.values, torch.nan)
         for span in spans:
@@ -78,7 +77,7 @@ class GridFitEstimator:
                 return 0.0
             return float((errors[chosen] ** 2 @ stretch_norms(every[chosen], scale)).max().sqrt())
 
-        settled, of_grid = every.times >= period.settled, RICHARDSON * every.gaps
+        settled, of_grid = every.times >= period.settled, every.errors
         both = torch.hypot(misfits, of_grid)
         return {
             "relative": largest(settled, both),

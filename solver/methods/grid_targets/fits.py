@@ -27,10 +27,12 @@ ACTIVATIONS = ((("silu", "silu", "gaussian"), 1.0), (("tanh", "tanh", "tanh"), 2
 NARROW_WIDTH = 10  # for one column
 # A period's error is the largest over this many parts of it.
 STRETCHES = 6
-# While u is settling, a fit may have this many times the error.
+# While u has only begun to move, a fit may have this many times the error.
 LENIENCY = 4.0
 # The targets are scaled by this quantile of their size, which leaves out a point source's spike.
 HEIGHT = 0.995
+# Early times are fitted by their own deviation, down to this share of the largest.
+FAINT = 0.25
 # More solves are dear unless a fit's work would pay for them this many times.
 DEAR = 10
 
@@ -103,8 +105,8 @@ class Fitter:
 
     def _data(self, part: Part, network: Network, rows: Rows) -> Data:
         if isinstance(part, Period):
-            care = torch.where(rows.times < part.settled, LENIENCY**-2, 1.0)
-            norms = stretch_norms(rows, period_scale(self._grid, part)) * care[:, None]
+            care = torch.where(rows.times < part.moved, LENIENCY**-2, 1.0)
+            norms = stretch_norms(rows, _period_scale(self._grid, part)) * care[:, None]
         else:
             care = torch.ones_like(rows.times)
             norms = self._scale.norm(rows.sample, rows.values).norms(rows.sample, rows.values)
@@ -117,13 +119,13 @@ class Fitter:
         )
 
 
-def period_scale(grid: GridValues, period: Period) -> float:
+def _period_scale(grid: GridValues, period: Period) -> float:
     """Return u's largest deviation at the saved times, up to the first after a period's start."""
     trial = grid.refined.trial
     saved = trial.problem.saved_times
     until = next(time for time in saved if time > period.start)
     scale = max(trial.deviations[time] for time in saved if time <= until)
-    return scale if scale > 0.1 * trial.largest else trial.largest
+    return max(scale, FAINT * trial.largest)
 
 
 def stretch_norms(rows: Rows, scale: float) -> Tensor:

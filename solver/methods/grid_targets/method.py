@@ -8,7 +8,7 @@ from typing import Any
 
 from solver.methods import warnings
 from solver.methods.grid_targets.estimator import GridFitEstimator
-from solver.methods.grid_targets.fits import Fitter
+from solver.methods.grid_targets.fits import FAINT, Fitter
 from solver.methods.grid_targets.parts import GridController, GridPropagator, SavedFit, Shares
 from solver.methods.grid_targets.rows import Rows
 from solver.methods.grid_targets.stretching import Stretching
@@ -19,8 +19,9 @@ from solver.methods.report import Report
 from solver.methods.start import Start
 
 # The tolerance is owed at the saved times. Between them, an error of this many tolerances is a
-# miss too. While u is settling it is one only beyond this share of u's deviation.
-BETWEEN, SETTLING = 3.0, 0.1
+# miss too. While u is settling, an error is only warned of, and only beyond both of the others.
+BETWEEN, SETTLING_TOLERANCES, SETTLING = 3.0, 10.0, 0.02
+SAVE_IT = "The grid is made for the saved times. If you need such a time, add it to 'time.save'."
 
 
 def fitted_to_grid(start: Start, reason: str) -> Method[float]:
@@ -28,6 +29,7 @@ def fitted_to_grid(start: Start, reason: str) -> Method[float]:
     problem, budget = start.transport.problem, start.budget
     start.sampler.follows = False
     grid = GridValues(problem, budget, start.transport.box.low.device)
+    start.scale.note(FAINT * grid.refined.trial.largest)
     seen = Rows.joined(list(grid.batches[0].values()), start.transport.box.low.device)
     stretching = Stretching(problem, grid.refined.resolution.mesh.edges, seen.times, seen.points)
     fitter, shares = (
@@ -58,6 +60,7 @@ class _Report(Report):
         grid = {
             "reason": self._reason,
             "cells": list(refined.resolution.mesh.shape),
+            "extrapolated": self._grid.extrapolated,
             "draws": self._grid.draws,
             "periods": len(self._grid.periods),
             "limited_by": refined.limit,
@@ -81,27 +84,27 @@ class _Report(Report):
                 "The data have a feature that is thinner than the grid's cells, so the estimates "
                 f"may not show its error. {self._why(True, None)}"
             )
-        return misses + self._between(snapshots[1:])
+        time, between = _worst_between(past, "relative")
+        if between["relative"] > BETWEEN * tolerance:
+            of_grid = 2 * between["from_grid"] ** 2 > between["relative"] ** 2
+            cause = self._why(of_grid, next(filter(None, self._propagator.limits), None))
+            misses.append(
+                f"Between the saved times, before t = {time:.6g}, the estimated error reaches "
+                f"{between['relative']:.2g}. "
+                f"{SAVE_IT if of_grid and self._grid.refined.limit is None else cause}"
+            )
+        return misses
 
-    def _between(self, snapshots: list[dict[str, Any]]) -> list[str]:
-        allowed = BETWEEN * self._problem.settings.tolerance
-        for key, most, when in (
-            ("relative", allowed, "Between the saved times"),
-            ("settling", max(SETTLING, allowed), "Just after the start or a switch of the data"),
+    def _cautions(self, past: History) -> list[str]:
+        cautions, (time, between) = super()._cautions(past), _worst_between(past, "settling")
+        if between["settling"] > max(
+            SETTLING, SETTLING_TOLERANCES * self._problem.settings.tolerance
         ):
-            worst = max(snapshots, key=lambda each: each["between"][key], default=None)
-            if worst is not None and (error := worst["between"])[key] > most:
-                limit = next(filter(None, self._propagator.limits.values()), None)
-                of_grid = key == "settling" or 2 * error["from_grid"] ** 2 > error[key] ** 2
-                cause = self._why(of_grid, limit)
-                if of_grid and self._grid.refined.limit is None:
-                    cause = "The grid is made for the saved times. Add yours to 'time.save'."
-                warning = (
-                    f"{when}, before t = {worst['time']:.6g}, the estimated error reaches "
-                    f"{error[key]:.2g}. {cause}"
-                )
-                return [warning]
-        return []
+            cautions.append(
+                f"Just after the start or a jump in the data, before t = {time:.6g}, the estimated "
+                f"error reaches {between['settling']:.2g}. {SAVE_IT}"
+            )
+        return cautions
 
     def _why(self, of_grid: bool, limit: str | None) -> str:
         """Name the cause of an error of the grid, or of a fit that ended at this limit."""
@@ -120,3 +123,9 @@ class _Report(Report):
                 "fitted to. Ask for a lower 'solver.tolerance' than you need."
             )
         return warnings.fit_cause(self._problem.settings, {limit})
+
+
+def _worst_between(past: History, key: str) -> tuple[float, dict[str, float]]:
+    """Return the saved time before which a figure is largest, and the figures there."""
+    found = [(e.plan.time, e.snapshot["between"]) for e in past.entries[1:] if e.snapshot]
+    return max(found, key=lambda pair: pair[1][key], default=(0.0, {key: 0.0}))

@@ -61,7 +61,8 @@ class GridController(Controller):
         goal, share = GOAL * self._grid.goal(time), self._shares.of(False, time, covered)
         effort = Effort(goal, Allowance(self._budget, share, LEAST_WORK))
         refit = Effort(goal, Allowance(self._budget, share, progress=False))
-        return Plan(time, effort, refit=refit if self._grid.error(time) < self._tolerance else None)
+        hopeful = self._grid.error(time).total < self._tolerance * self._grid.refined.trial.largest
+        return Plan(time, effort, refit=refit if hopeful else None)
 
 
 class GridPropagator(Propagator[float]):
@@ -88,7 +89,7 @@ class GridPropagator(Propagator[float]):
         )
         self._spans = list(past.network.later) if past else []
         self._recent: list[Network] = []
-        self.limits: dict[Period, str | None] = {}
+        self.limits: list[str | None] = []
         """Why each period's fit missed its goal, if it did."""
 
     def target(self, past: History, time: float) -> float:
@@ -115,7 +116,7 @@ class GridPropagator(Propagator[float]):
         heads += fitter.new_heads(period, blank)[: 1 if heads else None]
         network, fit = fitter.trained(period, blank, heads, goal, allowance)
         self._recent.append(network)
-        self.limits[period] = fit.limit
+        self.limits.append(fit.limit)
         return network
 
 

@@ -20,8 +20,8 @@ from solver.tensors import Random
 LONGEST_ARC = 8.0
 MOST_PERIODS, LARGEST = 64, 4
 # After a start or a switch, u may have a layer that is thinner than any cell. It counts as settling
-# until it has come this far, but for no more than this share of the time to the next switch.
-SETTLING_ARC, SETTLING_TIME = 0.5, 0.01
+# for this share of the run, but is fitted closely as soon as it has come this far.
+SETTLING_TIME, MOVED_ARC = 0.01, 0.5
 # The times just after a switch are spread evenly over this many decades.
 DECADES = 4
 PHASE_POINTS = 64
@@ -34,8 +34,10 @@ class Period:
     start: float
     stop: float
     switches: tuple[float, float]
+    moved: float
+    """The time by which u has moved so far from the first switch that it is worth a close fit."""
     settled: float
-    """The time from which the tolerance applies."""
+    """The time from which an error counts as a miss."""
     path: tuple[Array, Array]
     """The arc at some times of the whole run, and those times."""
 
@@ -71,9 +73,11 @@ def periods_of(trial: Trial, resolution: Resolution, watch: Callable[[], None]) 
         first, last = np.interp(ends, times, arcs)
         marks = np.linspace(first, last, math.ceil((last - first) / longest) + 1)[1:-1]
         cuts = [ends[0], *np.interp(marks, arcs, times).tolist(), ends[1]]
-        settled = float(np.interp(first + SETTLING_ARC, arcs, times))
-        settled = min(settled, ends[0] + SETTLING_TIME * (ends[1] - ends[0]))
-        periods += [Period(start, stop, ends, settled, path) for start, stop in pairwise(cuts)]
+        settled = ends[0] + SETTLING_TIME * trial.problem.end
+        moved = min(float(np.interp(first + MOVED_ARC, arcs, times)), settled)
+        periods += [
+            Period(start, stop, ends, moved, settled, path) for start, stop in pairwise(cuts)
+        ]
     return periods
 
 

@@ -30,8 +30,8 @@ class Rows:
     points: Tensor
     values: Tensor
     weights: Tensor
-    gaps: Tensor
-    """The values less those of a coarser grid, or 0 if there was none."""
+    errors: Tensor
+    """A guess at the values' own errors. Only rows that judge a fit have one."""
 
     def __len__(self) -> int:
         return len(self.values)

@@ -1,26 +1,26 @@
 """Solving the grid over draws of the parameters, and keeping its values at scattered points."""
 
 import math
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import torch
 
-from solver import work
 from solver.budget import Allowance, Budget
-from solver.grids.volumes.coefficients import paired
+from solver.grids.volumes.estimate import Error
 from solver.grids.volumes.mesh import Array
 from solver.grids.volumes.refinement import Refined, resolved
-from solver.grids.volumes.solving import Solved, passing
 from solver.grids.volumes.survey import Survey
 from solver.methods.grid_targets.periods import Period, periods_of
+from solver.methods.grid_targets.reading import RICHARDSON, Reading, read
 from solver.methods.grid_targets.rows import Places, Rows, parameter_draws
 from solver.methods.schedule import fixed_times
 from solver.problem import Problem
-from solver.tensors import Random
+from solver.tensors import Random, weighted_rms
 
 # The grid aims at this share of the tolerance, and may take this share of the work.
-GRID_GOAL, GRID_WORK = 0.5, 0.55
+GRID_GOAL, GRID_WORK = 0.5, 0.62
 # On a short budget it leaves the fits this much work, but keeps this share itself.
 FITS_WORK, LEAST_GRID_WORK = 6.0, 0.15
 # Besides the saved times, it is judged at these shares of the first.
@@ -29,8 +29,11 @@ EARLY_TIMES = (1 / 32, 1 / 4)
 TRIFLING, BONUS = 0.25, 4
 # There are as many times more of them, while they stay within this work and this share of all.
 CHEAP, CHEAP_SHARE = 4.0, 0.08
-# The draws that are fitted, by the number of parameters.
-DRAWS = (1, 12, 24, 48, 96, 128)
+# The draws that are fitted, by the number of parameters, and the share of them in three axes.
+DRAWS, IN_THREE_AXES = (1, 12, 24, 48, 96, 128), 2 / 3
+# Extrapolation is safe if halving the cells was seen to divide the error by about 4. A curved wall
+# cuts each mesh differently, which rules it out.
+REGULAR_GAINS = (2.5, 4.8)
 # Beside what is fitted: the share that is held out to guide the fit, and the share that judges it.
 HELD, UNSEEN = 0.4, 0.5
 # The rows that are fitted at a saved time and in a period, and the times that a period has.
@@ -40,7 +43,7 @@ LEAST_SHARE, FULL_PARTS, FULL_WORK = 0.15, 10, 3.0
 # Early times, reading and coarser solves make a draw this many times as dear as one of the search.
 OVERHEAD = 1.7
 # No further draw of a batch is solved once less than this share of the budget is left.
-LAST_SHARE = 0.15
+LAST_SHARE = 0.25
 CANDIDATES = 2  # for each row that is kept
 # Draws that are solved together share their times. They do so up to this many cells in all.
 GROUP_CELLS = 4000
@@ -55,17 +58,19 @@ class GridValues:
 
     def __init__(self, problem: Problem, budget: Budget, device: torch.device) -> None:
         self._problem, self._budget, self._device = problem, budget, device
-        self._rng, self._uniform = (
-            Random(problem.settings.seed),
-            problem.settings.sampling == "uniform",
-        )
+        self._rng = Random(problem.settings.seed)
         self._parameters = len(problem.domain.names) - problem.domain.dimension
-        draws = DRAWS[min(self._parameters, len(DRAWS) - 1)]
+        draws: float = DRAWS[min(self._parameters, len(DRAWS) - 1)]
+        draws *= IN_THREE_AXES if problem.domain.dimension == 3 else 1
         solves = math.ceil(OVERHEAD * (draws * (1 + HELD + UNSEEN) if self._parameters else 1))
         with torch.device("cpu"):
             self.refined = _refined(problem, budget, solves)
             self.periods = periods_of(self.refined.trial, self.refined.resolution, budget.watch)
-            self._places = Places(self.refined.trial, self._uniform)
+            self._places = Places(self.refined.trial, problem.settings.sampling == "uniform")
+            trial = self.refined.trial
+            regular = REGULAR_GAINS[0] < trial.worst(trial.errors).gain < REGULAR_GAINS[1]
+        self.extrapolated = regular and bool(self.refined.limit) and problem.domain.inside is None
+        """Whether the values are Richardson's extrapolation, as the grid alone misses its goal."""
         cost, cheap = solves * self.refined.trial.cost, min(CHEAP, CHEAP_SHARE * budget.left())
         self._draws = draws * min(max(cheap / cost, 1), BONUS, budget.left() / (2 * cost))
         parts = len(problem.saved_times) + len(self.periods)
@@ -84,13 +89,20 @@ class GridValues:
 
         If it misses the tolerance itself, a far closer fit to it is of no use.
         """
-        error, tolerance = self.error(time), self._problem.settings.tolerance
+        error = self.error(time).total / self.refined.trial.largest
+        tolerance = self._problem.settings.tolerance
         return max(math.sqrt(max(tolerance**2 - error**2, 0)), error / 2)
 
-    def error(self, time: float) -> float:
-        """Return the grid's relative error at a saved time. The start is fitted to its formula."""
-        trial = self.refined.trial
-        return trial.errors[time].total / trial.largest if time or self._problem.steady else 0.0
+    def error(self, time: float) -> Error:
+        """Return the RMS error of the values at a saved time. At the start they are the formula."""
+        if not time and not self._problem.steady:
+            return Error(0.0)
+        error, rows = self.refined.trial.errors[time], self.unseen[time]
+        if not self.extrapolated:
+            return error
+        # The error is at most the grid's own, or the whole correction if that overshoots.
+        most = error.space * max(RICHARDSON * (error.gain - 1), 1)
+        return replace(error, space=min(most, weighted_rms(rows.errors, rows.weights)))
 
     @property
     def next_cost(self) -> float:
@@ -117,19 +129,21 @@ class GridValues:
             for group in np.array_split(np.arange(count), groups):
                 reading = partial(self._reading, draws=draws[group], weights=weights[group])
                 readings = [[reading(part, size / groups) for part in parts] for size in sizes]
-                self._read([each for row in readings for each in row], coarser=False)
-                if judging:
-                    self._read(readings[-1], coarser=True)
+                every = [each for row in readings for each in row]
+                fitted = 1 + self.extrapolated
+                for doublings in range(fitted + judging):
+                    chosen = every if doublings < fitted else readings[-1]
+                    read(problem, self.refined.resolution, chosen, doublings, self._budget.watch)
                 for batch, row in zip(found, readings, strict=True):
                     for part, each in zip(parts, row, strict=True):
-                        batch[part].append(each.rows(problem, self._uniform, self._rng))
+                        batch[part].append(each.rows(problem, self.extrapolated, self._rng))
                 self.draws += len(group)
                 if group[-1] and self._budget.left() < LAST_SHARE * self._budget.total:
                     break
         self._work += self._budget.spent - started
         return [{part: Rows.joined(batch[part], self._device) for part in parts} for batch in found]
 
-    def _reading(self, part: Part, size: float, draws: Array, weights: Array) -> "_Reading":
+    def _reading(self, part: Part, size: float, draws: Array, weights: Array) -> Reading:
         times, usual = np.array([part]), SAVED_ROWS
         if isinstance(part, Period):
             count = round(size * part.size * math.sqrt(self._share) * PERIOD_TIMES)
@@ -138,20 +152,9 @@ class GridValues:
         rows = size * (self._problem.settings.points or usual * self._share)
         # Draws that are solved together share their places, which must still be many.
         count = round(max(CANDIDATES * rows / len(draws), rows / 4, 32 * len(times)))
-        return _Reading(
+        return Reading(
             times, *self._places.drawn(count, self._rng), draws, weights, math.ceil(rows)
         )
-
-    def _read(self, readings: list["_Reading"], coarser: bool) -> None:
-        resolution = self.refined.resolution.coarsened() if coarser else self.refined.resolution
-        at: dict[float, list[tuple[_Reading, int]]] = {}
-        for reading in readings:
-            for index, time in enumerate(reading.times.tolist()):
-                at.setdefault(time, []).append((reading, index))
-        states = passing(self._problem, resolution, readings[0].draws, list(at), self._budget.watch)
-        for which, time, solved in states:
-            for reading, index in at[time]:
-                reading.take(solved, index, which, coarser)
 
 
 def _refined(problem: Problem, budget: Budget, solves: int) -> Refined:
@@ -169,34 +172,3 @@ def _refined(problem: Problem, budget: Budget, solves: int) -> Refined:
         finer = search(goal / BONUS, allowance.part(min(CHEAP / budget.total, 0.25)))
         return found if finer.limit else finer
     return found
-
-
-class _Reading:
-    """Values of some draws (D, P) at some times (T,). Each time has a run of the places (N, d)."""
-
-    def __init__(
-        self, times: Array, places: Array, shares: Array, draws: Array, weights: Array, rows: int
-    ) -> None:
-        self.times, self.draws, self._places, self._rows = times, draws, places, rows
-        self._weights = np.outer(weights, shares) / len(places)
-        self._starts = np.linspace(0, len(places), len(times) + 1).astype(int)
-        self._values = np.empty((2, *self._weights.shape))  # on the grid, and on the coarser one
-
-    def take(self, solved: Solved, index: int, draws: slice, coarser: bool) -> None:
-        """Read a solve at one of the times."""
-        run, axes = slice(*self._starts[index : index + 2]), self._places.shape[1]
-        values = solved.at(self.times[index], self._places[run])
-        self._values[int(coarser) :, draws, run] = values
-        work.count("stencil", 2 * self._places[run].size, calls=4 * axes)
-        work.count("gather", 2 * values.size * 4**axes)
-
-    def rows(self, problem: Problem, uniform: bool, rng: Random) -> Rows:
-        """Return the rows that are kept. At the start, they have the initial condition itself."""
-        times = np.tile(self.times.repeat(np.diff(self._starts)), len(self.draws))
-        points = torch.from_numpy(paired(self._places, self.draws))
-        values, coarser = torch.from_numpy(self._values).flatten(1)
-        if not self.times.any() and not problem.steady:
-            values = coarser = problem.initial(0.0, points)
-        weights = torch.from_numpy(self._weights).flatten()
-        every = Rows(torch.from_numpy(times), points, values, weights, values - coarser)
-        return every.thinned(self._rows, uniform, rng)

@@ -11,12 +11,15 @@ import torch
 
 import nsl
 from solver import work
+from solver.budget import Budget
 from solver.methods import solve
+from solver.methods.grid_targets import values
 from solver.methods.grid_targets.choice import why_grid
 from solver.problem import compile_problem, parse_problem
 from solver.solution import Solution, bundle
 from solver.solution.export import as_onnx
 from solver.solution.files import unpacked
+from solver.tensors import weighted_rms
 from solver.validation.grid_advice import GRID_IS_ENOUGH, advice
 from tests.support.solving import Solved, axes
 
@@ -36,7 +39,7 @@ HEATED = {
     "boundary": {"x-": held("t < 0.5"), "x+": held(0)},
     "time": {"end": 1, "save": [0.25]},
     "exact": "erfc(x/sqrt(4*D*t + 1e-30)) - (t > 0.5)*erfc(x/sqrt(4*D*abs(t - 0.5) + 1e-30))",
-    "solver": {"tolerance": 1e-2},
+    "solver": {"tolerance": 1e-2, "points": 8000},
 }
 # Two materials meet at a place that is a parameter.
 LAYERS = {
@@ -100,9 +103,9 @@ def test_values_and_gradients_are_right_between_saved_times(time):
     points = torch.from_numpy(solved.points(2000)).requires_grad_()
     truth = solved.problem.exact(time, points)
     (slopes,) = torch.autograd.grad(truth.sum(), points)
-    values, gradients = solved(points.detach(), time, gradient=True)
+    served, gradients = solved(points.detach(), time, gradient=True)
     scale = solved.truth(solved.points(), 0.25).std()
-    assert np.sqrt(np.mean((values - truth.detach().numpy()) ** 2)) < 2e-2 * scale
+    assert np.sqrt(np.mean((served - truth.detach().numpy()) ** 2)) < 2e-2 * scale
     missed = np.linalg.norm(gradients - slopes.numpy(), axis=0)
     assert (missed < 0.2 * slopes.norm(dim=0).numpy()).all()
 
@@ -145,8 +148,8 @@ def test_every_download_gives_the_served_values(document, tmp_path):
     points, end = solved.points(300), solved.problem.end
     program = as_onnx(Solution.of(solved.problem, solved.last.network, end, end))
     in_onnx = onnxruntime.InferenceSession(program).run(None, {"points": points})[0]
-    for values in (scope["evaluate"](path, points), in_onnx):
-        np.testing.assert_allclose(values, solved(points), atol=1e-10)
+    for found in (scope["evaluate"](path, points), in_onnx):
+        np.testing.assert_allclose(found, solved(points), atol=1e-10)
     np.testing.assert_allclose(nsl.load(path)(points, 0.7 * end), solved(points, 0.7 * end))
 
 
@@ -161,9 +164,23 @@ def test_a_solve_resumes_and_keeps_to_its_device():
 
 
 def test_a_solve_that_began_with_explicit_steps_goes_on_with_them():
-    first = next(solve(parse_problem(HEATED | {"solver": {"targets": "previous"}})))
-    rough = parse_problem(HEATED | {"solver": {"tolerance": 0.2}})
-    assert next(solve(rough, resume=[first])).settings["targets"] == "previous"
+    first = next(solve(parse_problem(WAVE)))
+    now = parse_problem(WAVE | {"solver": {"tolerance": 0.1, "targets": "grid"}})
+    assert next(solve(now, resume=[first])).settings["targets"] == "previous"
+
+
+def test_a_grid_that_is_short_of_its_goal_is_extrapolated(monkeypatch):
+    monkeypatch.setattr(values, "GRID_WORK", 0.0)
+    mode = "sin(pi*x)*exp(-pi^2*t)"
+    document = PULSE | {"domain": axes(x=(0, 1)), "equation": {"diffusion": 1}, "initial": mode}
+    document |= {"exact": mode, "time": {"end": 0.1}}
+    problem = parse_problem(document | {"solver": {"targets": "grid", "tolerance": 1e-6}})
+    grid = values.GridValues(problem, Budget(600), torch.device("cpu"))
+    rows = grid.unseen[problem.end]
+    true = weighted_rms(rows.values - problem.exact(problem.end, rows.points), rows.weights)
+    assert grid.extrapolated
+    assert true < grid.refined.trial.errors[problem.end].total / 2
+    assert true / 2 < grid.error(problem.end).total
 
 
 def test_a_seed_repeats_the_networks():
@@ -176,7 +193,7 @@ def test_a_short_budget_is_kept_and_the_miss_is_explained():
     steps = list(solve(problem, clock=work_clock))
     assert sum(step.metrics["work"] for step in steps) < 2.4
     assert steps[-1].converged is False
-    assert "Raise 'solver.max_seconds'" in steps[-1].warnings[0]
+    assert "Raise 'solver.max_seconds'" in steps[-1].warnings[-1]
     snapshot = steps[-1].snapshot
     assert 0.5 < snapshot["estimated_error"]["rms"] / snapshot["exact_error"]["rms"] < 5
 
