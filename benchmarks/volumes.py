@@ -29,7 +29,7 @@ QUICK, REPEATS = 10.0, 3
 # The limit on the RMS error over the deviation, in tolerances.
 LIMIT = 1.5
 # The reference is a solve at a tolerance this many times lower. FiPy's agreement checks it.
-FINER = 20
+FINER = 4
 
 
 def box(**ends: float) -> Json:
@@ -107,7 +107,8 @@ def fipy_row(name: str, case: Case) -> list[Any]:
     """FiPy gets the first resolution that reaches the limit, and the search for it is free."""
     from benchmarks import fipy_peer
 
-    finer = Solved(case.document, method="grid", tolerance=case.tolerance / FINER, max_seconds=30)
+    finer = Solved(case.document, method="grid", tolerance=case.tolerance / FINER)
+    assert finer.last.converged, finer.last.warnings
     points, times = judged_points(finer), finer.problem.saved_times[1:]
     truths = [finer.served(points, t) for t in times]
 

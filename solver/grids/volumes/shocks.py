@@ -1,10 +1,11 @@
-"""Cells for the first moments after u is made to jump at a face or a break.
+"""Cells for the places at which u is made to jump: at a face, at a break, or around a corner.
 
-The layer there starts with no width. Cells that grow steadily from a very thin one hold it at
-every time, for a few more cells.
+The layer at a face starts with no width, and a corner stays sharp. Cells that grow steadily from a
+very thin one hold either, for a few more cells.
 """
 
 from collections.abc import Iterator
+from itertools import permutations
 
 import numpy as np
 
@@ -17,16 +18,19 @@ POINTS, MOST_JUMPS = 64, 16
 # A jump of u's whole range within a cell leaves an RMS error of about the root of the cell's share
 # of the axis, in deviations of u. It may be this many tolerances.
 ALLOWED = 4.0
+# At a corner the error goes with the cell's share itself, which may be this many tolerances.
+CORNER_CELL = 0.1
 
 
 def shock_limits(survey: Survey) -> tuple[Stretches, ...]:
     """Return the survey's wishes for each axis, with the size of the cells at each such jump."""
     problem, domain = survey.problem, survey.problem.domain
     axes = range(domain.dimension)
-    if problem.steady or problem.diffusion is None:
+    if problem.diffusion is None:
         return survey.wishes
     points, limits = domain.sample(POINTS, 0).numpy(), []
-    jumps = [list(_jumps(survey, axis, points)) for axis in axes]
+    sudden = [[] if problem.steady else list(_jumps(survey, axis, points)) for axis in axes]
+    jumps = [[*sudden[axis], *_corners(survey, axis, points)] for axis in axes]
     values = [side for row in jumps for _, *sides in row for side in sides]
     every = np.concatenate([evaluated(problem.initial, 0.0, points), *values])
     span = float(np.ptp(every[np.isfinite(every)])) or np.inf
@@ -35,10 +39,25 @@ def shock_limits(survey: Survey) -> tuple[Stretches, ...]:
         heights = np.array([np.nan_to_num(a - b, posinf=0, neginf=0) for _, a, b in jumps[axis]])
         shares = np.square(heights.reshape(-1, POINTS) / span).mean(axis=1)
         sizes = (ALLOWED * problem.settings.tolerance) ** 2 / shares.clip(1e-30)
+        corners = slice(len(sudden[axis]), None)
+        sizes[corners] = CORNER_CELL / ALLOWED * np.sqrt(sizes[corners])
         length = domain.high[axis] - domain.low[axis]
         found = Stretches(places, places, length * sizes.clip(THINNEST_LAYER, 1))
         limits.append(Stretches.joined([survey.wishes[axis], found]))
     return tuple(limits)
+
+
+def _corners(survey: Survey, axis: int, points: Array) -> Iterator[tuple[float, Array, Array]]:
+    """Yield the ends of an axis, with the values (N,) of two Dirichlet faces that meet there."""
+    problem, ends = survey.problem, (survey.problem.domain.low, survey.problem.domain.high)
+    held = {face: c for face, c in problem.faces.items() if c and c.kind == "dirichlet"}
+    for (own, end), (other, side) in permutations(held, 2):
+        if own == axis != other:
+            edge = points.copy()
+            edge[:, axis], edge[:, other] = ends[end][axis], ends[side][other]
+            first, second = (held[face].value for face in ((own, end), (other, side)))
+            values = evaluated(first, problem.end, edge), evaluated(second, problem.end, edge)
+            yield ends[end][axis], *values
 
 
 def _jumps(survey: Survey, axis: int, points: Array) -> Iterator[tuple[float, Array, Array]]:
