@@ -62,19 +62,24 @@ def check_level(document: Document, problem: Problem, probes: Probes) -> None:
                 "'transfer' condition, or solve in time from 'initial'.",
             )
             return
-    if problem.diffusion is None and problem.decay is None and (place := _trapped(problem, probes)):
-        document.report(
-            ("time", "steady"),
-            f"The flow{place} does not come from the boundary, so nothing fixes u along its "
-            "streamline. Add 'diffusion' or 'decay', or solve in time from 'initial'.",
-        )
+    if problem.diffusion is not None or problem.decay is not None:
+        return
+    if cost_of(problem.velocity) > MAX_OPERATIONS:
+        cause = "The velocity is too long to check that all of the flow comes from the boundary"
+    elif place := _trapped(problem, probes):
+        cause = f"The flow{place} does not come from the boundary"
+    else:
+        return
+    document.report(
+        ("time", "steady"),
+        f"{cause}, and nothing else fixes u along a streamline. Add 'diffusion' or 'decay', or "
+        "solve in time from 'initial'.",
+    )
 
 
 def _trapped(problem: Problem, probes: Probes) -> str | None:
     """Say where a streamline, followed backward by the midpoint rule, stays in the domain."""
     domain, d = problem.domain, problem.domain.dimension
-    if cost_of(problem.velocity) > MAX_OPERATIONS:
-        return None
     points, rows = probes.interior.points[:STREAMLINES], torch.arange(STREAMLINES)
     sizes = (points.new_tensor(domain.high) - points.new_tensor(domain.low))[:d]
 

@@ -9,6 +9,7 @@ from solver.problem import compile_problem, parse_problem
 from solver.problem.features import finite_volume_features
 from solver.problem.symmetry import idle_columns
 
+WAVES = " + ".join(f"sin({k}*x)^2" for k in range(1, 100))
 FIXED = {"x-": {"type": "dirichlet", "value": 1}}
 STEADY = {"time": {"steady": True}, "initial": None}
 K = [{"name": "k", "min": 0, "max": 2}]
@@ -138,6 +139,12 @@ def test_defaults_that_are_spelled_out_are_no_features(diffusing):
             STEADY | {"equation": {"velocity": ["0.5 - y", "x - 0.5"]}, "boundary": FIXED},
             "/time/steady",
             "streamline",
+        ),
+        (
+            STEADY
+            | {"equation": {"velocity": [f"(0.5 - y) * ({WAVES})", "x - 0.5"]}, "boundary": FIXED},
+            "/time/steady",
+            "too long to check",
         ),
         (STEADY | {"equation__decay": "k", "parameters": K}, "/time/steady", "at k = 0"),
         (
