@@ -13,14 +13,15 @@ from solver.grids.volumes.mesh import Array
 from solver.grids.volumes.refinement import Refined, resolved
 from solver.grids.volumes.survey import Survey
 from solver.methods.grid_targets.periods import Period, periods_of
-from solver.methods.grid_targets.reading import RICHARDSON, Reading, read
+from solver.methods.grid_targets.reading import REMAINDER, RICHARDSON, Reading, read
 from solver.methods.grid_targets.rows import Places, Rows, parameter_draws
 from solver.methods.schedule import fixed_times
 from solver.problem import Problem
 from solver.tensors import Random, weighted_rms
 
-# The grid aims at this share of the tolerance, and may take this share of the work.
-GRID_GOAL, GRID_WORK = 0.5, 0.62
+# The grid aims at this share of the tolerance, and may take this share of the work. In three axes
+# it takes less: there extrapolation gains more than cells do, and the fits are larger.
+GRID_GOAL, GRID_WORK, GRID_WORK_IN_THREE_AXES = 0.5, 0.62, 0.36
 # On a short budget it leaves the fits this much work, but keeps this share itself.
 FITS_WORK, LEAST_GRID_WORK = 6.0, 0.15
 # Besides the saved times, it is judged at these shares of the first.
@@ -31,9 +32,9 @@ TRIFLING, BONUS = 0.25, 4
 CHEAP, CHEAP_SHARE = 4.0, 0.08
 # The draws that are fitted, by the number of parameters, and the share of them in three axes.
 DRAWS, IN_THREE_AXES = (1, 12, 24, 48, 96, 128), 2 / 3
-# Extrapolation is safe if halving the cells was seen to divide the error by about 4. A curved wall
-# cuts each mesh differently, which rules it out.
-REGULAR_GAINS = (2.5, 4.8)
+# Extrapolation overshoots if halving the cells divides the error by well over 4. A curved wall cuts
+# each mesh differently, which rules it out too.
+HIGHEST_GAIN = 4.8
 # Beside what is fitted: the share that is held out to guide the fit, and the share that judges it.
 HELD, UNSEEN = 0.4, 0.5
 # The rows that are fitted at a saved time and in a period, and the times that a period has.
@@ -68,7 +69,7 @@ class GridValues:
             self.periods = periods_of(self.refined.trial, self.refined.resolution, budget.watch)
             self._places = Places(self.refined.trial, problem.settings.sampling == "uniform")
             trial = self.refined.trial
-            regular = REGULAR_GAINS[0] < trial.worst(trial.errors).gain < REGULAR_GAINS[1]
+            regular = trial.worst(trial.errors).gain < HIGHEST_GAIN
         self.extrapolated = regular and bool(self.refined.limit) and problem.domain.inside is None
         """Whether the values are Richardson's extrapolation, as the grid alone misses its goal."""
         cost, cheap = solves * self.refined.trial.cost, min(CHEAP, CHEAP_SHARE * budget.left())
@@ -102,7 +103,9 @@ class GridValues:
             return error
         # The error is at most the grid's own, or the whole correction if that overshoots.
         most = error.space * max(RICHARDSON * (error.gain - 1), 1)
-        return replace(error, space=min(most, weighted_rms(rows.errors, rows.weights)))
+        # Where the grid converges slowly, so does what extrapolation leaves.
+        slowness = max(1 / (REMAINDER * (error.gain - 1)), 1)
+        return replace(error, space=min(most, slowness * weighted_rms(rows.errors, rows.weights)))
 
     @property
     def next_cost(self) -> float:
@@ -165,7 +168,8 @@ def _refined(problem: Problem, budget: Budget, solves: int) -> Refined:
         stops = tuple(fixed_times(problem, tuple(known), settings.steps))
     early = [share * time for time in problem.saved_times[1:2] for share in EARLY_TIMES]
     search = partial(resolved, survey, times=early, solves=solves, stops=stops)
-    share = min(max(1 - FITS_WORK / max(budget.left(), 1e-9), LEAST_GRID_WORK), GRID_WORK)
+    most = GRID_WORK_IN_THREE_AXES if problem.domain.dimension == 3 else GRID_WORK
+    share = min(max(1 - FITS_WORK / max(budget.left(), 1e-9), LEAST_GRID_WORK), most)
     allowance, goal = Allowance(budget, share), GRID_GOAL * settings.tolerance
     found = search(goal, allowance)
     if found.limit is None and solves * found.trial.cost < TRIFLING:
