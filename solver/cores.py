@@ -11,9 +11,11 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache, partial
+from importlib import import_module
 from typing import TypeVar
 
 import torch
+from threadpoolctl import ThreadpoolController
 
 from solver import work
 
@@ -39,7 +41,9 @@ def one_thread() -> Iterator[None]:
     # The tails of peaks underflow, and denormal numbers are very slow.
     torch.set_flush_denormal(True)
     try:
-        yield
+        # NumPy and SciPy each bring a BLAS. Their idle threads spin, and slow multigrid twentyfold.
+        with _blas().limit(limits=1):
+            yield
     finally:
         torch.set_flush_denormal(flushing)
         torch.set_num_threads(_spare.cores)
@@ -84,6 +88,12 @@ def mapped(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Re
 def _counted(function: Callable[[Item], Result], item: Item) -> tuple[Result, float]:
     with work.counting(work.Meter()) as meter:
         return function(item), meter.total
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    import_module("scipy.linalg")  # only a library that is loaded can be found
+    return ThreadpoolController().select(user_api="blas")
 
 
 @cache

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from solver.cores import one_thread
 from solver.grids.graded import GradedGrid
 from solver.grids.volumes.mesh import Array, Mesh, product
 from solver.grids.volumes.refinement import first_step_tolerance, rough_scales
@@ -41,14 +42,13 @@ def mesh_of(grid: GradedGrid) -> Mesh:
     return Mesh.of_nodes([row.cpu().numpy() for row in grid.nodes[: grid.box.dimension]])
 
 
+@one_thread()
 def continued(
     problem: Problem, grid: GradedGrid, start: float, times: Sequence[float]
 ) -> list[GradedGrid]:
     """Solve from a grid's time to later ones, on its own mesh. At 0 the formula takes its place."""
-    mesh, parameters = (
-        mesh_of(grid),
-        [row.cpu().numpy() for row in grid.nodes[grid.box.dimension :]],
-    )
+    mesh = mesh_of(grid)
+    parameters = [row.cpu().numpy() for row in grid.nodes[grid.box.dimension :]]
     draws, values = product(parameters), grid.at_nodes().cpu().numpy()
     values = np.moveaxis(values.reshape(*grid.shape[: len(mesh.edges)], -1), -1, 0)
     known = Solved(mesh, {start: values}) if start else None

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import solver
 from solver.cores import use_cores
@@ -47,6 +48,17 @@ def test_fits_that_run_out_of_work_do_not_depend_on_the_clock(later_steps):
 
 def test_a_slow_machine_cuts_the_allowance_and_says_so(later_steps):
     assert later_steps(ticking(itertools.repeat(0.2)))[-1].metrics["allowance"] == "cut"
+
+
+def test_blas_has_one_thread_within_a_solve_and_its_own_afterwards():
+    def counts():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    problem, seen = parse_problem(STARVED | {"solver": {"tolerance": 0.1}}), []
+    with threadpool_limits(2, "blas"):
+        before = counts()
+        next(solve(problem, on_progress=lambda _: seen or seen.append(counts())))
+        assert (seen, counts()) == ([{1}], before)
 
 
 def test_only_the_budget_reads_the_clock():
