@@ -3,9 +3,10 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Literal
+from typing import Generic, Literal
 
 import torch
+from typing_extensions import TypeVar
 
 from solver import work
 from solver.budget import Allowance
@@ -66,11 +67,14 @@ class Rules:
         return Rules(natural, settings.network.layers is None, settings.points, dtype)
 
 
+Model = TypeVar("Model", default=Mlp)
+
+
 @dataclass(frozen=True)
-class Fit:
+class Fit(Generic[Model]):
     """A perceptron and its error on held-out points. `limit` says why it missed its goal."""
 
-    mlp: Mlp
+    mlp: Model
     error: float
     iterations: int = 0
     points: int = 0

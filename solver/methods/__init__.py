@@ -8,6 +8,7 @@ from solver.budget import Clock
 from solver.cores import one_thread
 from solver.methods.discrete_pinn import discrete_pinn
 from solver.methods.grid import on_grid
+from solver.methods.history import History
 from solver.methods.loop import Method, march
 from solver.methods.neural_galerkin import neural_galerkin
 from solver.methods.nsl import neural_semi_lagrangian
@@ -41,9 +42,7 @@ def solve(
         return
     meter = work.Meter()
     with one_thread(), work.counting(meter):
-        start = Start.of(problem, device, resume, on_progress, clock)
-        assemble = vlasov_poisson if problem.kinetic else METHODS[problem.settings.method]
-        steps = march(assemble(start), start.past)
+        steps = march(*_assembled(problem, device, resume, on_progress, clock))
     while True:
         # Between steps the thread is the caller's again.
         with one_thread(), work.counting(meter):
@@ -51,6 +50,18 @@ def solve(
         if step is None:
             return
         yield step
+
+
+def _assembled(
+    problem: Problem,
+    device: str,
+    stored: Sequence[Step],
+    on_progress: Callable[[Progress], None] | None,
+    clock: Clock | None,
+) -> tuple[Method[Any, Any, Any], History[Any]]:
+    start = Start.of(problem, device, stored, on_progress, clock)
+    assemble = vlasov_poisson if problem.kinetic else METHODS[problem.settings.method]
+    return assemble(start), start.past
 
 
 def warm_up() -> None:

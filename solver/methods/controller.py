@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from bisect import bisect_right
 from dataclasses import replace
+from typing import Any
 
 from solver.budget import Allowance, Budget
 from solver.methods.history import Effort, History, Plan, Snapshot, State
@@ -20,7 +21,7 @@ class Controller(ABC):
     def __init__(self, problem: Problem, budget: Budget) -> None:
         self._problem, self._budget, self._tolerance = problem, budget, problem.settings.tolerance
 
-    def plan(self, past: History) -> Plan | None:
+    def plan(self, past: History[Any]) -> Plan | None:
         """Return the next step, or None at the end."""
         saved = self._problem.saved_times
         self._budget.estimates = len(saved) - (bisect_right(saved, past.time) if past else 0)
@@ -29,7 +30,7 @@ class Controller(ABC):
             return self._first()
         return self._next(past) if past.time < self._problem.end else None
 
-    def review(self, plan: Plan, state: State, snapshot: Snapshot | None) -> Plan:
+    def review(self, plan: Plan, state: State[Any], snapshot: Snapshot | None) -> Plan:
         """Return the plan with the effort of one more fit, or with none if the step is done."""
         refit, error = plan.refit, snapshot and snapshot["estimated_error"]
         if (
@@ -51,7 +52,7 @@ class Controller(ABC):
         """Plan the fit of the initial condition."""
 
     @abstractmethod
-    def _next(self, past: History) -> Plan:
+    def _next(self, past: History[Any]) -> Plan:
         """Plan the step after the latest."""
 
     def _effort(self, goal: float, share: float) -> Effort:
@@ -73,7 +74,7 @@ class FixedTimes(Controller):
     def _first(self) -> Plan:
         return self._at(0.0, 0.0)
 
-    def _next(self, past: History) -> Plan:
+    def _next(self, past: History[Any]) -> Plan:
         return self._at(past.time, self._times[bisect_right(self._times, past.time)])
 
     def _at(self, start: float, stop: float) -> Plan:

@@ -2,7 +2,9 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple
+
+from typing_extensions import TypeVar
 
 from solver.accuracy.norm import ErrorScale
 from solver.accuracy.paths import TimeLevel
@@ -14,6 +16,9 @@ from solver.problem import Problem
 
 Snapshot = dict[str, Any]
 """The errors, mass and range at a saved time, as the API gives them."""
+
+# What represents the solution at one time.
+Held = TypeVar("Held", default=Network)
 
 
 @dataclass(frozen=True)
@@ -56,38 +61,39 @@ class Plan:
 
 
 @dataclass(frozen=True)
-class State:
+class State(Generic[Held]):
     """The solution at the end of a step, and how its fit went."""
 
     time: float
-    network: Network
-    fit: Fit
+    network: Held
+    fit: Fit[Any]
     mass_factor: float = 1.0  # by which it was scaled to keep the mass
     field: Evolution | None = None  # of a plasma, from here to the next state
 
 
-class Entry(NamedTuple):
+class Entry(NamedTuple, Generic[Held]):
     """A finished step."""
 
     plan: Plan
-    state: State
+    state: State[Held]
     snapshot: Snapshot | None
 
 
-class History:
+class History(Generic[Held]):
     """The finished steps of a solve, from the fit of the initial condition on."""
 
-    def __init__(self, problem: Problem, scale: ErrorScale) -> None:
+    def __init__(self, problem: Problem, scale: ErrorScale | None = None) -> None:
+        """A `scale` learns the size of u from each saved time."""
         self.saved_times, self._dtype, self._scale = problem.saved_times, problem.dtype, scale
-        self.entries: list[Entry] = []
+        self.entries: list[Entry[Held]] = []
 
     def __len__(self) -> int:
         return len(self.entries)
 
-    def __getitem__(self, index: int) -> Entry:
+    def __getitem__(self, index: int) -> Entry[Held]:
         return self.entries[index]
 
-    def __iter__(self) -> Iterator[Entry]:
+    def __iter__(self) -> Iterator[Entry[Held]]:
         return iter(self.entries)
 
     @property
@@ -96,17 +102,18 @@ class History:
         return self[-1].state.time if self else 0.0
 
     @property
-    def network(self) -> Network:
+    def network(self) -> Held:
         """The latest network."""
         return self[-1].state.network
 
-    def append(self, entry: Entry) -> None:
-        """Add a step, and learn the size of u from it."""
+    def append(self, entry: Entry[Held]) -> None:
+        """Add a step."""
         self.entries.append(entry)
-        if entry.snapshot is not None:
-            self._scale.note(entry.snapshot["standard_deviation"], entry.state.network.offset)
+        network = entry.state.network
+        if entry.snapshot is not None and self._scale is not None and isinstance(network, Network):
+            self._scale.note(entry.snapshot["standard_deviation"], network.offset)
 
-    def levels(self) -> list[TimeLevel]:
+    def levels(self: "History[Network]") -> list[TimeLevel]:
         """Return the steps as an error estimate reads them."""
         return [
             TimeLevel(

@@ -1,8 +1,9 @@
 """A finished step as the service stores it, and the way back from there to a resumed solve."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, Generic
 
 import torch
 
@@ -11,9 +12,10 @@ from solver.errors import SolveError
 from solver.fitting.training import Fit, Rules
 from solver.methods import warnings
 from solver.methods.collocation import Collocation
-from solver.methods.history import Entry, History, Plan, State
-from solver.problem.box import Box
-from solver.solution.files import loaded, saved
+from solver.methods.history import Entry, Held, History, Plan, State
+from solver.networks.network import Network
+from solver.problem import Problem
+from solver.solution.files import saved
 from solver.steps import Step
 
 # The fields of a `Plan` that are stored among a step's metrics.
@@ -29,21 +31,20 @@ LARGER = (
 )
 
 
-class Report:
-    """Describes steps, with the choices made and the verdict so far. A method may add to it."""
+class StepReport(ABC, Generic[Held]):
+    """Describes steps, with the choices made and the verdict so far."""
 
-    def __init__(self, sampler: Collocation, budget: Budget, stored: Sequence[Step]) -> None:
-        self._transport, self._problem = sampler.transport, sampler.problem
-        self._sampling, self._budget = sampler.sampling, budget
+    def __init__(self, problem: Problem, budget: Budget, stored: Sequence[Step]) -> None:
+        self._problem, self._budget = problem, budget
         self._reported = sum(bool(step.network) for step in stored)
         self._seconds = self._work = stored[-1].seconds if stored else 0.0
 
-    def steps(self, past: History) -> Iterator[Step]:
+    def steps(self, past: History[Held]) -> Iterator[Step]:
         """Yield what is not stored yet. Raises `SolveError` if the latest step is useless."""
         if len(past) > self._reported:
             yield self._step(past)
 
-    def _step(self, past: History) -> Step:
+    def _step(self, past: History[Held]) -> Step:
         (plan, state, snapshot), budget, seconds = past[-1], self._budget, self._budget.elapsed
         self._check_useful(past)
         planned = {name: getattr(plan, name) for name in PLANNED}
@@ -54,7 +55,7 @@ class Report:
             "limited_by": state.fit.limit,
             "iterations": state.fit.iterations,
             "points": state.fit.points,
-            "weights": state.network.size,
+            "weights": self._weights(state),
             "precision": str(state.fit.dtype).removeprefix("torch."),
             "seconds": seconds - self._seconds,
             "work": budget.spent - self._work,
@@ -65,7 +66,7 @@ class Report:
         return Step(
             index=len(past) - 1,
             time=state.time,
-            network=saved([(state.time, state.network)]),
+            network=self._file(state),
             anchor=plan.anchor,
             metrics=metrics,
             snapshot=snapshot,
@@ -75,12 +76,48 @@ class Report:
             converged=not misses if state.time == self._problem.end else None,
         )
 
-    def _cautions(self, past: History) -> list[str]:
+    @abstractmethod
+    def _file(self, state: State[Held]) -> bytes:
+        """Return the safetensors file of a state."""
+
+    @abstractmethod
+    def _weights(self, state: State[Held]) -> int:
+        """Count the weights of a state."""
+
+    @abstractmethod
+    def _cautions(self, past: History[Held]) -> list[str]:
         """Say what the user should know, whether or not the tolerance is met."""
+
+    @abstractmethod
+    def _misses(self, past: History[Held]) -> list[str]:
+        """Warn of each way in which the tolerance is missed. With any, it has not converged."""
+
+    @abstractmethod
+    def _settings(self, past: History[Held]) -> dict[str, Any]:
+        """Return the solver's settings as they were used."""
+
+    @abstractmethod
+    def _check_useful(self, past: History[Held]) -> None:
+        """Raise `SolveError` if the latest step is of no use."""
+
+
+class Report(StepReport[Network]):
+    """The report of a solve in a box. A method may add to it."""
+
+    def __init__(self, sampler: Collocation, budget: Budget, stored: Sequence[Step]) -> None:
+        super().__init__(sampler.problem, budget, stored)
+        self._transport, self._sampling = sampler.transport, sampler.sampling
+
+    def _file(self, state: State) -> bytes:
+        return saved([(state.time, state.network)])
+
+    def _weights(self, state: State) -> int:
+        return state.network.size
+
+    def _cautions(self, past: History) -> list[str]:
         return warnings.cautions(self._transport, past)
 
     def _misses(self, past: History) -> list[str]:
-        """Warn of each way in which the tolerance is missed. With any, it has not converged."""
         return [*warnings.misses(self._transport, past, self._cause(past)), *self._doubts(past)]
 
     def _cause(self, past: History) -> str | None:
@@ -96,7 +133,6 @@ class Report:
         return "the network", LARGER
 
     def _settings(self, past: History) -> dict[str, Any]:
-        """Return the solver's settings as they were used."""
         settings, network, head = self._problem.settings, past.network, past.network.head
         diffuses, fits = self._transport.diffusion is not None, [e.state.fit for e in past]
         fine = any(fit.dtype == torch.float64 for fit in fits)
@@ -140,12 +176,12 @@ class Report:
             )
 
 
-def resumed(step: Step, box: Box) -> Entry:
-    """Read back a step that has a network."""
-    ((_, network),), metrics = loaded(step.network, box), step.metrics
+def resumed(step: Step, network: Held) -> Entry[Held]:
+    """Read back a step, given the network in its file."""
+    metrics = step.metrics
     planned: dict[str, Any] = {name: metrics.get(name) for name in PLANNED}
     fit = Fit(
-        network.head,
+        network,
         metrics["residual"],
         metrics["iterations"],
         metrics["points"],

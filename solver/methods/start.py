@@ -12,10 +12,32 @@ from solver.methods.history import History
 from solver.methods.report import resumed
 from solver.plasma.flow import KineticTransport
 from solver.problem import Problem
+from solver.solution.files import loaded
 from solver.steps import Progress, Step
 from solver.tensors import Random
 from solver.transport.bounds import solution_bounds
 from solver.transport.step import Transport
+
+
+def budget_for(
+    problem: Problem,
+    stored: Sequence[Step],
+    on_progress: Callable[[Progress], None] | None,
+    clock: Clock | None,
+    reached: Callable[[], float],
+) -> Budget:
+    """Return what earlier attempts have left of the budget. `reached` gives the latest time."""
+
+    def observer(fraction: float, eta: float | None) -> None:
+        if on_progress is not None:
+            on_progress(Progress(fraction, reached(), eta))
+
+    earlier = stored[-1].seconds if stored else 0
+    budget = Budget(problem.settings.max_seconds, earlier, observer, clock)
+    if stored and problem.end:  # progress goes on from where it was
+        budget.expect(stored[-1].time / problem.end)
+        budget.expect(0.0)
+    return budget
 
 
 @dataclass(frozen=True)
@@ -39,16 +61,8 @@ class Start:
         clock: Clock | None,
     ) -> "Start":
         """Survey a problem, and take over the steps of an earlier attempt."""
-
-        def observer(fraction: float, eta: float | None) -> None:
-            if on_progress is not None:
-                on_progress(Progress(fraction, past.time, eta))
-
         settings = problem.settings
-        budget = Budget(settings.max_seconds, stored[-1].seconds if stored else 0, observer, clock)
-        if stored:  # progress goes on from where it was
-            budget.expect(stored[-1].time / problem.end)
-            budget.expect(0.0)
+        budget = budget_for(problem, stored, on_progress, clock, lambda: past.time)
         # A domain keeps its volume once it is known. Work must not depend on who asked first.
         with work.counting(work.Meter()):
             _ = problem.domain.fill
@@ -60,8 +74,8 @@ class Start:
         sampler.follows = settings.method != "grid" or not by_finite_volumes(transport)
         if sampler.follows:
             sampler.survey()
-        past = History(problem, scale)
+        past: History = History(problem, scale)
         for step in stored:
             if step.network:
-                past.append(resumed(step, transport.box))
+                past.append(resumed(step, loaded(step.network, transport.box)[0][1]))
         return Start(transport, scale, sampler, bounds, budget, stored, past)
