@@ -1,7 +1,8 @@
 """The region in which a problem is posed: a box of axes and parameters, cut by `inside`."""
 
 import math
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
@@ -25,6 +26,7 @@ MAX_CANDIDATES_PER_POINT = 64
 # Moves that spread copies of the accepted points over the domain when rejection gives up.
 WALK_STEPS = 32
 SIDES = "-+"
+_ENTRY = re.compile(r"(.+)\[[0-9]+\]")
 
 
 @lru_cache(maxsize=64)
@@ -43,7 +45,11 @@ def _as_tensors(
 
 @dataclass(frozen=True)
 class Domain:
-    """`names`, `low`, `high` and `periodic` have an entry a column: axes, then parameters."""
+    """`names`, `low`, `high` and `periodic` have an entry a column: axes, then parameters.
+
+    The columns of a vector are named x[1], x[2] and so on. An open end is infinite, and only a
+    `bounded` domain can be sampled.
+    """
 
     names: tuple[str, ...]
     dimension: int
@@ -54,6 +60,29 @@ class Domain:
     coordinates: CoordinateSystem = "cartesian"
     interest: tuple[tuple[int, float, float], ...] = ()
     """(axis, low, high) for each axis of which only a part is asked for."""
+
+    @cached_property
+    def vectors(self) -> Mapping[str, range]:
+        """The columns of each axis or parameter that has a `size`."""
+        found: dict[str, range] = {}
+        for column, name in enumerate(self.names):
+            if match := _ENTRY.fullmatch(name):
+                found[match[1]] = range(min(found.get(match[1], [column])), column + 1)
+        return found
+
+    def columns_named(self, name: str) -> range:
+        """Return the columns that a name means: all of a vector's, or one, as x[3] or x3 does."""
+        if name in self.vectors:
+            return self.vectors[name]
+        for names in (self.names, [own.replace("[", "").replace("]", "") for own in self.names]):
+            if names.count(name) == 1:
+                return range(names.index(name), names.index(name) + 1)
+        return range(0)
+
+    @cached_property
+    def bounded(self) -> bool:
+        """Whether no end is open."""
+        return all(map(math.isfinite, self.low + self.high))
 
     @cached_property
     def of_interest(self) -> "Domain":
@@ -78,9 +107,11 @@ class Domain:
         return jacobian(self.coordinates, self.dimension)
 
     def has_area(self, face: tuple[int, int]) -> bool:
-        """Tell whether a face (axis, side) is a boundary at all. r = 0 and the poles are not."""
+        """Tell whether a face (axis, side) is a boundary. r = 0, poles and open ends are not."""
         axis, side = face
         place = (self.low, self.high)[side][axis]
+        if math.isinf(place):
+            return False
         if self.coordinates in RADIAL:
             return axis != 0 or place != 0
         return self.coordinates != "geographic" or axis != 1 or abs(place) != POLE
@@ -96,6 +127,8 @@ class Domain:
         if not any(self.periodic):
             return points
         low, size, periodic = self._as_tensors(points)
+        if not self.bounded:
+            low, size = low.where(periodic, 0.0), size.where(periodic, 1.0)
         turns = (points.detach() - low).div_(size).floor_()
         return torch.addcmul(points, turns, size * periodic, value=-1)
 
@@ -104,6 +137,9 @@ class Domain:
         points = points.detach()
         low, size, periodic = self._as_tensors(points)
         high = points.new_tensor(self.high)
+        if not self.bounded:
+            # An open axis has no size: there the slack is relative to the point itself.
+            size = size.where(size.isfinite(), points.abs().nan_to_num(0.0, 0.0).clamp(min=1))
         within = (points >= low - slack * size) & (points <= high + slack * size)
         in_box = (within | periodic).all(dim=1)
         if self.inside is None:
@@ -113,7 +149,8 @@ class Domain:
         accepted = in_box & (self.inside(0.0, points) > 0)
         if slack > 0:
             doubtful = (in_box & ~accepted).nonzero()[:, 0]
-            accepted[doubtful] = self._near_wall(self.inside, points[doubtful], slack * size)
+            reach = (slack * size).expand_as(points)[doubtful]
+            accepted[doubtful] = self._near_wall(self.inside, points[doubtful], reach)
         return accepted
 
     def sample(self, count: int, seed: int, device: torch.device | str = "cpu") -> Tensor:
@@ -160,13 +197,13 @@ class Domain:
         return FormulaList(inside.derivative(axis) for axis in range(self.dimension))
 
     def _near_wall(self, inside: Formula, points: Tensor, reach: Tensor) -> Tensor:
-        """Tell which points outside are within about `reach` (columns,) of the domain: (N,)."""
-        slope = (self.wall_gradient(0.0, points) * reach[: self.dimension]).norm(dim=1)
+        """Tell which points outside are within about `reach` (N, columns) of the domain: (N,)."""
+        slope = (self.wall_gradient(0.0, points) * reach[:, : self.dimension]).norm(dim=1)
         near: Tensor = inside(0.0, points) + slope.nan_to_num(0.0, 0.0) > 0
         # A formula that is flat outside, as max(0, ...) is, has no slope to go by.
         flat = (~near & (slope == 0)).nonzero()[:, 0]
         for axis in inside.columns if len(flat) else ():
-            for shift in (-reach[axis], reach[axis]):
+            for shift in (-reach[flat, axis], reach[flat, axis]):
                 moved = points[flat]
                 moved[:, axis] += shift
                 near[flat] |= inside(0.0, moved) > 0
@@ -204,3 +241,9 @@ class Domain:
 def face_key(domain: Domain, face: tuple[int, int]) -> str:
     """Return a face's key in `boundary`, such as "x-"."""
     return domain.names[face[0]] + SIDES[face[1]]
+
+
+def face_keys(domain: Domain, face: tuple[int, int]) -> list[str]:
+    """Return the keys that may set a face: its own, such as "x[2]-", and then its vector's."""
+    vectors = [name for name, columns in domain.vectors.items() if face[0] in columns]
+    return [face_key(domain, face), *(name + SIDES[face[1]] for name in vectors)]

@@ -21,7 +21,11 @@ class Limits:
     table_calls: int = 200
     """Calls of tables in all the formulas together."""
     document_entries: int = 10_000
-    """JSON values in the document, apart from the numbers in tables."""
+    """JSON values in the document, apart from the numbers in tables, vectors and matrices."""
+    array_values: int = 400_000
+    """Numbers in all vectors and matrices together: room for six of the largest matrices."""
+    array_work: int = 1_000_000
+    """Arithmetic at one point in a formula with vectors, and in working out constant arrays."""
     network_weights: int = 100_000
     steps: int = 100_000
     points: int = 5_000_000

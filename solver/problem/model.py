@@ -6,9 +6,12 @@ from typing import Literal
 
 import torch
 
+from solver.problem.columns import Unknown
+from solver.problem.document import Path
 from solver.problem.domain import Domain
+from solver.problem.dynamics import Dynamics
 from solver.problem.formulas.formula import Formula, FormulaList
-from solver.problem.spec import ConditionKind, ProblemSpec, SolverSettings
+from solver.problem.spec import ConditionKind, Form, ProblemSpec, SolverSettings
 
 # Below this tolerance the rounding of float32 would show in targets, estimates and grids.
 FLOAT32_TOLERANCE = 2e-5
@@ -39,7 +42,8 @@ class PointSource:
 class Problem:
     """c du/dt + a.grad(u) = div(D grad(u)) - k u + s, or with div(a u) if `conservative`.
 
-    A term that is identically zero is None.
+    A term that is identically zero is None. The stochastic forms have `dynamics` in place of a
+    and D, which are then 0.
     """
 
     spec: ProblemSpec
@@ -59,7 +63,7 @@ class Problem:
     faces: Mapping[tuple[int, int], Condition | None]
     """Keyed by (axis, side) for each face that is not periodic. Side 0 is min and 1 is max.
 
-    A face with no area, such as r = 0, has no condition.
+    A face with no area, such as r = 0 or an open end, has no condition.
     """
     wall: Condition | None
     end: float
@@ -74,6 +78,14 @@ class Problem:
     point_sources: tuple[PointSource, ...] = ()
     steady: bool = False
     """Whether du/dt = 0 is asked for. `end`, the one saved time and `initial` are then 0."""
+    form: Form = "advective"
+    dynamics: Dynamics | None = None
+    terminal: Formula | None = None
+    """u at `end`, for a `backward` problem that is not steady."""
+    unknowns: tuple[Unknown, ...] = ()
+    """The further columns that the `nonlinear` fields read, after those of the domain."""
+    nonlinear: tuple[Path, ...] = ()
+    """The fields whose formulas use an unknown or its gradient."""
 
     @property
     def conditions(self) -> list[Condition]:

@@ -14,9 +14,10 @@ from pydantic import (
     WithJsonSchema,
 )
 
+MAX_COLUMNS = 256
+# Of those, the forms that are solved on a box take this many.
 MAX_AXES = 32
 MAX_PARAMETERS = 16
-MAX_COLUMNS = MAX_AXES + MAX_PARAMETERS
 MAX_TABLE_DIMENSIONS = 4
 MAX_TITLE_LENGTH = 200
 MAX_POINT_SOURCES = 256
@@ -39,20 +40,26 @@ def _whole(value: object) -> object:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
-def _diffusion_tag(value: object) -> str:
+def _depth_tag(value: object) -> str:
     if not isinstance(value, list):
         return UNION_TAGS[0]
     return UNION_TAGS[2] if value and isinstance(value[0], list) else UNION_TAGS[1]
 
 
 Expression = Annotated[float | str, PlainValidator(_expression, json_schema_input_type=float | str)]
-Expressions = Annotated[list[Expression], Field(min_length=1, max_length=MAX_AXES)]
-Diffusion = Annotated[
+Expressions = Annotated[list[Expression], Field(min_length=1, max_length=MAX_COLUMNS)]
+ArrayExpression = Annotated[
     Annotated[Expression, Tag(UNION_TAGS[0])]
     | Annotated[Expressions, Tag(UNION_TAGS[1])]
-    | Annotated[list[Expressions], Field(min_length=1, max_length=MAX_AXES), Tag(UNION_TAGS[2])],
-    Discriminator(_diffusion_tag),
+    | Annotated[list[Expressions], Field(min_length=1, max_length=MAX_COLUMNS), Tag(UNION_TAGS[2])],
+    Discriminator(_depth_tag),
 ]
+Ends = Annotated[
+    Annotated[Expression, Tag(UNION_TAGS[0])] | Annotated[Expressions, Tag(UNION_TAGS[1])],
+    Discriminator(lambda value: UNION_TAGS[isinstance(value, list)]),
+]
+Form = Literal["advective", "conservative", "vlasov-poisson", "fokker-planck", "backward"]
+STOCHASTIC_FORMS = ("fokker-planck", "backward")
 CoordinateSystem = Literal["cartesian", "cylindrical", "spherical", "geographic"]
 ConditionKind = Literal["dirichlet", "neumann", "robin", "no-flux", "flux", "transfer"]
 Count = Annotated[int, Field(ge=1), BeforeValidator(_whole)]
@@ -70,8 +77,14 @@ class ParameterSpec(_Section):
     """A named range. One solve covers every value in it."""
 
     name: str = Field(description="What formulas call it. Case matters.")
-    min: Expression = Field(description="The lower end: a number or a constant formula.")
-    max: Expression = Field(description="The upper end: a number or a constant formula.")
+    size: Annotated[int, Field(ge=1, le=MAX_COLUMNS), BeforeValidator(_whole)] | None = Field(
+        default=None, description="Makes it a vector of this many columns, `x[1]` to `x[n]`."
+    )
+    min: Ends = Field(
+        description="The lower end: a number or a constant formula, or `-inf` for an open axis. "
+        "A vector takes one for all its columns, or a list."
+    )
+    max: Ends = Field(description="The upper end, given like `min`. `inf` leaves an axis open.")
 
 
 class AxisSpec(ParameterSpec):
@@ -83,7 +96,7 @@ class AxisSpec(ParameterSpec):
 class DomainSpec(_Section):
     """A box, or a part of one."""
 
-    axes: list[AxisSpec] = Field(min_length=1, max_length=MAX_AXES, description="The box.")
+    axes: list[AxisSpec] = Field(min_length=1, max_length=MAX_COLUMNS, description="The box.")
     inside: Expression | None = Field(
         default=None, description="Keeps the part where this formula of the axes is positive."
     )
@@ -96,7 +109,7 @@ class DomainSpec(_Section):
     interest: dict[str, list[Expression]] = Field(
         default_factory=dict,
         description="`[min, max]` for some axes. The tolerance applies to that box alone, and "
-        "only there is the solution given.",
+        "only there is the solution given. A vector's name serves all its columns.",
     )
 
 
@@ -126,10 +139,23 @@ class PointSourceSpec(_Section):
 class EquationSpec(_Section):
     """c du/dt + a.grad(u) = div(D grad(u)) - k u + s."""
 
-    form: Literal["advective", "conservative", "vlasov-poisson"] = Field(
+    form: Form = Field(
         default="advective",
         description="`conservative` has div(a u) in place of a.grad(u). In `vlasov-poisson` the "
-        "axes are positions and then velocities, and a is (v, E) with the field E of u itself.",
+        "axes are positions and then velocities, and a is (v, E) with the field E of u itself. "
+        "`fokker-planck` asks for the density of dX = b dt + sigma dW, and `backward` for an "
+        "expectation over its paths as a function of their start.",
+    )
+    drift: Expressions | None = Field(
+        default=None, description="b: one formula for each axis. It is 0 if it is left out."
+    )
+    noise: ArrayExpression | None = Field(
+        default=None,
+        description="sigma: one formula, a list (the diagonal), or a matrix with a row for each "
+        "column of the axes. It is 0 if it is left out.",
+    )
+    correlation: ArrayExpression | None = Field(
+        default=None, description="That of the dW: one number for every pair, or a matrix."
     )
     velocity: Expressions | None = Field(
         default=None, description="a: one formula for each axis. It is 0 if it is left out."
@@ -137,7 +163,7 @@ class EquationSpec(_Section):
     capacity: Expression = Field(
         default=1, description="c: heat capacity, porosity or retardation. It must be positive."
     )
-    diffusion: Diffusion = Field(
+    diffusion: ArrayExpression = Field(
         default=0, description="D: one formula, a list (the diagonal) or a symmetric matrix."
     )
     decay: Expression = Field(default=0, description="k: the rate at which u is lost.")
@@ -263,11 +289,13 @@ class ProblemSpec(_Section):
     domain: DomainSpec = Field(description="Where the equation holds.")
     parameters: list[ParameterSpec] = Field(
         default_factory=list,
-        max_length=MAX_PARAMETERS,
+        max_length=MAX_COLUMNS,
         description="Ranges of values that one solve covers.",
     )
-    definitions: dict[str, Expression] = Field(
-        default_factory=dict, description="Named formulas, in any order, without cycles."
+    definitions: dict[str, ArrayExpression] = Field(
+        default_factory=dict,
+        description="Named formulas, in any order, without cycles. A list is a vector, and a list "
+        "of rows a matrix.",
     )
     tables: dict[str, TableSpec] = Field(
         default_factory=dict, description="Named gridded data, called like functions."
@@ -275,6 +303,9 @@ class ProblemSpec(_Section):
     equation: EquationSpec = Field(description="The terms of the equation.")
     initial: Expression | None = Field(
         default=None, description="u at the start. `t` is 0 in it. Required unless `time.steady`."
+    )
+    terminal: Expression | None = Field(
+        default=None, description="For `backward`, in place of `initial`: u at `time.end`."
     )
     boundary: dict[str, ConditionSpec] = Field(
         default_factory=dict,

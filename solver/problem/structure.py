@@ -8,7 +8,7 @@ from pydantic_core import ErrorDetails
 
 from solver.problem.document import Document, Path
 from solver.problem.limits import Limits
-from solver.problem.spec import UNION_TAGS, ProblemSpec
+from solver.problem.spec import MAX_COLUMNS, UNION_TAGS, ProblemSpec
 from solver.problem.wording import quote, suggestion
 
 # The format itself goes five levels deep outside tables.
@@ -49,12 +49,17 @@ def read_spec(document: Document, limits: Limits) -> ProblemSpec | None:
 def _check_entries(document: Document, limits: Limits) -> None:
     """Raise at once on a document that is too large or too strange to look at further."""
     pending: list[tuple[Path, object]] = [((), document.content)]
-    count = 0
+    count = numbers = 0
     while pending:
         path, part = pending.pop()
         if isinstance(part, str) and _UNSTORABLE.search(part):
             document.reject(path, _UNSTORABLE_DETAIL)
         if not isinstance(part, dict | list) or _is_table_data(path):
+            continue
+        if _is_row_of_numbers(path, part):
+            if (numbers := numbers + len(part)) > limits.array_values:
+                detail = f"Vectors and matrices may have {limits.array_values:,} numbers in all."
+                document.give_up(path[:2], f"{detail} Remove some.")
             continue
         count += len(part)
         if count > limits.document_entries:
@@ -73,10 +78,16 @@ def _is_table_data(path: Path) -> bool:
     return field == ("values",) or (field == ("coordinates",) and len(path) > 3)
 
 
+def _is_row_of_numbers(path: Path, part: object) -> bool:
+    if not (isinstance(part, list) and 0 < len(part) <= MAX_COLUMNS and len(path) in (2, 3)):
+        return False
+    return path[0] in ("definitions", "equation") and set(map(type, part)) <= {int, float}
+
+
 def _record(document: Document, error: ErrorDetails) -> None:
     path: Path = tuple(error["loc"])
-    if path[:2] == ("equation", "diffusion"):
-        path = tuple(key for key in path if key not in UNION_TAGS)
+    if error["type"] != "extra_forbidden":
+        path = (*path[:2], *(key for key in path[2:] if key not in UNION_TAGS))
     if not document.readable(*path):
         return
     if error["type"] == "extra_forbidden":

@@ -70,23 +70,26 @@ def _check_degrees(document: Document, domain: Domain) -> None:
 def check_interest(document: Document, domain: Domain) -> None:
     """Check that each range of interest is a part of an axis."""
     axes = domain.names[: domain.dimension]
-    ranges = {axes[axis]: (axis, low, high) for axis, low, high in domain.interest}
+    ranges = {axis: (low, high) for axis, low, high in domain.interest}
+    known = list(dict.fromkeys(name.partition("[")[0] for name in axes))
     for path in document.children("domain", "interest"):
         name = str(path[-1])
         if not (document.sound(*path) and document.sound("domain", "axes")):
             continue
-        if name not in axes:
-            mend = f"{suggestion(name, axes)} Use one of: {listing(axes)}."
-            if name in domain.names:
+        if name not in (*known, *axes):
+            mend = f"{suggestion(name, known)} Use one of: {listing(known)}."
+            if name in (*domain.vectors, *domain.names):
                 mend = " Narrow a parameter's own range instead."
             document.reject(path, f"{quote(name)} is not an axis.{mend}")
         elif len(document.get(*path)) != 2:
             document.reject(path, "Give two entries: [min, max].")
-        elif name in ranges:
-            axis, low, high = ranges[name]
-            if not domain.low[axis] <= low < high <= domain.high[axis]:
-                document.reject(
-                    path,
-                    f"{low:g} to {high:g} is not a part of this axis. Give a rising range within "
-                    f"{domain.low[axis]:g} to {domain.high[axis]:g}.",
-                )
+        else:
+            for axis in domain.columns_named(name):
+                low, high = ranges.get(axis, (domain.low[axis], domain.high[axis]))
+                if not domain.low[axis] <= low < high <= domain.high[axis]:
+                    document.reject(
+                        path,
+                        f"{low:g} to {high:g} is not a part of this axis. Give a rising range "
+                        f"within {domain.low[axis]:g} to {domain.high[axis]:g}.",
+                    )
+                    break

@@ -5,6 +5,7 @@ from solver.problem.build import build
 from solver.problem.document import Document
 from solver.problem.limits import Limits
 from solver.problem.model import Problem
+from solver.validation.box import check_box
 from solver.validation.fill_values import check_fill_values
 from solver.validation.foot import check_foot
 from solver.validation.geometry import check_coordinates, check_interest
@@ -12,7 +13,9 @@ from solver.validation.kinetic import check_distribution, check_form
 from solver.validation.point_sources import check_point_sources
 from solver.validation.probes import Probes
 from solver.validation.steady import check_level, check_time
+from solver.validation.stochastic import check_stochastic
 from solver.validation.support import unsupported
+from solver.validation.unknowns import check_unknowns
 from solver.validation.values import check_domain, check_values
 
 DEFAULT_LIMITS = Limits()
@@ -23,6 +26,20 @@ def parse_problem(document: object, limits: Limits = DEFAULT_LIMITS) -> Problem:
     checked = Document(document)
     _refuse_files(checked)
     problem = build(checked, limits)
+    check_unknowns(checked, problem)
+    if problem.dynamics is None:
+        _check_on_box(checked, problem, limits)
+    else:
+        _check_settings(checked, problem, limits)
+        check_fill_values(checked)
+        check_interest(checked, problem.domain)
+        check_stochastic(checked, problem)
+    checked.raise_faults()
+    return problem
+
+
+def _check_on_box(checked: Document, problem: Problem, limits: Limits) -> None:
+    check_box(checked, problem)
     _check_settings(checked, problem, limits)
     check_fill_values(checked)
     check_coordinates(checked, problem.domain)
@@ -31,8 +48,6 @@ def parse_problem(document: object, limits: Limits = DEFAULT_LIMITS) -> Problem:
     check_form(checked, problem)
     probes = _check_samples(checked, problem)
     checked.faults.extend(unsupported(problem, probes.interior.points if probes else None))
-    checked.raise_faults()
-    return problem
 
 
 def _refuse_files(document: Document) -> None:
@@ -54,7 +69,8 @@ def _check_settings(document: Document, problem: Problem, limits: Limits) -> Non
             document.reject(
                 ("solver", field), f"This service allows up to {limit:,.10g}. Give less."
             )
-    if settings.network.layers and weight_count(problem) > limits.network_weights:
+    layers = settings.network.layers if problem.dynamics is None else None
+    if layers and weight_count(problem) > limits.network_weights:
         detail = f"This service allows networks of up to {limits.network_weights:,} weights."
         document.reject(("solver", "network", "layers"), f"{detail} Use smaller layers.")
 

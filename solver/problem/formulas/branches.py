@@ -2,7 +2,18 @@
 
 from collections.abc import Sequence
 
-from solver.problem.formulas.graph import ONE, ZERO, Node, apply, ordered, rebuilt
+from solver.problem.formulas import arrays
+from solver.problem.formulas.graph import (
+    ONE,
+    ZERO,
+    Node,
+    apply,
+    as_condition,
+    filled,
+    ordered,
+    rebuilt,
+)
+from solver.problem.formulas.kernels import KERNELS
 
 _MARGIN_OF = {"and": "min", "or": "max", "not": "neg"}
 
@@ -18,8 +29,18 @@ def needed_where(roots: Sequence[Node]) -> dict[Node, Node]:
             masks[1:] = apply("and", here, condition), apply("and", here, apply("not", condition))
         for argument, mask in zip(node.arguments, masks, strict=True):
             other = needed.get(argument, ZERO) if argument.arguments else ONE
-            needed[argument] = apply("or", other, mask)
+            needed[argument] = as_condition(apply("or", other, _passed(mask, node, argument)))
     return needed
+
+
+def _passed(mask: Node, node: Node, argument: Node) -> Node:
+    """Turn a condition on the entries of a node into one on the entries of an argument."""
+    mask = as_condition(mask)
+    if node.operation in ("entry", "slice") and len(argument.shape) == 1:
+        return as_condition(arrays.padded(filled(mask, node.shape), int(node.value), argument.size))
+    if not mask.shape or (node.operation not in KERNELS and argument.shape):
+        return mask
+    return as_condition(arrays.reduced("greatest", mask))
 
 
 def gated(roots: Sequence[Node]) -> list[Node]:
@@ -31,16 +52,12 @@ def gated(roots: Sequence[Node]) -> list[Node]:
     needed = needed_where(roots)
     new: dict[Node, Node] = {}
     for node in ordered(roots):
-        mask = needed[node]
-        arguments = [
-            new[a]
-            if mask.constant is not None
-            or needed[a] is mask
-            or a.is_condition
-            or a.constant is not None
-            else apply("gate", mask, new[a])
-            for a in node.arguments
-        ]
+        arguments = []
+        for a in node.arguments:
+            # A scalar within an array is gated entry by entry, before its gradients are summed.
+            mask = _passed(needed[node], node, a) if node.operation in KERNELS else needed[node]
+            is_open = mask.constant is not None or needed[a] is mask or a.is_condition or a.is_fixed
+            arguments.append(new[a] if is_open else apply("gate", mask, new[a]))
         new[node] = rebuilt(node, arguments)
     return [new[root] for root in roots]
 

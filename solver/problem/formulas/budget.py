@@ -2,6 +2,7 @@
 
 from solver.problem.document import Document, Path
 from solver.problem.formulas import graph
+from solver.problem.formulas.expansion import expanded_size
 from solver.problem.limits import Limits
 
 
@@ -26,9 +27,11 @@ class Budget:
             detail = f"The formulas call tables over {limit:,} times."
             self._document.give_up(path, f"{detail} Put repeated calls into 'definitions'.")
 
-    def spend_operations(self, path: Path, node: graph.Node) -> None:
-        """Count a formula's operations, with its definitions expanded."""
+    def spend_operations(self, path: Path, node: graph.Node, *, written_out: bool) -> None:
+        """Count a formula's operations, with its definitions expanded, and perhaps its arrays."""
         size = sum(bool(part.arguments) for part in graph.ordered([node]))
+        if written_out:
+            size = max(size, expanded_size(node))
         self._operations += size
         one, total = self._limits.formula_size, self._limits.total_formula_size
         if size > one or self._operations > total:

@@ -6,11 +6,14 @@ from functools import cached_property, partial, reduce
 import torch
 from torch import Tensor
 
-from solver.problem.formulas import graph
+from solver.problem.formulas import arrays, graph
 from solver.problem.formulas.branches import gated
-from solver.problem.formulas.derivatives import differentiate
+from solver.problem.formulas.derivatives import along, differentiate, gradient
 from solver.problem.formulas.graph import Node
 from solver.problem.formulas.program import Program
+
+# The operations whose result shares its memory with the points, a constant or another result.
+_VIEWS = frozenset({"columns", "fill", "entry", "slice", "transpose", "time"})
 
 
 class _Compiled:
@@ -69,6 +72,14 @@ class Formula(_Compiled):
             self._derivatives[column] = Formula(differentiate(self.node, graph.column(column)))
         return self._derivatives[column]
 
+    def gradient(self, count: int, first: int = 0) -> "ArrayFormula":
+        """Differentiate with respect to `count` columns, at a few times the formula's own cost."""
+        return ArrayFormula(gradient(self.node, count, first))
+
+    def along(self, first: int, count: int) -> "Formula":
+        """Differentiate along the first `count` columns, in a direction given from `first` on."""
+        return Formula(along(self.node, graph.columns(first, count)))
+
     @staticmethod
     def sum(formulas: Iterable["Formula"]) -> "Formula":
         """Add formulas. The sum of none is 0."""
@@ -109,3 +120,58 @@ class FormulaList(_Compiled):
 
     def __iter__(self) -> Iterator[Formula]:
         return iter(self._formulas)
+
+
+class ArrayFormulas(_Compiled):
+    """Formulas of any shapes evaluated together, so that what they share is computed once."""
+
+    def __init__(self, nodes: Iterable[Node]) -> None:
+        super().__init__([graph.as_number(node) for node in nodes])
+
+    def __call__(self, t: float | Tensor, points: Tensor) -> list[Tensor]:
+        """Give a new tensor (N, *shape) for each formula."""
+        return self.evaluate(t, points, len(points))
+
+    def evaluate(self, t: float | Tensor, points: Tensor, rows: int) -> list[Tensor]:
+        """Evaluate, giving `rows` rows to what is the same at all points.
+
+        In memory the points run fastest, which is also the quickest layout for `points`.
+        """
+        results = []
+        for node, values in zip(self._roots, self._run(t, points, None), strict=True):
+            same = values.shape[-1:] in ((), (1,))
+            full = values.expand(*node.shape, rows) if same else values
+            results.append(
+                (full.clone() if same or node.operation in _VIEWS else full).movedim(-1, 0)
+            )
+        return results
+
+
+class ArrayFormula:
+    """A vector or a matrix that is a function of time and points. `values` are set if constant."""
+
+    def __init__(self, node: Node) -> None:
+        self.node = graph.as_number(node)
+        self.shape, self.values = node.shape, node.values
+        self._compiled = ArrayFormulas([node])
+        self.columns, self.uses_time = self._compiled.columns, self._compiled.uses_time
+
+    def __call__(self, t: float | Tensor, points: Tensor) -> Tensor:
+        """Evaluate at `t` (a float or (N,)) and points (N, columns): a new tensor (N, *shape)."""
+        return self._compiled(t, points)[0]
+
+    def compact(self, t: float | Tensor, points: Tensor) -> Tensor:
+        """Evaluate, with 1 in place of N if the values are the same at all points."""
+        return self._compiled.evaluate(t, points, rows=1)[0]
+
+    def __getitem__(self, index: int) -> Formula:
+        """Return an entry of a vector, from 0."""
+        return Formula(arrays.entry(self.node, range(self.shape[0])[index]))
+
+    def derivative(self, column: int) -> "ArrayFormula":
+        """Differentiate every entry with respect to a column."""
+        return ArrayFormula(differentiate(self.node, graph.column(column)))
+
+    def along(self, first: int, count: int) -> "ArrayFormula":
+        """Differentiate along the first `count` columns, in a direction given from `first` on."""
+        return ArrayFormula(along(self.node, graph.columns(first, count)))

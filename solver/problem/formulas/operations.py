@@ -56,6 +56,8 @@ OPERATIONS: dict[str, Operation] = {
 
 COMPARISONS = frozenset({"lt", "le", "eq", "ne"})
 CONNECTIVES = frozenset({"and", "or", "not"})
+# Those whose first argument is a condition.
+SELECTING = frozenset({"where", "gate"})
 COMMUTATIVE = frozenset({"add", "mul", "eq", "ne", "and", "or"})
 
 # The functions that users may call, with their number of arguments. None is two or more.

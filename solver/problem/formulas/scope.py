@@ -1,38 +1,26 @@
-"""Gives the names in a problem's formulas their meaning, and turns the formulas into nodes."""
+"""Declares a problem's names, and turns its formulas and lists into nodes."""
 
-import math
-from collections.abc import Callable, Sequence
-from functools import partial, reduce
-from itertools import pairwise
+from collections.abc import Container, Sequence
 
+import numpy as np
+
+from solver.problem.columns import Unknown, Variable
 from solver.problem.document import Document, Path
-from solver.problem.formulas import graph
+from solver.problem.formulas import arrays, graph
 from solver.problem.formulas.budget import Budget
-from solver.problem.formulas.graph import Node, apply
+from solver.problem.formulas.graph import Node
+from solver.problem.formulas.meanings import KNOWN, Meanings, OnCall
+from solver.problem.formulas.nodes import described
 from solver.problem.formulas.operations import FUNCTIONS
 from solver.problem.formulas.syntax import KEYWORDS, NAME, FormulaError, Term, parse, tokenize
-from solver.problem.formulas.tables import Table, read_tables
+from solver.problem.formulas.tables import read_tables
 from solver.problem.limits import Limits
-from solver.problem.wording import NOT_FINITE_MEND, counted, listing, quote, suggestion
+from solver.problem.spec import MAX_COLUMNS
+from solver.problem.wording import NOT_FINITE_MEND, counted, listing, quote
 
 MAX_NAME_LENGTH = 64
-# Not among `FUNCTIONS`: its first argument is a table, and a table may have its name.
-KNOWN = "known"
 _RESERVED = KEYWORDS | {"t", "pi"}
-_BUILT_IN = {
-    "t": graph.TIME,
-    "dt": graph.STEP,
-    "pi": graph.constant(math.pi),
-    "π": graph.constant(math.pi),
-    "e": graph.constant(math.e),
-}
-_BINARY = {"+": "add", "-": "sub", "*": "mul", "/": "div", "%": "mod", "^": "pow", "**": "pow"}
-_COMPARISONS = {"<": "lt", "<=": "le", ">": "lt", ">=": "le", "==": "eq", "!=": "ne"}
-_OTHER_SPELLINGS = {"ln": "log", "arcsin": "asin", "arccos": "acos", "arctan": "atan"}
-
-
-OnCall = Callable[[str, Sequence[Node | None]], None]
-"""Is told each call of a table: its name, and its arguments, of which any at fault are None."""
+_Parsed = dict[Path, list[Term] | None]
 
 
 class Scope:
@@ -43,36 +31,46 @@ class Scope:
     """
 
     def __init__(
-        self, document: Document, columns: Sequence[Path], limits: Limits, on_call: OnCall | None
+        self,
+        document: Document,
+        variables: Sequence[Variable],
+        unknowns: Sequence[Unknown],
+        limits: Limits,
+        on_call: OnCall | None,
     ) -> None:
-        self._document, self._limits, self._on_call = document, limits, on_call
+        self._document, self._limits = document, limits
         self._budget = Budget(document, limits)
-        self._declared: dict[str, str] = {}
-        self._values: dict[str, Node | None] = {}
-        self._tables: dict[str, Table | None] = {}
-        self._complete = all(
-            document.readable(*path)
-            for path in (("domain", "axes"), ("parameters",), ("definitions",), ("tables",))
-        )
-        for index, path in enumerate(columns):
-            name = document.get(*path, "name")
-            kind = "an axis" if path[0] == "domain" else "a parameter"
-            if name is None:
-                self._complete = False
-            elif self._declare(name, kind, (*path, "name")):
-                self._values[name] = graph.column(index)
+        self._names = Meanings(document, unknowns, on_call)
+        for variable in variables:
+            path, first = variable.path, variable.columns.start
+            kind = "an axis" if variable.is_axis else "a parameter"
+            if document.get(*path, "name") is None:
+                self._names.complete = False
+            elif self._declare(variable.name, kind, (*path, "name")):
+                vector = graph.columns(first, len(variable.columns))
+                node = vector if variable.is_vector else graph.column(first)
+                self._names.values[variable.name] = (
+                    node if document.readable(*path, "size") else None
+                )
         for name, table in read_tables(document, limits).items():
             if self._declare(name, "a table", ("tables", name)):
-                self._tables[name] = table
+                self._names.tables[name] = table
         names = [str(path[-1]) for path in document.children("definitions")]
         self._define([n for n in names if self._declare(n, "a definition", ("definitions", n))])
 
-    def node(self, path: Path) -> Node | None:
-        """Compile the formula at a path. None means that it is absent or at fault."""
-        node = self._resolve(path, self._terms(path))
+    def node(self, path: Path, *, written_out: bool = False) -> Node | None:
+        """Compile the formula or the list at a path. None means that it is absent or at fault.
+
+        If it is to be `written_out` in scalars, it is held to the limits in that form.
+        """
+        node = self._assembled(path, self._parsed(path))
         if node is not None:
-            self._budget.spend_operations(path, node)
+            self._budget.spend_operations(path, node, written_out=written_out)
         return node
+
+    def declares(self, name: str) -> bool:
+        """Tell whether the problem gives a name a meaning of its own."""
+        return name in self._names.declared
 
     def _declare(self, name: str, kind: str, path: Path) -> bool:
         if len(name) > MAX_NAME_LENGTH or not NAME.fullmatch(name):
@@ -80,8 +78,10 @@ class Scope:
                 f"{quote(name)} cannot be a name. Use up to {MAX_NAME_LENGTH} letters, digits "
                 "and underscores, not starting with a digit."
             )
-        elif name in self._declared:
-            detail = f"{quote(name)} is already the name of {self._declared[name]}. Rename one."
+        elif name in self._names.declared:
+            detail = (
+                f"{quote(name)} is already the name of {self._names.declared[name]}. Rename one."
+            )
         elif (
             name in _RESERVED
             or (name == "dt" and self._document.get("equation", "foot") is not None)
@@ -89,25 +89,22 @@ class Scope:
         ):
             detail = f"{quote(name)} has a built-in meaning in formulas. Choose another name."
         else:
-            self._declared[name] = kind
+            self._names.declared[name] = kind
             return True
         self._document.reject(path, detail)
         return False
 
     def _define(self, names: list[str]) -> None:
         """Compile the definitions depth first, with a stack because chains may be long."""
-        terms = {name: self._terms(("definitions", name)) for name in names}
-        uses = {
-            name: iter([t.text for t in own or () if t.kind == "name" and t.text in terms])
-            for name, own in terms.items()
-        }
+        terms: dict[str, _Parsed | None] = {n: self._parsed(("definitions", n)) for n in names}
+        uses = {name: iter(_names_in(own or {}, terms)) for name, own in terms.items()}
         for first in names:
-            trail = {} if first in self._values else {first: None}
+            trail = {} if first in self._names.values else {first: None}
             while trail:
                 name = next(reversed(trail))
                 used = next(uses[name], None)
                 if used is None:
-                    self._values[name] = self._resolve(("definitions", name), terms[name])
+                    self._names.values[name] = self._assembled(("definitions", name), terms[name])
                     trail.popitem()
                 elif used in trail and terms[name] is not None:
                     cycle = list(trail)[list(trail).index(used) :]
@@ -115,8 +112,45 @@ class Scope:
                     detail = f"Definitions form a cycle: {chain}. Write one without the next."
                     self._document.reject(("definitions", name), detail)
                     terms[name] = None
-                elif used not in trail and used not in self._values:
+                elif used not in trail and used not in self._names.values:
                     trail[used] = None
+
+    def _parsed(self, path: Path) -> _Parsed:
+        """Parse a formula, or each one in a list. A list of plain numbers needs no parsing."""
+        given = self._document.get(*path)
+        if not isinstance(given, list):
+            return {path: self._terms(path)}
+        if self._document.sound(*path) and all(type(entry) in (int, float) for entry in given):
+            return {}
+        children = self._document.children(*path)
+        return {key: terms for child in children for key, terms in self._parsed(child).items()}
+
+    def _assembled(self, path: Path, parsed: _Parsed | None) -> Node | None:
+        """Compile what `_parsed` gave. The scalars and vectors of a list are put end to end."""
+        given = self._document.get(*path)
+        if parsed is None or not isinstance(given, list):
+            return None if parsed is None else self._resolve(path, parsed.get(path))
+        if (*path, 0) not in parsed and not isinstance(given[0], list):
+            return graph.array(given)
+        found = [self._assembled(child, parsed) for child in self._document.children(*path)]
+        parts = [part for part in found if part is not None]
+        if len(parts) < len(found):
+            return None
+        is_matrix = isinstance(given[0], list)
+        for index, part in enumerate(parts):
+            if is_matrix and part.size != parts[0].size:
+                detail = f"This row has {counted(part.size, 'entry', 'entries')}, and the first has"
+                self._document.reject((*path, index), f"{detail} {parts[0].size}. Make them equal.")
+                return None
+            if len(part.shape) == 2:
+                detail = f"This is {described(part.shape)}. A list takes scalars and vectors."
+                self._document.reject((*path, index), detail)
+                return None
+        if not is_matrix and (size := sum(part.size for part in parts)) > MAX_COLUMNS:
+            detail = f"This makes {size:,} entries. A vector may have up to {MAX_COLUMNS}."
+            self._document.reject(path, detail)
+            return None
+        return arrays.rows(parts) if is_matrix else arrays.join(parts)
 
     def _terms(self, path: Path) -> list[Term] | None:
         text = self._document.get(*path)
@@ -130,7 +164,9 @@ class Scope:
             return None
         tokens = tokenize(text)
         self._budget.spend_tokens(path, len(tokens))
-        self._budget.spend_table_calls(path, sum(token.text in self._tables for token in tokens))
+        self._budget.spend_table_calls(
+            path, sum(token.text in self._names.tables for token in tokens)
+        )
         try:
             return parse(tokens, self._limits.formula_nesting)
         except FormulaError as error:
@@ -143,14 +179,18 @@ class Scope:
         stack: list[Node | None] = []
         reported: set[str] = set()
         makers: list[Term] = []
-        for term in terms if KNOWN in self._declared else _with_known_tables(terms):
+        for term in terms if KNOWN in self._names.declared else _with_known_tables(terms):
             made_by = [makers.pop() for _ in range(term.operands)][::-1]
             makers.append(term)
             operands = [stack.pop() for _ in range(term.operands)][::-1]
             try:
-                if term.text in ("^", "**") and made_by[0].text == "e" and "e" in self._declared:
+                if (
+                    term.text in ("^", "**")
+                    and made_by[0].text == "e"
+                    and "e" in self._names.declared
+                ):
                     _check_power_of_own_e(made_by[0], operands[1])
-                stack.append(None if term.text in reported else self._term(term, operands))
+                stack.append(None if term.text in reported else self._names.node(term, operands))
             except FormulaError as error:
                 stack.append(None)
                 reported.add(term.text)
@@ -158,105 +198,17 @@ class Scope:
         (node,) = stack
         if node is None:
             self._document.spoil(path)
-        elif not math.isfinite(node.constant or 0.0):
-            detail = f"This formula comes to {node.constant}, which is not finite."
+        elif (values := node.values) is not None and not np.isfinite(values).all():
+            which = "An entry of this formula" if node.shape else "This formula"
+            detail = f"{which} comes to {values[~np.isfinite(values)][0]}, which is not finite."
             self._document.reject(path, f"{detail} {NOT_FINITE_MEND}")
             return None
         return node
 
-    def _term(self, term: Term, operands: list[Node | None]) -> Node | None:
-        if term.kind == "number":
-            return graph.constant(float(term.text))
-        if term.kind == "name":
-            return self._name(term)
-        if self._on_call and term.kind in ("call", "known") and term.text in self._tables:
-            self._on_call(term.text, operands)
-        if term.kind == "known":
-            return self._known(term, operands)
-        if term.kind == "call":
-            self._check_call(term)
-        nodes = [operand for operand in operands if operand is not None]
-        if len(nodes) < len(operands):
-            return None
-        if term.kind == "call":
-            return self._call(term, nodes)
-        if term.kind == "comparison":
-            links = (
-                apply(_COMPARISONS[symbol], *(pair[::-1] if ">" in symbol else pair))
-                for symbol, pair in zip(term.text.split(), pairwise(nodes), strict=True)
-            )
-            return reduce(partial(apply, "and"), links)
-        if term.text == "-" and term.operands == 1:
-            return apply("neg", *nodes)
-        return apply(_BINARY.get(term.text, term.text), *nodes)
 
-    def _name(self, term: Term) -> Node | None:
-        name = term.text
-        if name in self._values:
-            return self._values[name]
-        if name in self._tables or name in FUNCTIONS:
-            mend = f"Write its arguments in brackets, as in {name}(x)."
-            raise FormulaError(term.position, f"{quote(name)} has no arguments", mend)
-        if name in _BUILT_IN:
-            return _BUILT_IN[name]
-        if not self._complete:
-            return None
-        known = ["t", "pi", *(n for n in self._declared if n not in self._tables)]
-        mend = f"{suggestion(name, known)} Define it, or use one of: {listing(known)}."
-        raise FormulaError(term.position, f"Unknown name {quote(name)}", mend)
-
-    def _known(self, term: Term, operands: list[Node | None]) -> Node | None:
-        if term.text not in self._tables:
-            if not self._document.readable("tables"):
-                return None
-            mend = f"Write known(table, x, y).{suggestion(term.text, self._tables)}"
-            raise FormulaError(term.position, "The first argument of 'known' is no table", mend)
-        table, nodes = self._tables[term.text], [node for node in operands if node is not None]
-        if table is None or len(nodes) < len(operands):
-            return None
-        if len(nodes) != table.dimension:
-            what = f"'known' has {counted(len(nodes), 'argument')} after {quote(term.text)}"
-            raise FormulaError(term.position, what, f"Give it the table's {table.dimension}.")
-        return table.known(nodes)
-
-    def _check_call(self, term: Term) -> None:
-        name = term.text
-        if name in self._tables:
-            table = self._tables[name]
-            expected: int | None = term.operands if table is None else table.dimension
-        elif name in self._declared or name in _BUILT_IN:
-            what = f"{quote(name)} is {self._declared.get(name, 'a value')}, but is called"
-            rename = " To call the function, rename yours." if name in FUNCTIONS else ""
-            raise FormulaError(term.position, what, f"To multiply, write {name}*(...).{rename}")
-        elif name in FUNCTIONS:
-            expected = FUNCTIONS[name]
-        elif self._document.readable("tables"):
-            known = [*self._tables, *FUNCTIONS, KNOWN]
-            hint = suggestion(_OTHER_SPELLINGS.get(name, name), known)
-            mend = hint or f"The functions are: {', '.join(FUNCTIONS)}."
-            raise FormulaError(term.position, f"Unknown function {quote(name)}", mend)
-        else:
-            return
-        if term.operands != (expected or max(term.operands, 2)):
-            what = f"{quote(name)} has {counted(term.operands, 'argument')}"
-            raise FormulaError(term.position, what, f"Give it {expected or '2 or more'}.")
-
-    def _call(self, term: Term, arguments: list[Node]) -> Node | None:
-        name = term.text
-        if name not in FUNCTIONS:
-            table = self._tables.get(name)
-            if table is None:
-                return None
-            # A call with constant arguments is folded, so sampling would never see it.
-            if all(argument.constant is not None for argument in arguments):
-                for index, argument in enumerate(arguments):
-                    if gap := table.gap(index, argument.value, argument.value):
-                        mend = f"{gap} Extend the table, or call it within that range."
-                        raise FormulaError(term.position, "A call leaves its table", mend)
-            return table.node(arguments)
-        if FUNCTIONS[name] is None:
-            return reduce(partial(apply, name), arguments)
-        return apply(name, *arguments)
+def _names_in(parsed: _Parsed, wanted: Container[str]) -> list[str]:
+    terms = (term for own in parsed.values() for term in own or ())
+    return [term.text for term in terms if term.kind == "name" and term.text in wanted]
 
 
 def _with_known_tables(terms: list[Term]) -> list[Term]:

@@ -15,7 +15,7 @@ KEYWORDS = frozenset({"and", "or", "not"})
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
     rf"|(?P<name>{NAME.pattern})"
-    r"|(?P<symbol>\*\*|[<>=!]=|[-+*/%^<>(),])"
+    r"|(?P<symbol>\*\*|[<>=!]=|[-+*/%^<>(),@\[\]])"
     r"|(?P<stray>\S)"
 )
 # Minus sign, en dash, multiplication sign, middle dot and dot operator, as papers print them.
@@ -26,10 +26,11 @@ _STRAY_HINTS = {
     "|": "Write 'or', or abs(...) for an absolute value.",
     "!": "Write 'not', or '!=' to compare.",
     ".": "Write functions without a prefix, as in sin(x).",
-    **dict.fromkeys("[]{}", "Use round brackets."),
+    **dict.fromkeys("{}", "Use round brackets."),
     **dict.fromkeys("?:", "Write where(condition, a, b)."),
     **dict.fromkeys("²³", "Write powers with '^', as in x^2."),
 }
+_LIST_HINT = "Use round brackets. For a vector, put a list under 'definitions'."
 _EXCERPT_RADIUS = 20
 
 _OR, _AND, _NOT, _COMPARISON, _SUM, _PRODUCT, _SIGN, _POWER = range(1, 9)
@@ -38,7 +39,7 @@ _BINDING = {
     "and": _AND,
     **dict.fromkeys(("<", "<=", ">", ">=", "==", "!="), _COMPARISON),
     **dict.fromkeys("+-", _SUM),
-    **dict.fromkeys("*/%", _PRODUCT),
+    **dict.fromkeys("*/%@", _PRODUCT),
     **dict.fromkeys(("^", "**"), _POWER),
 }
 
@@ -71,7 +72,7 @@ class Term(NamedTuple):
     A chain of comparisons is one term, whose text is its operators with spaces between.
     """
 
-    kind: Literal["number", "name", "call", "known", "operator", "comparison"]
+    kind: Literal["number", "name", "call", "known", "operator", "comparison", "index"]
     text: str
     position: int
     operands: int = 0
@@ -155,7 +156,18 @@ class _Parser:
                 self.terms.append(Term("operator", token.text, token.position, 1))
         else:
             what = "The formula ends" if token.kind == "end" else f"Unexpected '{token.text}'"
-            raise FormulaError(token.position, what, "A number, a name or '(' must come here.")
+            mend = _LIST_HINT if token.text == "[" else "A number, a name or '(' must come here."
+            raise FormulaError(token.position, what, mend)
+        while self.next.text == "[" and token.kind != "number":
+            self._indices(depth)
+
+    def _indices(self, depth: int) -> None:
+        opening = self.next
+        while self.next is opening or self.next.text == ",":
+            position = self._take().position
+            self.expression(_OR, depth)
+            self.terms.append(Term("index", "[", position, 2))
+        self._close(opening, "]")
 
     def _call(self, name: Token, depth: int) -> None:
         opening, count = self._take(), 0
@@ -167,10 +179,11 @@ class _Parser:
         self._close(opening)
         self.terms.append(Term("call", name.text, name.position, count))
 
-    def _close(self, opening: Token) -> None:
+    def _close(self, opening: Token, closing: str = ")") -> None:
         if self.next.kind == "end":
-            raise FormulaError(opening.position, "Unclosed '('", "Add the matching ')'.")
-        if self.next.text != ")":
+            mend = f"Add the matching '{closing}'."
+            raise FormulaError(opening.position, f"Unclosed '{opening.text}'", mend)
+        if self.next.text != closing:
             raise self.unexpected()
         self._take()
 
@@ -186,6 +199,8 @@ class _Parser:
             mend = _STRAY_HINTS.get(token.text, "Formulas have only numbers, names and operators.")
         elif token.text == ")":
             mend = "Remove it, or add the matching '('."
+        elif token.text in ("[", "]"):
+            mend = "Use round brackets. Square ones pick an entry of a vector, as in x[1]."
         elif token.text == ",":
             mend = "Commas only separate a function's arguments. Write decimals with a point."
         elif token.text == "if":
