@@ -19,13 +19,13 @@ from app.queries.formats.delimited import (
 )
 from app.queries.formats.numbers import decimal_mark, number
 from app.queries.formats.table import bare
+from app.queries.formats.units import NO_DATA, are_units
 from app.tables.columns import Request, chosen_columns, gridded
 from app.tables.directions import named_direction
 from app.tables.times import parsed_dates
 from solver.errors import InvalidInputError
 from solver.problem.wording import quote
 
-_NO_DATA = frozenset({"", "na", "n/a", "#n/a", "#nv", "nan", "null", "none", "-", "--"})
 _DATE = re.compile(r"\d{4}[-/]\d\d?[-/]\d\d?|\d{4}-\d\d$|\d\d?([-/.])\d\d?\1\d{2,4}")
 _ISO_DATE = re.compile(r"\d{4}-\d\d")
 _TOO_LARGE = "This file has too many values. Cut it down, or save it as NetCDF."
@@ -87,7 +87,7 @@ def _nodes(lines: list[str], layout: _Layout, request: Request) -> xr.DataArray:
         titles[place]: _coordinate(columns[place], numbers, titles[place], mark, labels)
         for place in places
     }
-    values = _numbers(columns[value], numbers, titles[value], mark, _NO_DATA)
+    values = _numbers(columns[value], numbers, titles[value], mark, NO_DATA)
     named = xr.DataArray(values, name=titles[value])
     return gridded(coordinates, named, lambda row: f"Line {numbers[row]}", request.limits)
 
@@ -98,6 +98,7 @@ def _layout(lines: list[str], delimiter: str, request: Request) -> _Layout | Non
     cells = {index: _cells(lines[index], delimiter) for index in top}
     remarks = {index for index in top if not any(split_rows([lines[index]], delimiter))}
     data = {index: sum(map(_is_datum, cells[index])) * (index not in remarks) for index in top}
+    data |= {index: 0 for index in top if data[index] == 1 and are_units(cells[index])}  # m,m,1
     if not (rows := [index for index in top if data[index] > 1]):
         return None
     # A title may hold numbers too, but is not as wide as the data.
@@ -196,7 +197,7 @@ def _matrix(lines: list[str], given: list[list[float]], request: Request) -> xr.
     cells = [cell for _, own in rows for cell in (*own, *[""] * (width - len(own)))]
     numbers = [line for line, _ in rows for _ in range(width)]
     mark = _mark(zip(numbers, cells, strict=True), delimiter, request)
-    values = _numbers(cells, numbers, "a value", mark, _NO_DATA)
+    values = _numbers(cells, numbers, "a value", mark, NO_DATA)
     # Dropped, a line of empty cells would move all those below it.
     if gaps := [a + 1 for (a, _), (b, _) in pairwise(rows) if b > a + 1 and delimiter in lines[a]]:
         raise refusal("", f"Line {gaps[0]} has no values. Write NaN in its cells, or remove it.")

@@ -255,6 +255,7 @@ def table_of(text, call="k(x, y)", **options):
     [
         ("y,x,value\n1,0,2\n0,0,1\n0,1,3\n1,1,\n", {}),
         ("Run 3, 2024\n\nX (m),Y (m),K (m/s)\nm,m,m/s\n0,0,1\n0,1,2\n1,0,3\n1,1,NaN\n", {}),
+        ("x,y,k\nm,m,1\n0,0,1\n0,1,2\n1,0,3\n1,1,\n", {}),
         ("# x y k\n0 0 1\n0 1 2\n1 0 3\n1 1 nan\n", {}),
         ("0,0,1\n0,1,2\n1,0,3\n1,1,-999\n", {"missing": -999}),
         ("a,b,c,k\n1,1,p,\n0,0,q,1\n1,0,r,2\n0,1,s,3\n", {"dimensions": ["b", "a"]}),

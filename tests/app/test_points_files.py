@@ -6,6 +6,8 @@ import pickle
 import numpy as np
 import pytest
 
+from app.queries.formats.delimited import read_delimited
+from app.queries.formats.table import Columns
 from tests.support.answers import faults
 from tests.support.problems import wave_error
 
@@ -47,6 +49,10 @@ SAVED_AS = {
     "typeset": "x;c\n−0,25;5×10⁻¹\nπ/2;7,5×10^−1\n1\u202f234,5;1\n",
     "other columns": f',c,note,x\n0,0.5,"a, b",-0.25\n1,0.75,,{HALF_PI}\n2,1,=1+1,"1,234.5"\n',
     "capitals": CLEAN.upper(),
+    "units": CLEAN.replace("c\n", "c\nm,m/s\n"),
+    "units in brackets": EUROPEAN.replace("c\n", "c\n\n[µm];(1/s)\n"),
+    "a column with no unit": CLEAN.replace("c\n", "c\nkm,1\n"),
+    "units in words": CLEAN.replace("c\n", "c\ndegrees_east,\n"),
     "no header": CLEAN.partition("\n")[2],
     "savetxt": "# " + CLEAN.replace(",", "   "),
     "npy": npy(np.asfortranarray(POINTS, ">f8")),
@@ -57,6 +63,11 @@ SAVED_AS = {
 @pytest.mark.parametrize("form", SAVED_AS)
 def test_a_file_as_people_save_it_gives_the_clean_result(evaluate, expected, form):
     assert evaluate(SAVED_AS[form], "format=json").json()["values"] == expected["values"]
+
+
+def test_a_unit_that_is_a_column_s_name_makes_no_header():
+    table = read_delimited("s,t\nm,s\n3,0.5\n", Columns(["s"], ["s"], 10), None)
+    assert (table.names, table.values.tolist()) == (["s", "t"], [[3, 0.5]])
 
 
 def test_the_answer_comes_in_the_format_of_the_points(evaluate, expected):
@@ -94,6 +105,11 @@ def test_the_query_settles_a_doubtful_decimal_mark(evaluate):
         ("x,c\n0,5,0,75\n", "", "Line 2 has 4 cells"),
         ("x;c\n0,5;1\n0.5;1\n", "", "Line 2 has '0,5' and line 3 has '0.5'"),
         ("Title\nx,c\n\n0.5,1\n0.5,7\n", "", "Line 5 has c = 7"),
+        ("x,c\noops,1\n0,1\n", "", "Line 2 has 'oops' for x"),
+        ("x,c\nn/a,NaN\n0,1\n", "", "Line 2 has 'NaN' for c"),
+        ("x,c\n0.5m,1m/s\n0,1\n", "", "Line 2 has '1m/s' for c"),
+        ("x,c\nm,m/s\nm,m/s\n", "", "Line 3 has 'm/s' for c"),
+        ("x,c\nm,m/s\n0.5,7\n", "", "Line 3 has c = 7"),
         ("x,c\n0.5,\n", "", "Line 2 has nothing for c"),
         ("x,c\nnan,1\n", "", "Line 2 has 'nan' for x"),
         ("x,c\n0,1\n#DIV/0!,1\n0,1\n", "", "Line 3 has '#DIV/0!' for x"),

@@ -12,6 +12,7 @@ import numpy as np
 from app.documents import MAX_FAULTS, refusal
 from app.queries.formats.numbers import Decimal, decimal_mark, number
 from app.queries.formats.table import Columns, Table, bare
+from app.queries.formats.units import are_common_units, are_units
 from solver.errors import Fault, InvalidInputError
 from solver.solution.evaluation import Array
 
@@ -33,7 +34,7 @@ Row = tuple[int, list[str]]
 
 @dataclass(frozen=True)
 class _Layout:
-    """`start` is the index of the first line below the header."""
+    """`start` is the index of the first line below the header and its units."""
 
     delimiter: str
     start: int
@@ -96,22 +97,26 @@ def _cells(line: str, delimiter: str) -> list[str]:
 def _layout(lines: list[str], columns: Columns) -> _Layout:
     """The header is the line that names the most columns; a title may name some too."""
     wanted = {name.casefold() for name in columns.known}
-    first_row, best = None, ((0, 0), 0, ",", [""])
+    first_row, best = None, ((0, False, False), 0, ",", [""])
     for index in islice((i for i, line in enumerate(lines) if line.strip()), PREAMBLE_LINES):
         # `numpy.savetxt` writes its header as a comment.
         splits = [(d, _cells(lines[index].lstrip("# "), d)) for d in DELIMITERS]
         for delimiter, cells in splits:
             named = len(wanted.intersection(map(bare, cells)))
-            if named and (score := (named, delimiter != " " or named == len(cells))) >= best[0]:
+            # A column may be named like a unit, such as s.
+            score = (named, delimiter != " " or named == len(cells), not are_common_units(cells))
+            if named and score >= best[0]:
                 best = max(best, (score, index, delimiter, cells), key=lambda found: found[:2])
         if _FILLED.match(lines[index]) and any(_numeric(cells) for _, cells in splits):
             first_row = index if first_row is None else first_row
             if best[0][0] >= len(columns.required):
                 break
-    (named, _), index, delimiter, header = best
+    (named, *_), index, delimiter, header = best
     if named:
         found = columns.matched(header, f"The header on line {index + 1}")
-        return _Layout(delimiter, index + 1, len(header), found)
+        line, below = next(split_rows(lines, delimiter, index + 1), (0, []))
+        units = are_units([below[place] for place in found.values() if place < len(below)])
+        return _Layout(delimiter, line if units else index + 1, len(header), found)
     names = list(columns.required)
     # Words above the numbers may be a header that has the columns in another order.
     if first_row is not None and not any(map(_FILLED.match, lines[:first_row])):
