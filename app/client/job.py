@@ -105,9 +105,13 @@ class Job:
             raise UnsolvedError(self.record["error"] or "The job was cancelled.")
         return self
 
-    def metrics(self) -> Json:
-        """The settings used, each step's fit, and the errors at each saved time."""
-        return dict(self._connection.json("GET", f"{self._path}/metrics"))
+    def metrics(self, *, partial: bool = False) -> Json:
+        """The settings used, each step's fit, and the errors at each saved time.
+
+        With `partial`, a job that has not succeeded gives what there is.
+        """
+        query = {"partial": partial or None}
+        return dict(self._connection.json("GET", f"{self._path}/metrics", query))
 
     def outline(self) -> Json:
         """The columns with their ranges, and the saved times."""

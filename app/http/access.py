@@ -94,6 +94,3 @@ async def solved_job(job: OwnJob) -> Job:
     if job.status != Status.SUCCEEDED:
         raise unfinished(job)
     return job
-
-
-SolvedJob = Annotated[Job, Depends(solved_job)]

@@ -1,4 +1,5 @@
 // Requests to the service. All go through fetch, since links and EventSource cannot carry a key.
+// Paths are relative to the page, so that they hold under a proxy's sub-path.
 
 const KEY = "nsl-key";
 const RECONNECT_MS = 1000;
@@ -44,7 +45,7 @@ async function* events(path, signal) {
 export async function* follow(id, signal) {
   for (;;) {
     try {
-      for await (const job of events(`/v1/jobs/${id}/events`, signal)) {
+      for await (const job of events(`v1/jobs/${id}/events`, signal)) {
         yield job;
         if (job.finished_at) return;
       }

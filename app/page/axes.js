@@ -23,16 +23,21 @@ export function linear([low, high], [from, to], spacing = 80) {
   };
 }
 
-/** As `linear`, over the whole decades that hold [low, high]. */
+/** The pixels to the left of a logarithmic axis, for a tick such as ≤1e−10 and for its name. */
+export const LOG_MARGIN = 78;
+
+/** As `linear`, over whole decades that hold [low, high]. Lower values lie on the lowest tick. */
 export function logarithmic([low, high], pixels) {
-  const [first, last] = [Math.floor(Math.log10(low) - 0.05), Math.ceil(Math.log10(high) + 0.05)];
+  const last = Math.ceil(Math.log10(high) + 0.05);
+  const span = last - Math.floor(Math.log10(low) - 0.05);
+  const stride = Math.ceil(span / 5);
+  const first = last - stride * Math.ceil(span / stride);
   const decades = linear([first, last], pixels);
-  const stride = Math.ceil((last - first) / 5);
   const ticks = [];
   for (let power = last; power >= first; power -= stride) {
     ticks.push([10 ** power, `1e${power}`.replace("-", "−")]);
   }
-  return { ...decades, pixel: (value) => decades.pixel(Math.log10(value)), ticks };
+  return { ...decades, pixel: (value) => decades.pixel(Math.max(first, Math.log10(value))), ticks };
 }
 
 export const label = (x, y, anchor, words, more = {}) =>
@@ -41,7 +46,7 @@ export const label = (x, y, anchor, words, more = {}) =>
 export const path = (kind, d) => svg("path", { class: kind, d });
 
 /** The ticks and names of two scales, with grid lines or else a box. */
-export function frame(x, y, [xName, yName], { grid }) {
+export function frame(x, y, [xName, yName], { grid, margin = 60 }) {
   const across = x.ticks.flatMap(([value, words]) => [
     path("frame", `M${x.pixel(value)} ${y.from}v4`),
     label(x.pixel(value), y.from + 15, "middle", words),
@@ -50,7 +55,7 @@ export function frame(x, y, [xName, yName], { grid }) {
     path(grid ? "grid" : "frame", `M${x.from} ${y.pixel(value)}H${grid ? x.to : x.from - 4}`),
     label(x.from - 8, y.pixel(value), "end", words),
   ]);
-  const turned = `translate(${x.from - 52} ${(y.from + y.to) / 2}) rotate(-90)`;
+  const turned = `translate(${x.from - margin + 8} ${(y.from + y.to) / 2}) rotate(-90)`;
   return [
     ...across,
     ...up,

@@ -45,7 +45,7 @@ export function offerDownloads(job, { saved_times: savedTimes, steady }, view) {
     element.onclick = guarded(async () => {
       if (element.ariaBusy === "true") return;
       element.ariaBusy = "true";
-      const path = `${job.links.self}/${route}?${queryFor(route, format)}`;
+      const path = `v1/jobs/${job.id}/${route}?${queryFor(route, format)}`;
       await save(path, `${job.id}.${extension}`).finally(() => (element.ariaBusy = "false"));
     });
     return element;

@@ -75,12 +75,12 @@ async function post(path) {
 
 async function openExample() {
   const name = picker.value;
-  const problem = await json(`/v1/examples/${name}`);
+  const problem = await json(`v1/examples/${name}`);
   if (picker.value === name) replaceText(layOut(problem), name);
 }
 
 export async function listExamples({ openFirst }) {
-  const { examples } = await json("/v1/examples");
+  const { examples } = await json("v1/examples");
   summaries = new Map(examples.map(({ name, summary }) => [name, summary]));
   picker.replaceChildren(
     html("option", { value: "", disabled: "" }, "Choose…"),
@@ -92,7 +92,7 @@ export async function listExamples({ openFirst }) {
 
 /** Shows a job's problem, unless that would overwrite the user's unposted work. */
 export async function openProblemOf(id, signal) {
-  const posted = await (await request(`/v1/jobs/${id}/problem`, { signal })).text();
+  const posted = await (await request(`v1/jobs/${id}/problem`, { signal })).text();
   if (edited || posted === text.value || posted.length > MAX_REOPENED_CHARACTERS) return;
   replaceText(posted.trim().includes("\n") ? posted : layOut(JSON.parse(posted)), "");
 }
@@ -111,7 +111,7 @@ export function startEditor(onPosted) {
     if (event.key === "Enter" && (event.ctrlKey || event.metaKey)) byId("solve").click();
   };
   byId("check").onclick = guarded(async () => {
-    const valid = await post("/v1/problems/validate");
+    const valid = await post("v1/problems/validate");
     if (!valid) return;
     const verdict = `No faults: u(t, ${valid.columns.join(", ")}).`;
     byId("verdict").textContent = [verdict, ...valid.advice].join(" ");
@@ -119,7 +119,7 @@ export function startEditor(onPosted) {
   byId("problem").onsubmit = guarded(async () => {
     if (posting) return;
     posting = true;
-    const job = await post("/v1/jobs").finally(() => (posting = false));
+    const job = await post("v1/jobs").finally(() => (posting = false));
     if (!job) return;
     // The job holds the tables themselves, which must not replace the names of their files.
     edited = namesFiles(text.value);

@@ -38,18 +38,33 @@ function rangeOf(numbers) {
 }
 
 class Explorer {
-  constructor(job, outline, quantity, snapshots, signal) {
+  constructor(job, outline, quantity, signal) {
     Object.assign(this, { job, outline, quantity, signal });
-    this.extremes = quantity === "u" ? snapshots.flatMap(({ min, max }) => [min, max]) : [];
     this.changed = guarded(() => this.update());
     this.time = new Slider({ name: "t", min: 0, max: outline.end }, () => {
       this.setPlaying(false);
+      this.setTime(this.time.value);
       this.changed();
     });
     // A slider without a value is left to the service, which puts it at the peak.
     this.columns = outline.columns.filter(({ name }) => outline.quantities[quantity].includes(name));
     this.sliders = this.columns.map((column) => new Slider(column, this.changed));
     this.version = 0;
+  }
+
+  /** Takes in how far the solve has come. A slider at its latest time moves on with it. */
+  advance({ reached = [0, this.outline.end] }, snapshots) {
+    this.extremes = this.quantity === "u" ? snapshots.flatMap(({ min, max }) => [min, max]) : [];
+    const [before, shown] = [this.reached ?? reached, this.time.value];
+    const front = [0, 1].find((side) => shown === before[side] && shown !== reached[side]);
+    this.reached = reached;
+    if (front === undefined || this.playback) return this.draw();
+    this.time.set(reached[front]);
+    this.changed();
+  }
+
+  setTime(time) {
+    this.time.set(Math.max(this.reached[0], Math.min(this.reached[1], time)));
   }
 
   get axes() {
@@ -97,7 +112,7 @@ class Explorer {
   async load(quality, signal) {
     const [query, version] = [this.query(), this.version];
     query.set("resolution", RESOLUTIONS[quality][this.axes.length - 1]);
-    this.slice = await json(`${this.job.links.self}/field?${query}`, { signal });
+    this.slice = await json(`v1/jobs/${this.job.id}/field?${query}`, { signal });
     const at = new Map(Object.entries(this.slice.at));
     for (const slider of version === this.version ? this.sliders : []) {
       if (slider.value === undefined && at.has(slider.name)) slider.set(at.get(slider.name));
@@ -140,11 +155,11 @@ class Explorer {
   async play() {
     this.setPlaying(true);
     const { time, playback } = this;
-    const share = time.value < time.max ? time.value / time.max : 0;
+    const share = (time.value < this.reached[1] ? time.value : this.reached[0]) / time.max;
     const start = performance.now() - share * PLAY_MS;
     while (this.playback === playback && !this.signal.aborted) {
-      time.set(time.max * Math.min(1, (performance.now() - start) / PLAY_MS));
-      if (time.value === time.max) this.setPlaying(false);
+      this.setTime((time.max * (performance.now() - start)) / PLAY_MS);
+      if (time.value === this.reached[1]) this.setPlaying(false);
       this.changed();
       await pause(FRAME_MS);
     }
@@ -165,7 +180,10 @@ class Explorer {
   }
 }
 
-/** Each quantity has its own columns, so choosing one starts a new explorer at the same time. */
+/**
+ * Each quantity has its own columns, so choosing one starts a new explorer at the same time.
+ * Returns a function that takes a later outline and snapshots of the job.
+ */
 export function explore(job, outline, snapshots, signal) {
   const [choice, names] = [byId("quantity"), Object.keys(outline.quantities)];
   choice.replaceChildren(...names.map((name) => html("option", { value: name }, name)));
@@ -176,11 +194,16 @@ export function explore(job, outline, snapshots, signal) {
     shown?.abort();
     shown = new AbortController();
     const both = AbortSignal.any([shown.signal, signal]);
-    explorer = new Explorer(job, outline, choice.value, snapshots, both);
-    explorer.time.set(time);
+    explorer = new Explorer(job, outline, choice.value, both);
+    explorer.advance(outline, snapshots);
+    explorer.setTime(time);
     handControlsTo(explorer);
   };
   choice.onchange();
+  return (...news) => {
+    [outline, snapshots] = news;
+    explorer.advance(outline, snapshots);
+  };
 }
 
 function handControlsTo(explorer) {

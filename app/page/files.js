@@ -27,7 +27,7 @@ export async function withTables(problem) {
   const named = [...added].filter(([name]) => problem.includes(name));
   const contents = await Promise.all(named.map(async ([name, file]) => [name, await base64(file)]));
   const body = JSON.stringify({ problem, files: Object.fromEntries(contents) });
-  const answer = await json("/v1/problems/tables", { method: "POST", body });
+  const answer = await json("v1/problems/tables", { method: "POST", body });
   show(answer.notes);
   return JSON.stringify(answer.problem);
 }

@@ -1,10 +1,8 @@
 // The open job's progress, and the list of recent ones.
 
-import { showAccuracy } from "./accuracy.js";
 import { follow, json, request } from "./api.js";
 import { byId, duration, figure, html } from "./dom.js";
-import { explore } from "./explorer.js";
-import { showPlasma } from "./plasma.js";
+import { Results } from "./results.js";
 import { guarded } from "./trouble.js";
 
 const RECENT = 6;
@@ -18,7 +16,7 @@ function badgeOf({ status, converged }) {
 }
 
 export async function listJobs() {
-  const { jobs } = await json(`/v1/jobs?limit=${RECENT}`);
+  const { jobs } = await json(`v1/jobs?limit=${RECENT}`);
   const item = (job) => {
     const [tone, label] = badgeOf(job);
     const href = `#${job.id}`;
@@ -64,24 +62,14 @@ function showJob(job) {
   }
 }
 
-async function showResults(job, signal) {
-  const get = (part) => json(`${job.links.self}/${part}`, { signal });
-  const [outline, metrics] = await Promise.all([get("outline"), get("metrics")]);
-  const weights = metrics.settings.network?.weights;
-  const size = weights ? `, ${weights.toLocaleString("en")} weights` : "";
-  byId("stage").textContent = `Solved in ${duration(metrics.solve_seconds)}${size}`;
-  showAccuracy(metrics, signal);
-  showPlasma(metrics.steps, signal);
-  explore(job, outline, metrics.snapshots, signal);
-}
-
 export function closeJob() {
   for (const part of ["job", "explorer", "plasma", "accuracy"]) byId(part).hidden = true;
   byId("welcome").hidden = false;
 }
 
 export async function openJob(id, signal) {
-  byId("cancel").onclick = guarded(() => request(`/v1/jobs/${id}/cancel`, { method: "POST" }));
+  byId("cancel").onclick = guarded(() => request(`v1/jobs/${id}/cancel`, { method: "POST" }));
+  const results = new Results(signal);
   let job;
   for await (const news of follow(id, signal)) {
     if (!news) {
@@ -91,6 +79,7 @@ export async function openJob(id, signal) {
     showJob(news);
     if (job && job.status !== news.status) await listJobs();
     job = news;
+    if (job.attempt && !job.finished_at) results.showSoFar(job);
   }
-  if (job.status === "succeeded") await showResults(job, signal);
+  await results.showLast(job);
 }

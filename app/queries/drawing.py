@@ -28,6 +28,8 @@ STILL_DPI, FRAME_DPI = 160, 100
 FRAME_MS, LAST_FRAME_MS = 100, 1000
 # Two axes of space keep their proportions, unless one is this much longer than the other.
 MAX_STRETCH = 3
+# An error this far below the tolerance, such as rounding at t = 0, does not stretch the axis.
+NEGLIGIBLE = 1e-4
 TITLE_CHARACTERS, LINE_CHARACTERS, MAX_LINES = 48, 66, 3
 
 Range = tuple[float, float]
@@ -87,13 +89,13 @@ def error_chart(problem: Problem, snapshots: Sequence[Mapping[str, Any]]) -> Fig
         "estimated": {"color": ACCENT, "markersize": 8},
         "exact": {"color": SECOND, "linestyle": ":", "markersize": 5, "markerfacecolor": "white"},
     }
+    floor = NEGLIGIBLE * problem.settings.tolerance
     with _drawing:
         figure, axes = _sheet(problem, (7, 4.2), "t", "relative error")
         _rule(axes)
         for kind, style in styles.items():
             errors = {s["time"]: (s[f"{kind}_error"] or {}).get("relative") for s in snapshots}
-            # A logarithmic axis has no place for an error of zero.
-            if known := {time: error for time, error in errors.items() if error}:
+            if known := {t: max(error, floor) for t, error in errors.items() if error is not None}:
                 axes.plot(list(known), list(known.values()), marker="o", label=kind, **style)
         axes.axhline(problem.settings.tolerance, color=QUIET, linestyle="--", label="tolerance")
         axes.set_yscale("log")
@@ -102,6 +104,8 @@ def error_chart(problem: Problem, snapshots: Sequence[Mapping[str, Any]]) -> Fig
             axes.set_xlabel("")
         low, high = np.log10(axes.dataLim.intervaly)
         axes.set_ylim(10 ** np.floor(low - 0.05), 10 ** np.ceil(high + 0.05))
+        if axes.dataLim.ymin <= floor * 1.001:
+            axes.set_ylabel(f"relative error, drawn no lower than {floor:.0e}")
         axes.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
         return figure
 

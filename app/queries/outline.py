@@ -25,12 +25,18 @@ class Outline(BaseModel):
     steady: bool = Field(default=False, exclude_if=lambda steady: not steady)
     end: float
     saved_times: list[float]
+    reached: list[float] | None = Field(
+        default=None,
+        exclude_if=lambda times: times is None,
+        description="Until the job has succeeded, the first and last time that it can answer for.",
+    )
     level_set: bool
     quantities: dict[str, list[str]] = Field(description="What can be asked for, with its columns.")
 
 
-def job_outline(context: QueryContext, _: bytes, *, job_id: str) -> Outline:
-    problem = JobResults(context.database, job_id).problem
+def job_outline(context: QueryContext, _: bytes, *, job_id: str, solved: bool) -> Outline:
+    job = JobResults(context.database, job_id)
+    problem = job.problem
     domain = problem.domain.of_interest
     columns = [
         Column(
@@ -48,6 +54,7 @@ def job_outline(context: QueryContext, _: bytes, *, job_id: str) -> Outline:
         steady=problem.steady,
         end=problem.end,
         saved_times=list(problem.saved_times),
+        reached=None if solved else job.reached(),
         level_set=problem.level_set,
         quantities={q: list(seen_by(problem, q).domain.names) for q in quantities(problem)},
     )

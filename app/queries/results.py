@@ -33,9 +33,9 @@ class Results(ABC):
 def metrics_of(steps: Sequence["Step | StoredStep"]) -> Json:
     """The settings used, each step's fit, and the errors at each saved time, as plain JSON."""
     metrics = {
-        "converged": steps[-1].converged,
-        "solve_seconds": steps[-1].seconds,
-        "settings": steps[-1].settings,
+        "converged": steps[-1].converged if steps else None,
+        "solve_seconds": steps[-1].seconds if steps else 0.0,
+        "settings": steps[-1].settings if steps else {},
         "steps": [{"index": step.index, "time": step.time, **step.metrics} for step in steps],
         "snapshots": [step.snapshot for step in steps if step.snapshot is not None],
     }

@@ -36,6 +36,14 @@ class JobResults(Results):
         [(network_time, network)] = results.networks(self._database, self._id, [index])
         return Solution.of(self.problem, network, network_time, time, quantity)
 
+    def reached(self) -> list[float]:
+        """The first and the last time that can be queried, or nothing before the first step."""
+        try:
+            times = results.anchors(self._database, self._id)
+        except NoSuchJobError:
+            return []
+        return [min(times), max(times)]
+
     def metrics(self) -> Json:
         return metrics_of(stored_steps(self._database, self._id))
 

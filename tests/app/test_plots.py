@@ -110,3 +110,14 @@ def test_faults_are_named(client, solved, query, pointers):
 def test_a_queued_job_has_no_picture_yet(client):
     path = client.post("/v1/jobs", json=wave()).headers["location"]
     assert "queued" in refused(client.get(f"{path}/plot"), 409)
+
+
+def test_rounding_at_the_start_does_not_stretch_the_error_chart():
+    errors = {0: 1e-16, 0.25: 2e-3, 0.5: 4e-3}
+    snapshots = [
+        {"time": time, "estimated_error": {"relative": error}, "exact_error": None}
+        for time, error in errors.items()
+    ]
+    [axes] = drawing.error_chart(compile_problem(wave()), snapshots).axes
+    assert axes.get_ylim() == pytest.approx((1e-7, 1e-1))
+    assert "no lower than 1e-06" in axes.get_ylabel()

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 import safetensors.numpy
 
-from tests.support.answers import faults
-from tests.support.problems import wave_error
+from tests.support.answers import faults, refused
+from tests.support.problems import wave_error, wave_of_any_speed
+from worker.store import leases
 
 RNG = np.random.default_rng(0)
 POINTS = RNG.uniform([0, 0.5], [1, 1], (500, 2))
@@ -20,6 +21,27 @@ def test_metrics_hold_what_the_solver_yielded(client, solved, steps):
     assert metrics["steps"] == [{"index": s.index, "time": s.time, **s.metrics} for s in steps]
     assert metrics["snapshots"] == [step.snapshot for step in steps if step.snapshot]
     assert [snapshot["time"] for snapshot in metrics["snapshots"]] == [0, 0.25, 0.5]
+
+
+@pytest.mark.parametrize("status", ["running", "cancelled", "failed"])
+def test_partial_metrics_give_what_there_is(client, database, steps, status):
+    job = client.post("/v1/jobs", json=wave_of_any_speed()).json()
+    path, partial = job["links"]["self"], f"{job['links']['metrics']}?partial=true"
+    assert client.get(partial).json()["steps"] == []
+    assert client.get(f"{path}/outline").json()["reached"] == []
+    lease = leases.claim(database, job["id"], gpu=False, seconds=60)
+    kept = [step for step in steps if step.time <= 0.25]
+    for step in kept:
+        lease.store(step)
+    if status == "cancelled":
+        client.post(job["links"]["cancel"])
+    elif status == "failed":
+        lease.fail("It broke.")
+    metrics = client.get(partial).json()
+    assert (metrics["converged"], metrics["solve_seconds"]) == (None, kept[-1].seconds)
+    assert metrics["snapshots"] == [step.snapshot for step in kept if step.snapshot]
+    assert client.get(f"{path}/outline").json()["reached"] == [0, 0.25]
+    refused(client.get(job["links"]["metrics"]), 409)
 
 
 @pytest.mark.parametrize("time", [0, 0.1, 0.25, 0.4, 0.5, None])

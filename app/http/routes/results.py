@@ -6,7 +6,7 @@ from typing import Annotated
 from fastapi import APIRouter, Query, Request, Response
 
 from app.http import openapi, schemas
-from app.http.access import SolvedJob
+from app.http.access import OwnJob, unfinished
 from app.http.answering import QueriedJob, answered, file_stem, sent
 from app.http.body import PointsBody, SmallBody
 from app.http.openapi import refusals
@@ -17,16 +17,30 @@ from app.queries.jobs import integrate_job, network_file
 from app.queries.results import metrics_of
 from app.queries.schemas import EvaluationChoice, NetworkChoice, Values
 from app.queries.stored import stored_steps
+from worker.store import results
+from worker.store.models import Status
 
 router = APIRouter(prefix="/v1/jobs/{id}", tags=["results"], responses=refusals(404, 409))
 
 BINARY = "application/octet-stream"
 
 
-@router.get("/metrics")
-def get_metrics(job: SolvedJob, resources: ResourcesDep) -> schemas.Metrics:
+@router.get("/metrics", responses=refusals(422))
+def get_metrics(
+    job: OwnJob,
+    resources: ResourcesDep,
+    so_far: Annotated[
+        bool, Query(alias="partial", description="Give what there is, whatever the job's status.")
+    ] = False,
+) -> schemas.Metrics:
     """The settings used, each step's fit, and the errors at each saved time."""
-    return schemas.Metrics.model_validate(metrics_of(stored_steps(resources.database, job.id)))
+    if job.status == Status.SUCCEEDED:
+        steps = stored_steps(resources.database, job.id)
+    elif so_far:
+        steps = results.outline(resources.database, job.id)
+    else:
+        raise unfinished(job)
+    return schemas.Metrics.model_validate(metrics_of(steps))
 
 
 @router.post(

@@ -13,6 +13,7 @@ from app.http.resources import ResourcesDep
 from app.queries.jobs import plot_file
 from app.queries.outline import Outline, job_outline
 from app.queries.plot import PlotChoice
+from worker.store.models import Status
 
 router = APIRouter(prefix="/v1/jobs/{id}", tags=["results"], responses=refusals(404))
 
@@ -20,7 +21,7 @@ router = APIRouter(prefix="/v1/jobs/{id}", tags=["results"], responses=refusals(
 @router.get("/outline")
 async def get_outline(job: OwnJob, resources: ResourcesDep) -> Outline:
     """The problem's columns and times, with their formulas worked out."""
-    work = partial(job_outline, job_id=job.id)
+    work = partial(job_outline, job_id=job.id, solved=job.status == Status.SUCCEEDED)
     return await resources.offloader.run(work, BytesIO(), job.problem_bytes)
 
 
