@@ -1,13 +1,16 @@
 """The API's settings. Each is also an environment variable, `NSL_` and its name."""
 
 import ipaddress
+import re
 
-from pydantic import Field
+from pydantic import Field, field_validator
 from pydantic_settings import SettingsConfigDict
 
 from app.documents import MAX_JSON_DEPTH
 from solver.problem import Limits
 from worker.settings import WorkerSettings
+
+OWN_FOLDERS = ("/v1", "/page", "/docs", "/umbridge", "/metrics")
 
 
 class Settings(WorkerSettings):
@@ -17,6 +20,7 @@ class Settings(WorkerSettings):
 
     host: str = "127.0.0.1"
     port: int = Field(default=8000, ge=0, le=65535)
+    root_path: str = ""
     require_keys: bool = False
     evaluators: int = Field(default=2, ge=0)
 
@@ -26,6 +30,15 @@ class Settings(WorkerSettings):
     max_queued_jobs: int = Field(default=1000, ge=1)
     max_requests_per_second: float = Field(default=200, gt=0)
     problem: Limits = Limits()
+
+    @field_validator("root_path")
+    @classmethod
+    def _plain_path(cls, given: str) -> str:
+        path = f"/{given.strip('/')}".rstrip("/")
+        # A request for /v1/jobs would not show whether a prefix /v1 had been taken off it.
+        if not re.fullmatch(r"(/[\w~-][\w.~-]*)*", path, re.ASCII) or path in OWN_FOLDERS:
+            raise ValueError(f"give a path such as /nsl, other than {', '.join(OWN_FOLDERS)}")
+        return path
 
     @property
     def keys_required(self) -> bool:

@@ -38,17 +38,6 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: [*LONGEST, None].index(within(item, LONGEST)))
 
 
-def _start(server):
-    from tests.support.servers import ServerMissingError
-
-    try:
-        return closing(server())
-    except ServerMissingError as missing:
-        if os.environ.get("NSL_TEST_REQUIRE_SERVERS"):
-            raise
-        pytest.skip(str(missing))
-
-
 @pytest.fixture(scope="session", autouse=True)
 def _no_settings_from_outside():
     """A developer's own NSL_DATABASE_URL must never reach a test."""
@@ -61,17 +50,17 @@ def _no_settings_from_outside():
 
 @pytest.fixture(scope="session")
 def postgres():
-    from tests.support.servers import Postgres
+    from tests.support.servers import Postgres, started
 
-    with _start(Postgres) as server:
+    with started(Postgres) as server:
         yield server
 
 
 @pytest.fixture(scope="module")
 def redis():
-    from tests.support.servers import Redis
+    from tests.support.servers import Redis, started
 
-    with _start(Redis) as server:
+    with started(Redis) as server:
         yield server
 
 

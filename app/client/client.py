@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from urllib.parse import quote
+from urllib.parse import quote, urlsplit
 
 from app.client.connection import Connection
 from app.client.job import Job, Json
@@ -57,7 +57,8 @@ class Client:
             yield from (Job(self._connection, record) for record in page["jobs"])
             if page["next"] is None:
                 return
-            page = self._connection.json("GET", page["next"])
+            # Its path holds a proxy's sub-path, which our URL has already.
+            page = self._connection.json("GET", f"/v1/jobs?{urlsplit(page['next']).query}")
 
     def examples(self) -> dict[str, str]:
         """Each example's summary, by its name."""

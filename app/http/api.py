@@ -8,7 +8,7 @@ from fastapi import Depends, FastAPI
 from app import __version__
 from app.http import errors, openapi
 from app.http.access import authenticate
-from app.http.middleware import Linger, LocalOnly
+from app.http.middleware import HeadAsGet, Linger, LocalOnly, UnderPrefix
 from app.http.monitoring import Monitor, Observe
 from app.http.offload import Offloader
 from app.http.rate import RateLimiter
@@ -20,6 +20,7 @@ from app.http.routes import (
     operations,
     page,
     problems,
+    reference,
     results,
     umbridge,
     views,
@@ -56,6 +57,7 @@ def create_app(settings: Settings, database: Database, broker: Broker) -> FastAP
         lifespan=lifespan,
         responses=openapi.refusals(403),
         generate_unique_id_function=lambda route: route.name,
+        docs_url=None,
         redoc_url=None,
     )
     for subject in (jobs, events, results, fields, views, problems):
@@ -64,9 +66,12 @@ def create_app(settings: Settings, database: Database, broker: Broker) -> FastAP
             dependencies=[Depends(authenticate)],
             responses=openapi.refusals(401, 429, 503),
         )
-    app.include_router(umbridge.router)
+    app.include_router(umbridge.router, prefix=umbridge.PREFIX)
+    # UM-Bridge's C++ client takes no URL with a path.
+    app.include_router(umbridge.router, include_in_schema=False)
     app.include_router(operations.router)
     app.include_router(page.router)
+    app.include_router(reference.router)
     app.state.watchers = Watchers(database)
     errors.install(app)
     openapi.complete(app, keys_required=settings.keys_required)
@@ -75,5 +80,8 @@ def create_app(settings: Settings, database: Database, broker: Broker) -> FastAP
     if not settings.keys_required:
         app.add_middleware(LocalOnly)
     app.add_middleware(Observe, monitor)
+    app.add_middleware(HeadAsGet)
     app.add_middleware(Linger)
+    if settings.root_path:
+        app.add_middleware(UnderPrefix, settings.root_path)
     return app

@@ -1,6 +1,7 @@
 """Every refusal as RFC 9457 `application/problem+json`."""
 
 import json
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict
 from http import HTTPStatus
@@ -21,6 +22,9 @@ log = structlog.stdlib.get_logger(__name__)
 MEDIA_TYPE = "application/problem+json"
 RETRY_SOON = {"Retry-After": "2"}
 _UMBRIDGE_ERRORS = {404: "ModelNotFound", 409: "ModelNotFound", 422: "InvalidInput"}
+_UMBRIDGE_PATH = re.compile(
+    r"/umbridge/.*|/((Model)?Info|(In|Out)putSizes|Evaluate|Gradient|Apply(Jacobian|Hessian))"
+)
 
 
 def problem_response(
@@ -53,15 +57,21 @@ def install(app: FastAPI) -> None:
         Exception,
     ):
         app.add_exception_handler(kind, _answer_in_kind)
+    app.add_exception_handler(HTTPStatus.NO_CONTENT, _no_content)
+
+
+async def _no_content(_: Request, __: Exception) -> Response:
+    return Response(status_code=204)
 
 
 async def _answer_in_kind(request: Request, error: Exception) -> Response:
     """UM-Bridge's clients look for a member `error`, and RFC 9457 allows one."""
     response = await _answer(request, error)
-    if request.url.path.startswith("/umbridge/"):
+    path = request.scope["path"].removeprefix(request.scope.get("root_path", ""))
+    if _UMBRIDGE_PATH.fullmatch(path):
         body = json.loads(bytes(response.body))
         kind = _UMBRIDGE_ERRORS.get(response.status_code, body["title"].replace(" ", ""))
-        if request.url.path.endswith("/ApplyHessian"):
+        if path.endswith("/ApplyHessian"):
             kind, body["detail"] = "UnsupportedFeature", "Second derivatives are not served."
         message = " ".join(fault["detail"] for fault in body.get("errors", [body]))
         response.body = json.dumps(body | {"error": {"type": kind, "message": message}}).encode()
@@ -107,7 +117,8 @@ _UNKNOWN = {"extra_forbidden": "This route takes no such parameter. Remove it."}
 def _methods(request: Request) -> str:
     """Those of every route on this path. Starlette knows only the first route's."""
     path = getattr(request.scope.get("route"), "path", None)
-    return ", ".join(sorted(request.app.openapi()["paths"].get(path, []))).upper()
+    methods = set(request.app.openapi()["paths"].get(path, []))
+    return ", ".join(sorted(methods | ({"head"} if "get" in methods else set()))).upper()
 
 
 def _unprocessable(faults: list[Fault]) -> Response:

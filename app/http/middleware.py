@@ -45,6 +45,42 @@ def _foreign_header(headers: Headers) -> str | None:
 
 
 @dataclass
+class UnderPrefix:
+    """Puts the application under a proxy's sub-path, whether or not the proxy has taken it off."""
+
+    app: ASGIApp
+    prefix: str
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] == "http":
+            scope["root_path"] = self.prefix
+            if not f"{scope['path']}/".startswith(f"{self.prefix}/"):
+                scope["path"] = self.prefix + scope["path"]
+        await self.app(scope, receive, send)
+
+
+@dataclass
+class HeadAsGet:
+    """Answers HEAD with the status and the headers of GET."""
+
+    app: ASGIApp
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope.get("method") != "HEAD":
+            await self.app(scope, receive, send)
+            return
+
+        async def send_head(message: Message) -> None:
+            if message["type"] == "http.response.start":
+                await send(message)
+                await send({"type": "http.response.body"})
+                answering.cancel()  # an event stream would go on for as long as its job
+
+        with anyio.CancelScope() as answering:
+            await self.app({**scope, "method": "GET"}, receive, send_head)
+
+
+@dataclass
 class Linger:
     """After an early answer, discards the rest of the body before the connection may close.
 

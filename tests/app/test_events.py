@@ -33,6 +33,21 @@ def test_a_job_that_has_ended_gives_one_event(client, solved):
     assert parsed(answer.text) == [("end", client.get(solved).json())]
 
 
+def test_a_browser_that_has_seen_the_end_is_told_to_stop_asking(client, solved):
+    assert "id: end" in client.get(f"{solved}/events").text.splitlines()
+    again = client.get(f"{solved}/events", headers={"Last-Event-ID": "end"})
+    assert (again.status_code, again.content) == (204, b"")
+
+
+def test_head_does_not_hold_a_stream_open(client, monkeypatch):
+    monkeypatch.setattr(watching, "MAX_WATCHERS", 1)
+    path = client.post("/v1/jobs", json=wave()).headers["location"]
+    for _ in range(2):  # the first must have given up its place
+        answer = client.head(f"{path}/events")
+        assert answer.status_code == 200
+        assert answer.headers["content-type"].startswith("text/event-stream")
+
+
 @pytest.mark.parametrize(
     ("method", "route", "ending"),
     [("POST", "/cancel", [("end", "cancelled")]), ("DELETE", "", [])],

@@ -83,8 +83,8 @@ def test_what_does_not_exist_is_a_404(client, path):
 
 def test_a_wrong_method_is_told_the_right_ones(client):
     answer = client.put("/v1/jobs")
-    assert "GET, POST" in refused(answer, 405)
-    assert answer.headers["allow"] == "GET, POST"
+    assert "GET, HEAD, POST" in refused(answer, 405)
+    assert answer.headers["allow"] == "GET, HEAD, POST"
 
 
 def test_results_are_refused_until_the_job_has_succeeded(client, database):

@@ -8,6 +8,13 @@ def test_the_probes_answer(client):
     assert client.get("/healthz").json() == client.get("/readyz").json() == {"status": "ok"}
 
 
+def test_head_is_answered_as_get_is(client, solved):
+    paths = ["/", "/docs", "/healthz", "/readyz", "/v1/examples", "/v1/examples/none", solved]
+    for path in [*paths, f"{solved}/network", f"{solved}/cancel"]:
+        head, get = client.head(path), client.get(path)
+        assert (head.status_code, head.headers, head.content) == (get.status_code, get.headers, b"")
+
+
 def test_metrics_count_jobs_workers_and_requests(make_client, database, post_solved):
     client = make_client()
     solved = post_solved(client)

@@ -43,6 +43,13 @@ def test_a_job_is_a_model_from_time_and_point_to_u(client, solved, model):
     assert model([[0.4, 0.1, 0.8]]) == [served.json()["values"]]
 
 
+def test_a_client_that_takes_no_path_finds_the_models_at_the_root(address, model):
+    at_root = umbridge.HTTPModel(f"http://{address.removesuffix('/umbridge')}", model.name)
+    assert at_root([[0.4, 0.1, 0.8]]) == model([[0.4, 0.1, 0.8]])
+    with pytest.raises(Exception, match=r"InvalidInput.*c = 7"):
+        at_root([[0.1, 0.1, 7]])
+
+
 @pytest.mark.parametrize("t", [0, 0.25, 0.4, 0.5])
 def test_derivatives_cover_the_time_too(model, t):
     x, c = 0.8 * t + 0.05, 0.8

@@ -8,16 +8,52 @@ import socket
 import subprocess
 import tempfile
 import uuid
+from collections.abc import Callable
+from contextlib import closing
 from pathlib import Path
+from typing import Any
+from urllib.parse import quote
 
 import psycopg
+import pytest
 import redis
 
 from tests.support.waiting import wait_for
 
+PASSWORD = "not-for-the-logs"
+# PostgreSQL and PgBouncer refuse to run as root.
+USER = pwd.getpwnam("nobody").pw_uid if os.geteuid() == 0 else None
+
 
 class ServerMissingError(Exception):
     """The server's programs are not installed."""
+
+
+def started(server: Callable[..., Any], *arguments: Any, **options: Any) -> closing[Any]:
+    """A server for the length of a block. If it is not installed, the test is skipped."""
+    try:
+        return closing(server(*arguments, **options))
+    except ServerMissingError as missing:
+        if os.environ.get("NSL_TEST_REQUIRE_SERVERS"):
+            raise
+        pytest.skip(str(missing))
+
+
+def program(name: str) -> Path:
+    """Debian keeps servers off a user's PATH."""
+    debian = sorted(map(str, Path("/usr/lib/postgresql").glob("*/bin")), reverse=True)
+    found = shutil.which(name, path=os.pathsep.join([os.environ["PATH"], "/usr/sbin", *debian]))
+    if found is None:
+        raise ServerMissingError(f"{name} is not installed")
+    return Path(found)
+
+
+def own_directory(name: str) -> Path:
+    """One that `USER` may write to, as it may not to pytest's."""
+    directory = Path(tempfile.mkdtemp(prefix=f"nsl-{name}-"))
+    if USER is not None:
+        os.chown(directory, USER, -1)
+    return directory
 
 
 def free_port() -> int:
@@ -25,23 +61,29 @@ def free_port() -> int:
         return probe.getsockname()[1]
 
 
+def until_listening(process: subprocess.Popen[bytes], port: int) -> None:
+    def listens() -> bool:
+        assert process.poll() is None, f"{process.args} exited"
+        with socket.socket() as probe:
+            return probe.connect_ex(("127.0.0.1", port)) == 0
+
+    wait_for(listens, f"{process.args} to start")
+
+
 class Postgres:
-    def __init__(self, *, durable: bool = False) -> None:
-        # Debian keeps the server's programs off the PATH.
-        debian = sorted(Path("/usr/lib/postgresql").glob("*/bin/initdb"))
-        initdb = shutil.which("initdb") or (debian[-1] if debian else None)
-        if initdb is None:
-            raise ServerMissingError("PostgreSQL's initdb is not installed")
+    """A new server, or a standby that streams from a `primary`."""
+
+    def __init__(self, *, durable: bool = False, primary: "Postgres | None" = None) -> None:
+        self._programs = program("initdb").resolve().parent
         self.port = free_port()
-        self._programs = Path(initdb).resolve().parent
-        self._directory = Path(tempfile.mkdtemp(prefix="nsl-postgres-"))
+        self._directory = own_directory("postgres")
         self._durable = durable
-        self._user = None
-        if os.geteuid() == 0:  # which PostgreSQL refuses to run as
-            self._user = pwd.getpwnam("nobody").pw_uid
-            os.chown(self._directory, self._user, -1)
-        options = ["--auth=trust", "--username=nsl", "--encoding=UTF8", "--no-locale", "--no-sync"]
-        assert self._spawn("initdb", *options).wait() == 0, "initdb failed"
+        if primary is None:
+            command = ["initdb", "--auth=trust", "--username=nsl", "--encoding=UTF8", "--no-locale"]
+        else:
+            source = f"--dbname={primary.url('postgres')}"
+            command = ["pg_basebackup", source, "--write-recovery-conf", "--checkpoint=fast"]
+        assert self._spawn(*command, "--no-sync").wait() == 0, f"{command[0]} failed"
         self.start()
 
     def start(self) -> None:
@@ -63,27 +105,40 @@ class Postgres:
         self.stop()
         shutil.rmtree(self._directory)
 
-    def new_database(self) -> str:
-        name = f"nsl_{uuid.uuid4().hex}"
-        with psycopg.connect(self._url("postgres"), autocommit=True) as connection:
-            connection.execute(f"CREATE DATABASE {name}")
-        return self._url(name)
+    def promote(self) -> None:
+        assert self.sql("SELECT pg_promote()") == [(True,)]
 
-    def _url(self, name: str) -> str:
-        return f"postgresql://nsl:not-for-the-logs@127.0.0.1:{self.port}/{name}"
+    def commit_on_the_standby_too(self) -> None:
+        """From now on a commit is answered only once the standby has it."""
+        self.sql("ALTER SYSTEM SET synchronous_standby_names = '*'")
+        self.sql("SELECT pg_reload_conf()")
+        query = "SELECT 1 FROM pg_stat_replication WHERE sync_state = 'sync'"
+        wait_for(lambda: self.sql(query), "the standby to be in step")
+
+    def new_database(self, encoding: str = "UTF8") -> str:
+        name = f"nsl_{uuid.uuid4().hex}"
+        self.sql(f"CREATE DATABASE {name} TEMPLATE template0 ENCODING {encoding}")
+        return self.url(name)
+
+    def url(self, name: str) -> str:
+        return f"postgresql://nsl:{PASSWORD}@127.0.0.1:{self.port}/{name}"
+
+    def sql(self, statement: str) -> list[tuple[Any, ...]]:
+        with psycopg.connect(self.url("postgres"), autocommit=True) as connection:
+            cursor = connection.execute(statement)
+            return cursor.fetchall() if cursor.description else []
 
     def _answers(self) -> bool:
         assert self._process.poll() is None, "PostgreSQL exited"
         try:
-            psycopg.connect(self._url("postgres")).close()
+            return bool(self.sql("SELECT 1"))
         except psycopg.OperationalError:
             return False
-        return True
 
-    def _spawn(self, program: str, *options: str) -> subprocess.Popen[bytes]:
+    def _spawn(self, name: str, *options: str) -> subprocess.Popen[bytes]:
         return subprocess.Popen(
-            [self._programs / program, "-D", self._directory, *options],
-            user=self._user,
+            [self._programs / name, "-D", self._directory, *options],
+            user=USER,
             cwd=self._directory,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
@@ -91,28 +146,25 @@ class Postgres:
 
 
 class Redis:
-    def __init__(self) -> None:
-        if shutil.which("redis-server") is None:
-            raise ServerMissingError("redis-server is not installed")
+    """With `tls`, a certificate and its key, it speaks nothing but TLS."""
+
+    def __init__(self, tls: tuple[Path, Path] | None = None, password: str = PASSWORD) -> None:
         self.port = free_port()
-        self.url = f"redis://:not-for-the-logs@127.0.0.1:{self.port}/0"
+        self._command = [program("redis-server"), "--bind", "127.0.0.1", "--save", ""]
+        self._command += ["--requirepass", password, "--port", "0" if tls else str(self.port)]
+        if tls:
+            self._command += ["--tls-port", str(self.port), "--tls-auth-clients", "no"]
+            self._command += ["--tls-cert-file", tls[0], "--tls-key-file", tls[1]]
+        self.url = f"redis{'s' * bool(tls)}://:{quote(password, safe='')}@127.0.0.1:{self.port}/0"
         self.client = redis.Redis.from_url(self.url)
         self.start()
 
     def start(self) -> None:
-        options = ["--bind", "127.0.0.1", "--save", "", "--requirepass", "not-for-the-logs"]
         self.process = subprocess.Popen(
-            ["redis-server", "--port", str(self.port), *options],
-            cwd=tempfile.gettempdir(),
-            stdout=subprocess.DEVNULL,
+            self._command, cwd=tempfile.gettempdir(), stdout=subprocess.DEVNULL
         )
-        wait_for(self._answers, "Redis to start")
+        until_listening(self.process, self.port)
 
     def close(self) -> None:
         self.process.kill()
         self.process.wait()
-
-    def _answers(self) -> bool:
-        assert self.process.poll() is None, "Redis exited"
-        with socket.socket() as probe:
-            return probe.connect_ex(("127.0.0.1", self.port)) == 0

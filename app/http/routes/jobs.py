@@ -12,11 +12,10 @@ from app.http import openapi, schemas
 from app.http.access import Owner, OwnJob
 from app.http.body import ProblemBody
 from app.http.openapi import refusals
-from app.http.resources import ResourcesDep
+from app.http.resources import Resources, ResourcesDep
 from app.http.submissions import check_problem
 from app.http.watching import MAX_WAIT_SECONDS, WatchersDep, preferred_wait
 from worker.store import heartbeats, jobs, results
-from worker.store.database import Database
 from worker.store.models import Job, Status
 
 router = APIRouter(prefix="/v1/jobs", tags=["jobs"])
@@ -74,7 +73,7 @@ async def create_job(
             response.headers["Preference-Applied"] = f"wait={seconds}"
             async for latest in watchers.follow(job, seconds):
                 job = latest
-    view = _view(job, workers)
+    view = _view(resources, job, workers)
     response.headers["Location"] = view.links.self
     return view
 
@@ -94,14 +93,14 @@ def list_jobs(
     shown, following = found[: wanted.limit], None
     if len(found) > len(shown):
         query = wanted.model_dump(exclude_none=True) | {"cursor": shown[-1].number}
-        following = f"{router.prefix}?{urlencode(query)}"
-    return schemas.JobPage(jobs=_views(resources.database, shown), next=following)
+        following = f"{resources.settings.root_path}{router.prefix}?{urlencode(query)}"
+    return schemas.JobPage(jobs=_views(resources, shown), next=following)
 
 
 @router.get("/{id}", responses=refusals(404))
 def get_job(job: OwnJob, resources: ResourcesDep) -> schemas.Job:
     """A job's status and progress."""
-    return current_view(resources.database, job)
+    return current_view(resources, job)
 
 
 @router.get("/{id}/problem", responses=openapi.gives_problem() | refusals(404))
@@ -116,7 +115,7 @@ def cancel_job(job: OwnJob, resources: ResourcesDep) -> schemas.Job:
     job = jobs.cancel(resources.database, job.owner, job.id)
     if job.status != Status.CANCELLED:
         raise HTTPException(409, f"The job has already {job.status}. DELETE removes it.")
-    return _view(job, {})
+    return _view(resources, job, {})
 
 
 @router.delete("/{id}", status_code=204, responses=refusals(404))
@@ -125,18 +124,18 @@ def delete_job(job: OwnJob, resources: ResourcesDep) -> None:
     jobs.remove(resources.database, job.owner, job.id)
 
 
-def current_view(database: Database, job: Job) -> schemas.Job:
-    return _views(database, [job])[0]
+def current_view(resources: Resources, job: Job) -> schemas.Job:
+    return _views(resources, [job])[0]
 
 
-def _views(database: Database, found: Sequence[Job]) -> list[schemas.Job]:
+def _views(resources: Resources, found: Sequence[Job]) -> list[schemas.Job]:
     waiting = any(job.status == Status.QUEUED for job in found)
-    workers = heartbeats.count_by_device(database) if waiting else {}
-    return [_view(job, workers) for job in found]
+    workers = heartbeats.count_by_device(resources.database) if waiting else {}
+    return [_view(resources, job, workers) for job in found]
 
 
-def _view(job: Job, workers: dict[str, int]) -> schemas.Job:
-    path = f"{router.prefix}/{job.id}"
+def _view(resources: Resources, job: Job, workers: dict[str, int]) -> schemas.Job:
+    path = f"{resources.settings.root_path}{router.prefix}/{job.id}"
     links = {name: f"{path}/{name}" for name in schemas.JobLinks.model_fields} | {"self": path}
     return schemas.Job(
         id=job.id,

@@ -47,11 +47,12 @@ def get_schema() -> dict[str, Any]:
 
 
 @router.get("/examples")
-def list_examples() -> schemas.Examples:
+def list_examples(resources: ResourcesDep) -> schemas.Examples:
     """The problems that come with the service."""
+    folder = f"{resources.settings.root_path}/v1/examples"
     return schemas.Examples(
         examples=[
-            schemas.Example(name=name, summary=examples.summary(name), href=f"/v1/examples/{name}")
+            schemas.Example(name=name, summary=examples.summary(name), href=f"{folder}/{name}")
             for name in examples.names()
         ]
     )

@@ -26,8 +26,9 @@ from worker.store.models import Job
 
 Message = TypeVar("Message", bound=ModelRequest)
 
+PREFIX = "/umbridge"
+
 router = APIRouter(
-    prefix="/umbridge",
     tags=["umbridge"],
     dependencies=[Depends(authenticate_by_url)],
     responses=openapi.refusals(401, 429, 503),

@@ -10,16 +10,20 @@ from contextlib import closing
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from app.client import Client
 from app.settings import Settings
 from tests.support import plasmas
 from tests.support.answers import refused
-from tests.support.problems import endless_wave, wave
-from tests.support.waiting import PATIENCE_SECONDS
+from tests.support.problems import endless_wave, stepping_wave, wave
+from tests.support.proxies import Nginx
+from tests.support.servers import started
+from tests.support.waiting import PATIENCE_SECONDS, wait_for
 from worker.store import keys
 from worker.store.database import open_database
 
 expect.set_options(timeout=1000 * PATIENCE_SECONDS)
 
+ELSEWHERE = re.compile(r"^https?://(?!127\.0\.0\.1[:/])")
 CIRCLE = {
     "domain": {"axes": [{"name": "x", "min": -1, "max": 1}, {"name": "y", "min": -1, "max": 1}]},
     "equation": {"velocity": [0, 0]},
@@ -42,9 +46,10 @@ def browser():
 
 @pytest.fixture
 def page(browser):
-    """Afterwards, no script has failed and nothing was refused by the content policy."""
+    """Afterwards, no script has failed, and nothing was refused or sought on the internet."""
     with closing(browser.new_context()) as context:
         page, trouble = context.new_page(), []
+        page.route(ELSEWHERE, lambda route: trouble.append(route.request.url) or route.abort())
         page.set_default_timeout(1000 * PATIENCE_SECONDS)
         page.on("pageerror", trouble.append)
         page.on("console", lambda line: "Security Policy" in line.text and trouble.append(line))
@@ -137,16 +142,69 @@ def test_a_job_is_cancelled_and_its_name_stays_text(page, url):
     expect(page.locator("#jobs .name").first).to_have_text(name)
 
 
-def test_a_key_is_asked_for_and_then_sent_with_everything(page, service):
+def test_a_job_is_explored_while_it_runs_and_after_it_is_cancelled(page, url, nsl):
+    job = nsl.submit(stepping_wave(20_000))
+    page.goto(f"{url}/#{job.id}")
+    expect(page.locator("#caption")).to_contain_text(re.compile(r"u\(x\) at t = (0\.|[1-9])"))
+    expect(page.locator("#errors .dot.exact")).to_have_count(2)  # t = 0, and the legend
+    expect(page.locator("#status")).to_have_text("running")
+    job.cancel()
+    reached = job.outline()["reached"][1]
+    assert job.metrics(partial=True)["steps"][-1]["time"] >= reached
+    expect(page.locator("#status")).to_have_text("cancelled")
+    slider = page.get_by_role("slider", name="t")
+
+    def at_the_end():
+        slider.press("End")
+        return float(slider.get_attribute("aria-valuetext").replace("−", "-"))
+
+    wait_for(lambda: at_the_end() == pytest.approx(reached, rel=1e-3), "where the solve stopped")
+    settled(page, "u(x)")
+    assert crest(page) == pytest.approx(0.25 + reached, abs=0.02)
+    expect(page.get_by_role("alert")).to_be_hidden()
+
+
+@pytest.mark.parametrize(("tolerance", "lowest"), [(1e-2, "≤1e−3"), (1e-9, "≤1e−10")])
+def test_rounding_at_the_start_does_not_stretch_the_error_chart(page, url, job, tolerance, lowest):
+    metrics = job.metrics()
+    metrics["settings"]["tolerance"] = tolerance
+    errors = [1e-16, tolerance / 3, tolerance]
+    for snapshot, error in zip(metrics["snapshots"], errors, strict=True):
+        snapshot["estimated_error"]["relative"] = snapshot["exact_error"]["relative"] = error
+    page.route("**/metrics*", lambda route: route.fulfill(json=metrics))
+    page.goto(f"{url}/#{job.id}")
+    ticks = page.locator("#errors text", has_text="1e")
+    expect(ticks).to_have_count(3)
+    expect(ticks.last).to_have_text(lowest)
+    name = page.locator("#errors text", has_text="relative error").bounding_box()
+    assert name["x"] + name["width"] < ticks.last.bounding_box()["x"]
+
+
+def test_with_a_key_behind_nginx_at_a_sub_path(page, service):
     with closing(open_database(Settings(**service.settings).database())) as database:
         secret = keys.create(database, "Ada")[1]
-    page.goto(service.start("api", require_keys=True).url())
-    expect(page.locator("#key")).to_be_focused()
-    page.keyboard.insert_text(secret)
-    page.keyboard.press("Enter")
-    post(page, json.dumps(wave()))
-    settled(page, "u(x) at t = 0.5")
-    expect(page.get_by_role("alert")).to_be_hidden()
+    api = service.start("api", require_keys=True, root_path="/lab/nsl")
+    with started(Nginx, api.url()) as nginx:
+        page.goto(nginx.url)
+        expect(page.locator("#key")).to_be_focused()
+        page.keyboard.insert_text(secret)
+        page.keyboard.press("Enter")
+        post(page, json.dumps(wave()))
+        settled(page, "u(x) at t = 0.5")
+        with page.expect_download():
+            page.get_by_role("button", name="CSV").click()
+        expect(page.get_by_role("alert")).to_be_hidden()
+
+        [job] = Client(nginx.url, secret).jobs()
+        assert job.record["links"]["self"] == f"/lab/nsl/v1/jobs/{job.id}"
+
+        page.get_by_role("link", name="API reference").click()
+        page.get_by_text("/healthz").click()
+        page.get_by_role("button", name="Try it out").click()
+        with page.expect_response(f"{nginx.url}/healthz") as answer:
+            page.get_by_role("button", name="Execute").click()
+        assert answer.value.json() == {"status": "ok"}
+    api.kill_all()
 
 
 def test_a_steady_state_is_solved_on_a_table_from_a_file(page, url):
