@@ -43,6 +43,8 @@ COSTS: dict[str, tuple[float, float]] = {
     "multigrid levels": (5000.0, 400.0),  # entries of the matrix
     "multigrid cycle": (300.0, 15.0),  # the same
     "reading": (100.0, 20.0),  # values times axes
+    "normals": (100, 2.5),  # numbers
+    "chain": (1000, 1.5),  # gradients of a network's inputs
     "marker": (570, 7),  # markers times positions squared, for one step
     "probe": (140, 14),  # points times positions squared times polynomials, for one step
     "potential": (300, 0.05),  # points times weights squared

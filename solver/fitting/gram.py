@@ -24,25 +24,29 @@ def too_large_for_gram(problem: Problem) -> bool:
     return weight_count(problem, periodic_features=False) > MAX_GRAM_WEIGHTS
 
 
-def gram(sweep: Sweep, flat: Tensor, chunks: list[Chunk], rng: Random) -> Tensor:
+def gram(
+    sweep: Sweep, flat: Tensor, chunks: list[Chunk], rng: Random, free: Tensor | None = None
+) -> Tensor:
     """Return the lower triangle (P, P) of the loss's Gauss-Newton matrix, a chunk at a time.
 
     With several outputs each point gives one row, in a random direction: right on average.
+    With `free`, the matrix is that of those weights alone.
     """
-    size = len(flat)
+    size = len(flat if free is None else free)
     total = flat.new_zeros(size, size, dtype=sweep.dtype)
-    jacobian = total.new_empty(size, sweep.width)
+    jacobian = total.new_empty(len(flat), sweep.width)
     numbers = len(chunks) * jacobian.nbytes / 4
     work.count("jacobian", numbers)
-    work.count("gram", numbers * size)
+    work.count("gram", numbers * size * (size / len(flat)))
     for chunk in chunks:
         seed = chunk.weights.sqrt().expand_as(chunk.targets)
         if chunk.along is not None:
             seed = chunk.along + seed * rng.normal(*seed.shape).sign().to(seed)
         sweep.jacobian(flat, chunk, seed, jacobian)
+        rows = jacobian if free is None else jacobian[free]
         for start in range(0, size, BLOCK):
             stop = start + BLOCK
-            total[start:stop, :stop] += _product(jacobian[start:stop], jacobian[:stop])
+            total[start:stop, :stop] += _product(rows[start:stop], rows[:stop])
     return total
 
 
