@@ -43,6 +43,10 @@ COSTS: dict[str, tuple[float, float]] = {
     "multigrid levels": (5000.0, 400.0),  # entries of the matrix
     "multigrid cycle": (300.0, 15.0),  # the same
     "reading": (100.0, 20.0),  # values times axes
+    "random step": (60, 2.0),  # points times axes, and four times that for the general step
+    "walk": (150, 6.0),  # paths, for one step
+    "crossing": (250, 10.0),  # paths times walls
+    "guide": (700, 2.0),  # points times the numbers of its Jacobians
     "normals": (100, 2.5),  # numbers
     "chain": (1000, 1.5),  # gradients of a network's inputs
     "marker": (570, 7),  # markers times positions squared, for one step

@@ -50,10 +50,10 @@ def increments(normals: Tensor, steps: int) -> Tensor:
     """Build paths by Brownian bridges: normals (steps * m, N) give (steps, m, N), of variance 1.
 
     The first m normals fix where a path ends, the next its middle, and so on. So the first half of
-    the normals gives the same path in half as many steps. `steps` is a power of two.
+    the normals gives the same path in half as many steps, if `steps` is even.
     """
     levels = normals.view(steps, -1, normals.shape[1])
-    moves = levels[:1]
+    moves = levels[: steps // (steps & -steps)]
     while (count := len(moves)) < steps:
         detail = levels[count : 2 * count]
         moves = torch.stack([moves + detail, moves - detail], dim=1).flatten(0, 1)
