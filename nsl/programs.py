@@ -7,6 +7,7 @@ and only the operations that nsl itself writes are carried out.
 import io
 import json
 from collections.abc import Mapping
+from itertools import groupby
 from typing import Any, cast
 from zipfile import ZipFile
 
@@ -17,7 +18,6 @@ from app.queries.checks import snap
 from app.queries.results import Results
 from solver.networks.network import Network
 from solver.problem import compile_problem
-from solver.problem.spec import MAX_AXES
 from solver.solution import Solution
 from solver.solution.export.files import OUTPUT, Player
 from solver.solution.export.tape import Instruction, Tape
@@ -51,14 +51,12 @@ class ProgramResults(Results):
 
     def __init__(self, program: Player, description: Mapping[str, str | bytes]) -> None:
         facts = {key: json.loads(description[key]) for key in ("time", "columns", "low", "high")}
-        ranges = zip(facts["columns"], facts["low"], facts["high"], strict=True)
-        columns = [{"name": name, "min": low, "max": high} for name, low, high in ranges]
         self.time: float = facts["time"]
+        axes = _axes(facts["columns"], facts["low"], facts["high"])
         self.problem = compile_problem(
             {
-                "domain": {"axes": columns[:MAX_AXES]},
-                "parameters": columns[MAX_AXES:],
-                "equation": {"velocity": [0] * len(columns[:MAX_AXES])},
+                "domain": {"axes": axes},
+                "equation": {},
                 "initial": 0,
                 "time": {"end": self.time or 1},
             }
@@ -74,6 +72,19 @@ class ProgramResults(Results):
         if time is not None and snap(time, [self.time]) != self.time:
             raise refusal("/time", f"This file holds only t = {self.time!r}. {DOWNLOAD}")
         return self._solution
+
+
+def _axes(names: list[str], low: list[float], high: list[float]) -> list[dict[str, Any]]:
+    """Declare the columns as axes. Those named x[1], x[2] and so on make one vector."""
+    axes = []
+    for name, group in groupby(range(len(names)), lambda i: names[i].partition("[")[0]):
+        own = list(group)
+        ends = {"min": [repr(low[i]) for i in own], "max": [repr(high[i]) for i in own]}
+        if name in names:
+            axes.append({"name": name, **{key: each[0] for key, each in ends.items()}})
+        else:
+            axes.append({"name": name, "size": len(own), **ends})
+    return axes
 
 
 def read_onnx(content: bytes) -> ProgramResults:

@@ -8,9 +8,15 @@ from torch.overrides import handle_torch_function, has_torch_function
 
 from solver.problem import Formula, FormulaList
 from solver.problem.formulas import graph
+from solver.problem.formulas.kernels import KERNELS
+from solver.problem.formulas.nodes import make
 
 Program = dict[str, list[Any]]
-"""`steps`, each an operation with the places of earlier steps, and the places of the `outputs`."""
+"""`steps`, each an operation with the places of earlier steps, and the places of the `outputs`.
+
+A step that makes, rearranges or reduces an array ends in an object: its `shape` and `start`, and
+the `values` of a constant.
+"""
 
 
 def formula_inputs(inputs: FormulaList, times: Tensor | float, points: Tensor) -> Tensor:
@@ -31,7 +37,11 @@ def as_program(inputs: FormulaList) -> Program:
     nodes = graph.ordered(formula.node for formula in inputs)
     places = {node: place for place, node in enumerate(nodes)}
 
-    def arguments(node: graph.Node) -> Sequence[float]:
+    def arguments(node: graph.Node) -> Sequence[Any]:
+        if node.operation in (*KERNELS, "columns", "array"):
+            layout = {"shape": list(node.shape), "start": int(node.value)}
+            values = {} if node.data is None else {"values": node.data.tolist()}
+            return [*(places[a] for a in node.arguments), layout | values]
         if node.operation == "column":
             return [int(node.value)]
         return [places[a] for a in node.arguments] if node.constant is None else [node.value]
@@ -51,6 +61,15 @@ def from_program(program: Program) -> FormulaList:
     for operation, *arguments in program["steps"]:
         if operation in leaves:
             nodes.append(leaves[operation](*arguments))
+        elif isinstance(arguments[-1], dict):
+            *earlier, layout = arguments
+            nodes.append(_array_step(operation, [nodes[place] for place in earlier], layout))
         else:
             nodes.append(graph.apply(operation, *(nodes[place] for place in arguments)))
     return FormulaList(Formula(nodes[place]) for place in program["outputs"])
+
+
+def _array_step(operation: str, arguments: list[graph.Node], layout: dict[str, Any]) -> graph.Node:
+    if operation == "array":
+        return graph.array(layout["values"])
+    return make(operation, *arguments, value=layout["start"], shape=tuple(layout["shape"]))

@@ -89,7 +89,7 @@ def join(parts: Sequence[Node]) -> Node:
 
 def _merged(a: Node, b: Node) -> Node | None:
     """Return two neighbours in a vector as one node, if there is one."""
-    size, start = a.size + b.size, int(a.value)
+    size, start = a.size + b.size, a.value
     if unfilled(a) is unfilled(b) and not unfilled(a).shape:
         return filled(unfilled(a), (size,))
     if a.is_fixed and b.is_fixed:
@@ -98,9 +98,9 @@ def _merged(a: Node, b: Node) -> Node | None:
         return None
     operations = {a.operation, b.operation}
     if operations <= {"column", "columns"}:
-        return columns(start, size)
+        return columns(int(start), size)
     if operations <= {"entry", "slice"} and len(a.arguments[0].shape) == 1:
-        return sliced(a.arguments[0], start, start + size)
+        return sliced(a.arguments[0], int(start), int(start) + size)
     return None
 
 

@@ -13,7 +13,6 @@ from solver.problem.formulas.graph import (
     Node,
     apply,
     array,
-    columns,
     constant,
     filled,
     look_up,
@@ -89,9 +88,11 @@ def along(root: Node, direction: Node, first: int = 0) -> Node:
     """Return the derivative of `root` as the columns from `first` on move at `direction`."""
 
     def seed(leaf: Node) -> Node:
+        if not leaf.columns:
+            return ZERO
         start = int(leaf.value) - first
         low, high = max(start, 0), min(start + leaf.size, direction.size)
-        if not leaf.columns or low >= high:
+        if low >= high:
             return ZERO
         if not leaf.shape:
             return arrays.entry(direction, low) if direction.shape else direction
@@ -174,74 +175,9 @@ def _chain(slope: Node, rate: Node) -> Node:
     if rate.operation == "where" and ZERO in rate.arguments[1:]:
         condition, *branches = rate.arguments
         return apply("where", condition, *(b if b is ZERO else _mul(slope, b) for b in branches))
-    if rate.data is not None and not rate.data.all():
-        return apply("where", rate, _mul(slope, rate), ZERO)
+    if slope.columns and (rate.operation == "join" or rate.data is not None):
+        parts = rate.arguments or (rate,)
+        moving = [np.ones(p.size) if p.values is None else p.values != 0 for p in parts]
+        mask = array(np.hstack(moving) if rate.arguments else moving[0])
+        return apply("where", mask, _mul(slope, rate), ZERO)
     return _mul(slope, rate)
-
-
-def gradient(root: Node, count: int, first: int = 0) -> Node:
-    """Return the gradient of a scalar along `count` columns, in one sweep from the root down."""
-    wanted = columns(first, count).columns
-    weights = {root: ONE}
-    singles, total = [ZERO] * count, filled(ZERO, (count,))
-    for node in reversed(ordered([root])):
-        weight = weights.pop(node, ZERO)
-        if is_zero(weight) or not node.columns & wanted:
-            continue
-        start = int(node.value) - first
-        if node.operation == "column":
-            singles[start] = weight
-        elif node.operation == "columns":
-            part = arrays.sliced(weight, max(-start, 0), min(node.size, count - start))
-            total = _add(total, arrays.padded(part, max(start, 0), count))
-        for index, argument in enumerate(node.arguments):
-            if argument.columns & wanted:
-                share = filled(_pulled_back(node, index, weight), argument.shape)
-                weights[argument] = _add(weights.get(argument, ZERO), share)
-    return _add(total, arrays.join(singles))
-
-
-def _pulled_back(node: Node, index: int, weight: Node) -> Node:
-    """Turn the gradient with respect to a node into that with respect to one argument."""
-    operation, argument = node.operation, node.arguments[index]
-    if operation == "sum":
-        return weight
-    if operation == "fill":
-        return arrays.reduced("sum", weight)
-    if operation in ("entry", "slice", "rows", "join"):
-        return _rearranged_back(node, index, weight)
-    if operation in ("transpose", "diag"):
-        return (arrays.transposed if operation == "transpose" else arrays.diag)(weight)
-    if operation == "matmul":
-        return _pulled_through_product(*node.arguments, index=index, weight=weight)
-    share = scaled(node, index, weight)
-    if node.shape and not argument.shape:
-        return arrays.reduced("sum", filled(share, node.shape))
-    return share
-
-
-def _rearranged_back(node: Node, index: int, weight: Node) -> Node:
-    argument = node.arguments[index]
-    if node.operation == "rows":
-        return arrays.entry(weight, index)
-    if node.operation == "join":
-        start = sum(part.size for part in node.arguments[:index])
-        if argument.shape:
-            return arrays.sliced(weight, start, start + argument.size)
-        return arrays.entry(weight, start)
-    if len(argument.shape) == 2:
-        return arrays.outer(array(np.arange(argument.shape[0]) == node.value), weight)
-    return arrays.padded(weight, int(node.value), argument.size)
-
-
-def _pulled_through_product(*factors: Node, index: int, weight: Node) -> Node:
-    a, b = factors
-    if not weight.shape:
-        return _mul(factors[1 - index], weight)
-    if index == 1:
-        return arrays.matmul(arrays.transposed(a), weight)
-    return (
-        arrays.matmul(weight, arrays.transposed(b))
-        if len(b.shape) == 2
-        else arrays.outer(weight, b)
-    )

@@ -29,7 +29,7 @@ def has_arrays(root: Node) -> bool:
 
 
 def expanded_size(root: Node) -> int:
-    """Bound the number of operations that `expanded` makes."""
+    """Estimate the number of operations that `expanded` makes."""
     size = 0
     for node in ordered([root]):
         if node.operation == "matmul":

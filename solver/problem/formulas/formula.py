@@ -8,7 +8,8 @@ from torch import Tensor
 
 from solver.problem.formulas import arrays, graph
 from solver.problem.formulas.branches import gated
-from solver.problem.formulas.derivatives import along, differentiate, gradient
+from solver.problem.formulas.derivatives import along, differentiate
+from solver.problem.formulas.gradients import gradient
 from solver.problem.formulas.graph import Node
 from solver.problem.formulas.program import Program
 

@@ -64,12 +64,18 @@ def divergence(vector: Node) -> Node:
         terms = _terms(vector, vector.size)
     except _UnstructuredError:
         return arrays.reduced("sum", _by_columns(vector, np.eye(vector.size)))
-    traces = (
-        arrays.matmul(*term)
-        if isinstance(term, _Outer)
-        else _only(_times(np.einsum("ir,ri->r", term.left, term.right)[None], term.scale))
+    traces = [arrays.matmul(*term) for term in terms if isinstance(term, _Outer)]
+    weighted = [
+        (weights, term.scale)
         for term in terms
-    )
+        if isinstance(term, _Scaling)
+        and (weights := np.einsum("ir,ri->r", term.left, term.right)).any()
+    ]
+    # The entries of a list leave many scalars, which one product adds up.
+    if len(singles := [each for each in weighted if each[1].size == 1]) > MAX_RUNS:
+        together = np.hstack([w for w, _ in singles]), arrays.join([s for _, s in singles])
+        weighted = [together, *(each for each in weighted if each[1].size > 1)]
+    traces += [_only(_times(weights[None], scale)) for weights, scale in weighted]
     return reduce(_add, traces, ZERO)
 
 

@@ -68,6 +68,10 @@ class Scope:
             self._budget.spend_operations(path, node, written_out=written_out)
         return node
 
+    def hold_to(self, limits: Limits) -> None:
+        """Hold the formulas that are read from now on to other limits, counted afresh."""
+        self._limits, self._budget = limits, Budget(self._document, limits)
+
     def declares(self, name: str) -> bool:
         """Tell whether the problem gives a name a meaning of its own."""
         return name in self._names.declared

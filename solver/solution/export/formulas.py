@@ -1,16 +1,20 @@
 """A problem's formulas and tables, on a tape."""
 
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from numpy.polynomial.polynomial import polyder
+from numpy.typing import NDArray
 
 from solver.networks.inputs import formula_inputs
 from solver.problem import Formula
 from solver.problem.formulas import graph
 from solver.problem.formulas.interpolation import HERMITE, Multilinear
+from solver.problem.formulas.kernels import KERNELS
 from solver.problem.formulas.tables import Table
+from solver.solution.export.arrays import array_operation
 from solver.solution.export.functions import FUNCTIONS, polynomial
 from solver.solution.export.tape import LIKE_TORCH, Value, joined
 
@@ -26,20 +30,34 @@ def evaluated(formulas: Iterable[Formula], t: float, points: Value) -> Value:
     for node in graph.ordered(roots):
         arguments = [values[argument] for argument in node.arguments]
         for place in range(_CONDITIONS.get(node.operation, 0)):
-            if (constant := node.arguments[place].constant) is not None:
-                arguments[place] = tape.value(np.bool_(constant))
-        if node.constant is not None:
-            values[node] = tape.value(node.constant)
-        elif node.operation == "column":
-            values[node] = points.columns([int(node.value)])
+            if (fixed := node.arguments[place].values) is not None:
+                arguments[place] = tape.value(_flat(fixed != 0))
+        if node.is_fixed and not node.arguments:
+            values[node] = tape.value(_flat(np.asarray(node.values)))
+        elif node.operation in ("column", "columns"):
+            values[node] = points.columns(range(int(node.value), int(node.value) + node.size))
+        elif node.operation in KERNELS:
+            values[node] = array_operation(node, arguments, zeros)
         elif isinstance(node.lookup, Table):
-            values[node] = _looked_up(node.lookup, [zeros + argument for argument in arguments])
+            values[node] = _each_looked_up(node.lookup, node.size, [zeros + a for a in arguments])
         elif node is not graph.TIME:
             values[node] = FUNCTIONS[node.operation](*arguments)
     return joined([zeros + values[root] for root in roots])
 
 
 LIKE_TORCH[formula_inputs.__name__] = evaluated
+
+
+def _flat(data: NDArray[Any]) -> NDArray[Any]:
+    return data.ravel() if data.shape else data
+
+
+def _each_looked_up(table: Table, size: int, arguments: Sequence[Value]) -> Value:
+    """Call a table for each of `size` entries."""
+    if size == 1:
+        return _looked_up(table, arguments)
+    wide = [argument + np.zeros(size) for argument in arguments]
+    return joined([_looked_up(table, [a.columns([i]) for a in wide]) for i in range(size)])
 
 
 def _looked_up(table: Table, arguments: Sequence[Value]) -> Value:
