@@ -49,6 +49,11 @@ COSTS: dict[str, tuple[float, float]] = {
     "guide": (700, 2.0),  # points times the numbers of its Jacobians
     "normals": (100, 2.5),  # numbers
     "chain": (1000, 1.5),  # gradients of a network's inputs
+    "whitening": (150, 1.5),  # points times columns times components
+    "density": (500, 0.6),  # points times weights
+    "log pass": (400, 0.2),  # points times weights, forward and backward
+    "residual": (1200, 0.04),  # points times weights times eight more than the noises
+    "particles": (300, 12),  # points times columns, for one step
     "marker": (570, 7),  # markers times positions squared, for one step
     "probe": (140, 14),  # points times positions squared times polynomials, for one step
     "potential": (300, 0.05),  # points times weights squared

@@ -1,0 +1,127 @@
+"""A density over a span of time, as a network of its logarithm."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from solver.densities.chart import Chart
+from solver.densities.head import Head
+from solver.networks.polynomials import Polynomial
+from solver.problem import Domain
+from solver.sampling.gaussians import Gaussians
+
+# Networks see whitened coordinates up to this size. The envelope has long taken over by then.
+FAR = 1e3
+# A stage's polynomial is in the whitened coordinates over this reach, and flat past twice it.
+REACH = 4.0
+
+
+class Frame(NamedTuple):
+    """The whitened coordinates are `whitening` (coordinates - `centre`). n is N or 1."""
+
+    centre: Tensor  # (n, e)
+    whitening: Tensor  # (n, e, e)
+    level: Tensor  # (n,): log u at the centre, if u were Gaussian
+
+    @staticmethod
+    def of(row: Tensor) -> "Frame":
+        """Take apart the outputs (n, e + e^2 + 1) of a frame's polynomial."""
+        e = math.isqrt(row.shape[1])
+        return Frame(row[:, :e], row[:, e:-1].unflatten(1, (e, e)), row[:, -1])
+
+    def joined(self) -> Tensor:
+        """Undo `of`."""
+        return torch.cat([self.centre, self.whitening.flatten(1), self.level[:, None]], dim=1)
+
+    def whitened(self, coordinates: Tensor) -> Tensor:
+        """Return z (N, e) for coordinates (N, e)."""
+        return turned(self.whitening, coordinates - self.centre)
+
+
+def turned(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """Apply matrices (N or 1, a, b) to vectors (N, b), with the points fastest in memory."""
+    if len(matrices) == 1:
+        return (matrices[0] @ vectors.T).T
+    return (matrices @ vectors[:, :, None])[:, :, 0]
+
+
+def unit_parameters(domain: Domain, parameters: Tensor) -> Tensor:
+    """Bring parameters (N, p) to [-1, 1]."""
+    low, high = parameters.new_tensor([domain.low, domain.high])[:, domain.dimension :]
+    return (2 * parameters - low - high) / (high - low)
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """Carries an earlier density along characteristics.
+
+    `move` takes (z / REACH, parameters). It gives the way from a point to its foot, and then what
+    log u has gained since. Tracing back that far takes so many `strides`.
+    """
+
+    move: Polynomial
+    earlier: "Density"
+    strides: int
+
+
+@dataclass(frozen=True, eq=False)
+class Density:
+    """log u = level - |z|^2/2 + head(z, s), kept below level + margin + log envelope(s, z).
+
+    s is the time from `start` to `stop` and then the parameters, each brought to [-1, 1]. The
+    `frame` is a polynomial in s. A Gaussian needs no head and no envelope. With a `stage` in place
+    of the head, the density is known at `stop` alone.
+    """
+
+    chart: Chart
+    start: float
+    stop: float
+    frame: Polynomial
+    radial_spreads: Tensor  # of `Chart.thickened`
+    head: Head | None = None
+    stage: Stage | None = None
+    envelope: Gaussians | None = None
+    margin: float = 0.0
+
+    @property
+    def size(self) -> int:
+        """The number of weights."""
+        fitted = self.head.size if self.head else self.frame.coefficients.numel()
+        stage = self.stage
+        return stage.move.coefficients.numel() + stage.earlier.size if stage else fitted
+
+    def variables(self, time: float | Tensor, parameters: Tensor) -> Tensor:
+        """Return s (n, v) for parameters (N, p). n is 1 if s is the same for all."""
+        length = self.stop - self.start
+        unit = (
+            (2 * time - self.start - self.stop) / length if length and not self.stage else 0 * time
+        )
+        first = torch.as_tensor(unit, dtype=parameters.dtype, device=parameters.device).view(-1, 1)
+        if not parameters.shape[1]:
+            return first
+        others = unit_parameters(self.chart.domain, parameters)
+        return torch.cat([first.expand(len(others), 1), others], dim=1)
+
+    def log(self, points: Tensor, time: float | Tensor, enveloped: bool = True) -> Tensor:
+        """Return log u (N,) at points (N, columns) within the faces."""
+        d = self.chart.domain.dimension
+        s = self.variables(time, points[:, d:])
+        frame = Frame.of(self.frame(s))
+        z = frame.whitened(self.chart.coordinates(points))
+        if self.stage is not None:
+            near = (z / REACH).clamp(-2, 2)
+            move = self.stage.move(torch.cat([near, s[:, 1:].expand(len(z), -1)], dim=1))
+            feet = torch.cat([points[:, :d] + move[:, :d], points[:, d:]], dim=1)
+            values = self.stage.earlier.log(feet, self.start) + move[:, d]
+        else:
+            values = frame.level - z.square().sum(dim=1) / 2
+            if self.head is not None:
+                values = values + self.head(z.clamp(-FAR, FAR), s)
+        if self.envelope is None or not enveloped:
+            return values
+        joint = torch.cat([s.expand(len(z), -1), z], dim=1)
+        bound = self.envelope.log(joint[None])[0] + self.chart.log_stretch(points)
+        return torch.minimum(values, frame.level + self.margin + bound)

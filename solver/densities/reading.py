@@ -1,0 +1,106 @@
+"""A density at one time: its values anywhere, and weighted draws from it."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from solver import work
+from solver.densities.characteristics import traced
+from solver.densities.density import Density, Frame
+from solver.problem.dynamics import Dynamics
+from solver.sampling.annealing import annealed
+from solver.sampling.gaussians import Gaussians
+from solver.tensors import Random, chunked
+
+CHUNK = 2048
+# Draws are annealed if fewer than this share of the envelope's are effective.
+ENOUGH = 0.01
+
+
+def log_density(density: Density, points: Tensor, time: float | Tensor) -> Tensor:
+    """Return log u (N,) at any points (N, columns). It is -inf outside the faces."""
+
+    def part(rows: Tensor) -> Tensor:
+        at = rows[:, : points.shape[1]]
+        values = density.log(at, rows[:, -1] if isinstance(time, Tensor) else time)
+        work.count("density", len(rows) * density.size)
+        return values.where(density.chart.contains(at) & ~values.isnan(), -math.inf)
+
+    rows = torch.cat([points, time[:, None]], dim=1) if isinstance(time, Tensor) else points
+    return chunked(part, rows, CHUNK)
+
+
+def weighted_draws(
+    density: Density, times: Tensor, parameters: Tensor, count: int, enough: float, rng: Random
+) -> tuple[Tensor, Tensor]:
+    """Draw at each of G times (G,) and parameters (G, p), independently.
+
+    Returns points (G, count, columns) and log weights (G, count), whose mean weight is the mass.
+    """
+    s = density.variables(times, parameters)
+    frame, (groups, e) = Frame.of(density.frame(s)), (len(s), len(density.chart.sources))
+    roots, volumes = torch.linalg.inv(frame.whitening), torch.linalg.slogdet(frame.whitening)[1]
+    shared = float(times[0]) if bool((times == times[0]).all()) else None
+
+    def placed(z: Tensor) -> tuple[Tensor, Tensor]:
+        coordinates = (frame.centre[:, None] + z @ roots.mT).flatten(0, 1)
+        axes, ratios = density.chart.unfolded(coordinates, density.radial_spreads)
+        return torch.cat([axes, parameters.repeat_interleave(count, dim=0)], dim=1), ratios
+
+    def target(z: Tensor) -> Tensor:
+        points, ratios = placed(z)
+        time = times.repeat_interleave(count) if shared is None else shared
+        values = (log_density(density, points, time) + ratios).nan_to_num(-math.inf, -math.inf)
+        return values.view(groups, count) - volumes[:, None]
+
+    if density.envelope is None:
+        identity = torch.eye(e).to(s)[None, None]
+        proposal = Gaussians(s.new_zeros(groups, 1), s.new_zeros(groups, 1, e), identity)
+    else:
+        proposal = density.envelope.given(s)
+    z, log_weights = annealed(target, proposal, count, enough, rng)
+    return placed(z)[0].view(groups, count, -1), log_weights
+
+
+@dataclass(frozen=True, eq=False)
+class DensityAt:
+    """A time from the `start` to the `stop` of a density."""
+
+    dynamics: Dynamics
+    density: Density
+    time: float
+
+    @property
+    def stored(self) -> bool:
+        """Whether the network holds this time. If not, characteristics lead to one that it does."""
+        return self.density.stage is None or self.time == self.density.stop
+
+    def log(self, points: Tensor) -> Tensor:
+        """Return log u (N,) at any points (N, columns). Autograd can differentiate it."""
+        if self.stored:
+            return log_density(self.density, points, self.time)
+        return chunked(self._through_stop, points)
+
+    def draws(self, parameters: Tensor, count: int, rng: Random) -> tuple[Tensor, Tensor]:
+        """Return `weighted_draws` for each row of parameters (G, p), where p may be 0."""
+        time = self.time if self.stored else self.density.stop
+        times = parameters.new_full((len(parameters),), time)
+        points, log_weights = weighted_draws(self.density, times, parameters, count, ENOUGH, rng)
+        if not self.stored:
+            back = partial(self._traced, start=time, stop=self.time)
+            points = chunked(lambda part: back(part)[0], points.flatten(0, 1)).view(points.shape)
+        return points, log_weights
+
+    def _through_stop(self, points: Tensor) -> Tensor:
+        ends, gains = self._traced(points, self.time, self.density.stop)
+        values = log_density(self.density, ends, self.density.stop) - gains
+        return values.where(~values.isnan(), -math.inf)
+
+    def _traced(self, points: Tensor, start: float, stop: float) -> tuple[Tensor, Tensor]:
+        density = self.density
+        assert density.stage is not None
+        share = abs(stop - start) / (density.stop - density.start)
+        return traced(self.dynamics, points, start, stop, math.ceil(share * density.stage.strides))
