@@ -12,9 +12,19 @@ MAX_FAULTS = 100
 MAX_KEY_LENGTH = 100
 
 
+class Entry(str):
+    """Ends a path to one entry of a formula's vector, which has no place of its own in the text."""
+
+    __slots__ = ()
+
+
+def _written(path: Path) -> Path:
+    return tuple(key for key in path if not isinstance(key, Entry))
+
+
 def pointer(path: Path) -> str:
     """Write a path as an RFC 6901 JSON pointer."""
-    keys = (printable(str(key)[:MAX_KEY_LENGTH]) for key in path)
+    keys = (printable(str(key)[:MAX_KEY_LENGTH]) for key in _written(path))
     return "".join("/" + key.replace("~", "~0").replace("/", "~1") for key in keys)
 
 
@@ -38,7 +48,7 @@ class Document:
 
     def reject(self, path: Path, detail: str) -> None:
         """Record a fault that makes a part unusable."""
-        self.spoil(path)
+        self.spoil(_written(path))
         self.report(path, detail)
 
     def give_up(self, path: Path, detail: str) -> NoReturn:

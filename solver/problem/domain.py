@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
@@ -69,6 +69,10 @@ class Domain:
             if match := _ENTRY.fullmatch(name):
                 found[match[1]] = range(min(found.get(match[1], [column])), column + 1)
         return found
+
+    def declaration(self, column: int) -> int:
+        """Return the place of a column's axis in `axes`, where a vector counts once."""
+        return len({name.partition("[")[0] for name in self.names[: column + 1]}) - 1
 
     def columns_named(self, name: str) -> range:
         """Return the columns that a name means: all of a vector's, or one, as x[3] or x3 does."""
@@ -247,3 +251,8 @@ def face_keys(domain: Domain, face: tuple[int, int]) -> list[str]:
     """Return the keys that may set a face: its own, such as "x[2]-", and then its vector's."""
     vectors = [name for name, columns in domain.vectors.items() if face[0] in columns]
     return [face_key(domain, face), *(name + SIDES[face[1]] for name in vectors)]
+
+
+def boundary_key(domain: Domain, face: tuple[int, int], given: Container[str]) -> str:
+    """Return the one of the `given` keys that sets a face, or "default"."""
+    return next((key for key in face_keys(domain, face) if key in given), "default")

@@ -13,7 +13,7 @@ from solver.problem.formulas.formula import ArrayFormula, ArrayFormulas
 from solver.problem.formulas.graph import Node, apply
 from solver.problem.formulas.jacobians import divergence, own_slopes
 from solver.problem.formulas.nodes import Array
-from solver.problem.formulas.structure import is_affine, scaled_columns
+from solver.problem.formulas.structure import is_affine, scaled_columns, scaled_rows
 
 _HALF = graph.constant(0.5)
 
@@ -27,6 +27,8 @@ class Dynamics:
 
     def __init__(self, drift: Node, noise: Node, correlation: Array | None) -> None:
         """Take b (d,), sigma (d,) if it is diagonal or else (d, m), and the correlation (m, m)."""
+        if len(noise.shape) == 2 and correlation is None:
+            noise, correlation = _simplified(noise)
         self.drift_formula, self.noise_formula = ArrayFormula(drift), ArrayFormula(noise)
         self.correlation = correlation
         self.dimension, self.wiener = drift.size, noise.shape[-1]
@@ -128,3 +130,19 @@ class Dynamics:
         fields = (arrays.matmul(noise, graph.array(way)) for way in ways)
         terms = (apply("add", along(f, f), apply("mul", f, divergence(f))) for f in fields)
         return apply("mul", reduce(partial(apply, "add"), terms), _HALF)
+
+
+def _simplified(noise: Node) -> tuple[Node, Array | None]:
+    """Turn a matrix into a diagonal and a correlation that give the same paths, if that is cheaper.
+
+    So it is with diag(g) M, which is how correlated prices are often written.
+    """
+    if noise.operation == "diag":
+        return noise.arguments[0], None
+    if noise.is_fixed or scaled_columns(noise) or not (found := scaled_rows(noise)):
+        return noise, None
+    matrix, scale = found
+    lengths = np.linalg.norm(matrix, axis=1)
+    directions = matrix / np.where(lengths > 0, lengths, 1.0)[:, None]
+    correlation = np.where(np.eye(len(matrix)), 1.0, directions @ directions.T)
+    return apply("mul", scale, graph.array(lengths)), correlation

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from solver.problem.document import Path
-from solver.problem.domain import face_key
+from solver.problem.domain import face_keys
 from solver.problem.jumps import diffusion_jump
 from solver.problem.model import Problem
 
@@ -68,11 +68,11 @@ def _fields(problem: Problem) -> Iterator[Feature]:
 
 
 def _conditions(problem: Problem) -> Iterator[Feature]:
-    parts = {face_key(problem.domain, face): c for face, c in problem.faces.items()}
+    parts = [(face_keys(problem.domain, face), c) for face, c in problem.faces.items()]
     given = getattr(problem.spec, "boundary", {})
     kinds = {
-        key if key in given else "default": condition.kind
-        for key, condition in (parts | {"wall": problem.wall}).items()
+        next((key for key in keys if key in given), "default"): condition.kind
+        for keys, condition in [*parts, (["wall"], problem.wall)]
         if condition is not None and condition.kind in ("flux", "transfer")
     }
     for key, kind in kinds.items():

@@ -24,8 +24,10 @@ class Limits:
     """JSON values in the document, apart from the numbers in tables, vectors and matrices."""
     array_values: int = 400_000
     """Numbers in all vectors and matrices together: room for six of the largest matrices."""
-    array_work: int = 1_000_000
-    """Arithmetic at one point in a formula with vectors, and in working out constant arrays."""
+    array_work: int = 500_000
+    """Arithmetic at one point in a formula with vectors and matrices."""
+    total_array_work: int = 20_000_000
+    """Entries that are handled while the formulas with vectors and matrices are read."""
     network_weights: int = 100_000
     steps: int = 100_000
     points: int = 5_000_000

@@ -14,6 +14,9 @@ from solver.problem.limits import Limits
 from solver.problem.spec import STOCHASTIC_FORMS
 from solver.problem.wording import counted, listing
 
+# A few columns are quicker one by one than as a vector.
+MIN_SAVED_OPERATIONS = 32
+
 
 class Reader:
     """Turns fields into nodes. One that is absent or at fault reads as zeros."""
@@ -59,13 +62,18 @@ class Reader:
         """Make a scalar formula of each entry, row by row.
 
         The solvers on a box read a formula's graph entry by entry, so there it is written out.
+        It is still computed with its arrays, where that saves many operations.
         """
-        if not self.stochastic:
-            return FormulaList(Formula(self.repeating(entry)) for entry in expanded(node))
-        parts = [self.repeating(node)]
+        parts = [self.repeating(node) if self.stochastic else graph.as_number(node)]
         for size in node.shape:
             parts = [arrays.entry(part, index) for part in parts for index in range(size)]
-        return FormulaList(map(Formula, parts))
+        if self.stochastic:
+            return FormulaList(map(Formula, parts))
+        written = [self.repeating(entry) for entry in expanded(node)]
+        saved = len(graph.ordered(written)) - len(graph.ordered(parts))
+        if saved < MIN_SAVED_OPERATIONS or node.uses_tables:
+            return FormulaList(map(Formula, written))
+        return FormulaList(map(Formula, written, parts))
 
     def repeating(self, node: Node) -> Node:
         """Let the tables that a formula calls along periodic axes repeat."""

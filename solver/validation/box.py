@@ -8,6 +8,7 @@ from solver.problem.model import Problem
 from solver.problem.spec import MAX_AXES, MAX_PARAMETERS
 from solver.problem.wording import quote
 
+OPEN_PARAMETER = "A parameter needs a finite range. Give one."
 _OTHERS = "the forms 'fokker-planck' and 'backward'"
 _STOCHASTIC_FIELDS: dict[Path, str] = {
     ("equation", "drift"): "Give 'velocity'",
@@ -24,8 +25,9 @@ def check_box(document: Document, problem: Problem) -> None:
         for field, ends in (("min", domain.low), ("max", domain.high)):
             if any(math.isinf(ends[column]) for column in variable.columns):
                 detail = f"Only {_OTHERS} take an open axis. Give a finite end, or change the form."
-                mend = detail if variable.is_axis else "A parameter needs a finite range. Give one."
-                document.reject((*variable.path, field), mend)
+                document.reject(
+                    (*variable.path, field), detail if variable.is_axis else OPEN_PARAMETER
+                )
     for section, columns, most in (
         (("domain", "axes"), domain.dimension, MAX_AXES),
         (("parameters",), len(domain.names) - domain.dimension, MAX_PARAMETERS),

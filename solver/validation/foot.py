@@ -7,6 +7,7 @@ from solver.problem.document import Document
 from solver.problem.formulas import graph
 from solver.problem.formulas.formula import FormulaList
 from solver.problem.model import Problem
+from solver.validation.places import component_path
 from solver.validation.probes import Probe
 
 POINTS = 256
@@ -62,7 +63,7 @@ def check_foot(document: Document, problem: Problem, interior: Probe) -> None:
             row = int(rows.nonzero()[-1])
             place = probe.describe(row, domain, frozenset(range(len(domain.names))), timed=True)
             document.reject(
-                ("equation", "foot", axis),
+                component_path(document, ("equation", "foot"), domain, axis),
                 f"This disagrees with the velocity{place}, dt = {float(dt[row]):.6g}: it gives "
                 f"{float(given[row, axis]):.6g}, not {float(fine[row, axis]):.6g}. Give where the "
                 "point at time t was at t - dt, for any dt, or leave 'foot' out.",

@@ -4,6 +4,7 @@ from solver.problem.coordinates import FULL_CIRCLE, POLE, RADIAL
 from solver.problem.document import Document
 from solver.problem.domain import Domain, face_key
 from solver.problem.wording import counted, listing, quote, suggestion
+from solver.validation.places import axis_path
 
 # For each system: the numbers of axes that it takes, and what they are.
 _AXES = {
@@ -61,10 +62,10 @@ def _check_degrees(document: Document, domain: Domain) -> None:
     for field, latitude in (("min", domain.low[1]), ("max", domain.high[1])):
         if abs(latitude) > POLE:
             detail = "The second axis is the latitude, in degrees. Give a value from -90 to 90."
-            document.reject(("domain", "axes", 1, field), detail)
+            document.reject((*axis_path(domain, 1), field), detail)
     if domain.periodic[1]:
         detail = "A latitude cannot be periodic. Remove this."
-        document.reject(("domain", "axes", 1, "periodic"), detail)
+        document.reject((*axis_path(domain, 1), "periodic"), detail)
 
 
 def check_interest(document: Document, domain: Domain) -> None:

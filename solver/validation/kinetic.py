@@ -7,6 +7,7 @@ import torch
 from solver.problem.document import Document, Path
 from solver.problem.model import Problem
 from solver.problem.wording import counted, quote
+from solver.validation.places import axis_path
 from solver.validation.probes import Probes
 from solver.validation.support import NEGATIVE_ROUNDING
 
@@ -70,7 +71,7 @@ def _check_axes(document: Document, problem: Problem) -> None:
     for axis in range(domain.dimension // 2):
         if not domain.periodic[axis]:
             document.report(
-                ("domain", "axes", axis, "periodic"),
+                (*axis_path(domain, axis), "periodic"),
                 f"The position {quote(domain.names[axis])} must be periodic, as the field is found "
                 'on a periodic box. Set "periodic": true, and list positions before velocities.',
             )
@@ -97,7 +98,7 @@ def check_distribution(document: Document, problem: Problem, probes: Probes) -> 
         edge = float(problem.initial(0.0, face.points).nan_to_num(0.0).max())
         if axis >= d and edge > CUT_OFF * peak and all(domain.periodic[:d]):
             document.report(
-                ("domain", "axes", axis, ("min", "max")[side]),
+                (*axis_path(domain, axis), ("min", "max")[side]),
                 f"The velocity box cuts the distribution off: at this end of "
                 f"{quote(domain.names[axis])}, u is {edge / peak:.2g} of its peak. Widen it to "
                 "about six thermal speeds beyond each beam.",

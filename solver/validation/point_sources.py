@@ -6,6 +6,7 @@ from solver.problem.document import Document, Path
 from solver.problem.domain import face_key
 from solver.problem.model import PointSource, Problem
 from solver.problem.wording import listing
+from solver.validation.places import component_path
 from solver.validation.probes import Probe, Probes
 
 # In sizes of the box: a source this close to the boundary is on it.
@@ -17,7 +18,10 @@ def check_point_sources(document: Document, problem: Problem, probes: Probes) ->
     """Check the places of the sources, for all values of the parameters."""
     domain, d = problem.domain, problem.domain.dimension
     for path, source in zip(document.children(*_SOURCES), problem.point_sources, strict=True):
-        parts = [((*path, "at", i), at, at.uses_time) for i, at in enumerate(source.at)]
+        parts = [
+            (component_path(document, (*path, "at"), domain, i), at, at.uses_time)
+            for i, at in enumerate(source.at)
+        ]
         for place, formula, timed in [*parts, ((*path, "rate"), source.rate, False)]:
             if used := [domain.names[i] for i in sorted(formula.columns) if i < d] + ["t"] * timed:
                 allowed = "the parameters" + " and t" * (place[-1] == "rate")

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from solver.problem.domain import Domain
+from solver.problem.wording import MAX_LISTED
 from solver.tensors import bisected
 
 # Enough to see a fault in a thousandth of the domain, at a few milliseconds a formula.
@@ -40,6 +41,7 @@ class Probe:
     def describe(self, row: int, domain: Domain, columns: frozenset[int], timed: bool) -> str:
         """Return " at x = 0.5, t = 1", naming only the given columns."""
         parts = [f"{domain.names[i]} = {float(self.points[row, i]):.6g}" for i in sorted(columns)]
+        parts[MAX_LISTED:] = ["..."] * (len(parts) > MAX_LISTED)
         parts += [f"t = {float(self.times[row]):.6g}"] * timed
         return " at " + ", ".join(parts) if parts else ""
 

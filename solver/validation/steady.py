@@ -22,25 +22,27 @@ MAX_OPERATIONS = 250
 
 _NEEDED: dict[Path, str] = {
     ("initial",): "u at the start, as a number, or a formula",
+    ("terminal",): "u at the end, as a number, or a formula",
     ("time", "end"): "the last time",
 }
-_UNUSED: list[Path] = [("initial",), ("time", "end"), ("time", "save"), ("solver", "steps")]
+_UNUSED: list[Path] = [("time", "end"), ("time", "save"), ("solver", "steps")]
 
 
 def check_time(document: Document, problem: Problem) -> None:
     """Check that a problem has either a start and an end, or asks for a steady state."""
+    data = ("terminal" if problem.form == "backward" else "initial",)
     if problem.steady:
-        for path in _UNUSED:
+        for path in (data, *_UNUSED):
             if document.get(*path) not in (None, []):
                 detail = f"A steady state has no '{path[-1]}'. Remove it, or remove 'time.steady'."
                 document.reject(path, detail)
         return
-    for path, meaning in _NEEDED.items() if document.readable("time", "steady") else ():
+    for path in (data, ("time", "end")) if document.readable("time", "steady") else ():
         if document.readable(*path) and document.get(*path) is None:
             document.reject(
                 path,
-                f"Add the required field '{path[-1]}': {meaning}. Or ask for a steady state, with "
-                '"time": {"steady": true}.',
+                f"Add the required field '{path[-1]}': {_NEEDED[path]}. Or ask for a steady "
+                'state, with "time": {"steady": true}.',
             )
 
 

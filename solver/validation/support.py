@@ -79,7 +79,7 @@ def _velocity_jumps(problem: Problem) -> Iterator[Fault]:
     for axis, component in zip(range(problem.domain.dimension), components, strict=False):
         if (jump := first_jump(problem, [(component, axis)])) is not None:
             yield Fault(
-                f"/equation/velocity/{axis}",
+                f"/equation/velocity/{problem.domain.declaration(axis)}",
                 f"This jumps at {jump.place}. The equation differentiates it there, which is not "
                 f"supported. Instead, {jump.mend}.",
             )

@@ -5,13 +5,15 @@ from collections.abc import Callable, Mapping
 import torch
 from torch import Tensor
 
-from solver.problem.document import Document, Path
-from solver.problem.domain import Domain, face_key
+from solver.problem.document import Document, Entry, Path
+from solver.problem.domain import Domain, boundary_key
 from solver.problem.formulas.formula import Formula, FormulaList
+from solver.problem.formulas.graph import Node
 from solver.problem.model import Condition, Problem
 from solver.problem.wording import NOT_FINITE_MEND
 from solver.validation.coverage import check_coverage
 from solver.validation.null_sets import check_null_sets
+from solver.validation.places import component_path
 from solver.validation.probes import INTERIOR_POINTS, SEED, Probe, Probes
 
 # Below this share of its box, rejection sampling cannot find a domain in reasonable time.
@@ -52,7 +54,10 @@ def check_values(document: Document, problem: Problem, probes: Probes) -> None:
     """Try every formula but the foot on the part of the domain where it is used."""
     domain = problem.domain
     terms: dict[Path, Formula | None] = {
-        **{("equation", "velocity", i): formula for i, formula in enumerate(problem.velocity)},
+        **{
+            component_path(document, ("equation", "velocity"), domain, i): formula
+            for i, formula in enumerate(problem.velocity)
+        },
         _CAPACITY: problem.capacity,
         ("equation", "decay"): problem.decay,
         ("equation", "source"): problem.source,
@@ -82,8 +87,13 @@ def _sound(document: Document, formulas: Mapping[Path, Formula | None]) -> dict[
 
 
 def _reject_time(document: Document, formulas: Mapping[Path, Formula | None]) -> None:
-    for path, formula in _sound(document, formulas).items():
-        if formula.uses_time:
+    reject_time(document, {path: f.node for path, f in formulas.items() if f is not None})
+
+
+def reject_time(document: Document, nodes: Mapping[Path, Node]) -> None:
+    """Reject each formula of a steady problem that depends on time."""
+    for path, node in nodes.items():
+        if node.uses_time and document.sound(*path):
             detail = "This depends on t, but a steady state has no time."
             document.reject(path, f"{detail} Remove t, or give 'time.end' in place of 'steady'.")
 
@@ -121,8 +131,8 @@ def _evaluate(
     values = FormulaList(sound.values())(probe.times, probe.points)
     bad = values.isinf() if allow_nan else ~values.isfinite()
     for (path, formula), column, rows in zip(sound.items(), values.T, bad.T, strict=True):
-        check_coverage(document, path, formula, probe)
-        if rows.any():
+        check_coverage(document, path, formula, probe, domain)
+        if rows.any() and document.sound(*path):
             row = int(rows.nonzero()[0])
             place = probe.describe(row, domain, formula.columns, formula.uses_time)
             detail = f"This formula is not finite: it is {float(column[row])}{place}."
@@ -131,20 +141,17 @@ def _evaluate(
 
 
 def _check_boundary(document: Document, problem: Problem, probes: Probes) -> None:
+    domain, given = problem.domain, document.get("boundary") or {}
     parts = [
-        (face_key(problem.domain, face), condition, probes.faces[face])
+        (boundary_key(domain, face, given), condition, probes.faces[face])
         for face, condition in problem.faces.items()
-        if problem.domain.has_area(face)
+        if domain.has_area(face)
     ]
-    parts.append(("wall", problem.wall, probes.wall))
-    given = document.get("boundary") or {}
-    defaults = [part for part in parts if part[0] not in given]
-    groups = [part for part in parts if part[0] in given]
-    if defaults:
-        groups.append(("default", defaults[0][1], Probe.join(*(part[2] for part in defaults))))
-    for key, condition, probe in groups:
-        if condition is not None:
-            _check_condition(document, problem, ("boundary", key), condition, probe)
+    parts.append(("wall" if "wall" in given else "default", problem.wall, probes.wall))
+    for key in sorted(dict.fromkeys(part[0] for part in parts), key=lambda key: key == "default"):
+        conditions, own = zip(*(part[1:] for part in parts if part[0] == key), strict=True)
+        if conditions[0] is not None:
+            _check_condition(document, problem, ("boundary", key), conditions[0], Probe.join(*own))
 
 
 def _check_condition(
@@ -174,11 +181,16 @@ def _check_condition(
 
 def _diffusion_entries(document: Document, problem: Problem) -> dict[Path, Formula]:
     """Return the entries of D by their paths: none, if its shape is at fault."""
-    paths = document.children(*_DIFFUSION) or [_DIFFUSION]
-    if problem.diffusion_shape == "matrix":
-        paths = [entry for row in paths for entry in document.children(*row)]
-    entries = list(problem.diffusion or ())
-    return dict(zip(paths, entries, strict=True)) if len(paths) == len(entries) else {}
+    if problem.diffusion is None or not document.readable(*_DIFFUSION):
+        return {}
+    domain, axes = problem.domain, range(problem.domain.dimension)
+    paths: list[Path] = [_DIFFUSION]
+    if problem.diffusion_shape == "diagonal":
+        paths = [component_path(document, _DIFFUSION, domain, axis) for axis in axes]
+    elif problem.diffusion_shape == "matrix":
+        rows = document.children(*_DIFFUSION) or [(*_DIFFUSION, Entry(axis)) for axis in axes]
+        paths = [component_path(document, row, domain, axis) for row in rows for axis in axes]
+    return dict(zip(paths, problem.diffusion, strict=True))
 
 
 def _check_diffusion(
@@ -198,22 +210,27 @@ def _check_diffusion(
         return probe.describe(row, domain, diffusion.columns, diffusion.uses_time)
 
     if problem.diffusion_shape == "matrix":
-        _check_matrices(document, values.reshape(-1, domain.dimension, domain.dimension), place)
+        matrices = values.reshape(-1, domain.dimension, domain.dimension)
+        _check_matrices(document, list(entries), matrices, place)
         return
     negative = values < -DIFFUSION_ROUNDING * values.abs().amax(dim=0)
     for path, rows, column in zip(entries, negative.T, values.T, strict=True):
-        if rows.any():
+        if rows.any() and document.sound(*path):
             detail = f"Diffusion is negative: it is {float(column[rows][0]):.6g}{place(rows)}."
             document.reject(path, f"{detail} Make it 0 or more everywhere.")
 
 
-def _check_matrices(document: Document, matrices: Tensor, place: Callable[[Tensor], str]) -> None:
+def _check_matrices(
+    document: Document, paths: list[Path], matrices: Tensor, place: Callable[[Tensor], str]
+) -> None:
     matrices = _balanced(matrices)
     uneven = (matrices - matrices.mT).abs() > DIFFUSION_ROUNDING
     if uneven.any():
         _, i, j = uneven.nonzero()[0].tolist()
-        detail = f"The matrix must be symmetric, but this differs from entry [{j}][{i}]"
-        document.reject((*_DIFFUSION, i, j), f"{detail}{place(uneven[:, i, j])}. Make them equal.")
+        path = paths[i * matrices.shape[1] + j]
+        which = f"entry [{i}][{j}]" if isinstance(path[-1], Entry) else "this"
+        detail = f"The matrix must be symmetric, but {which} differs from entry [{j}][{i}]"
+        document.reject(path, f"{detail}{place(uneven[:, i, j])}. Make them equal.")
     elif (rows := ~(torch.linalg.eigvalsh(matrices)[:, 0] >= -DIFFUSION_ROUNDING)).any():
         document.reject(
             _DIFFUSION,

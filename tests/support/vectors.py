@@ -85,7 +85,7 @@ def density(**changes: Any) -> dict[str, Any]:
             part = part.setdefault(section, {})
         part[field] = value
         if value is None:
-            del part[field]
+            part.pop(field)
     return document
 
 

@@ -23,6 +23,9 @@ from solver.problem.formulas.nodes import (
     unfilled,
 )
 
+# A product of matrices is taken apart in at most this many steps, which bounds the work.
+MAX_FACTORS = 16
+
 
 def _made(operation: str, shape: Shape, *arguments: Node, value: int = 0) -> Node:
     """Make a node, or its value if the arguments are constant."""
@@ -180,9 +183,17 @@ def matmul(a: Node, b: Node) -> Node:
     if len(shape) == 2:
         return _made("matmul", shape, a, b)
     # A vector goes through each factor in turn, so that no matrix is formed at each point.
-    while a.operation == "matmul":
-        a, b = a.arguments[0], _applied(a.arguments[1], b)
-    return _applied(a, b)
+    factors = [a]
+    for _ in range(MAX_FACTORS):
+        if not factors:
+            return b
+        if (last := factors.pop()).operation == "matmul":
+            factors += last.arguments
+        else:
+            b = _applied(last, b)
+    for factor in reversed(factors):
+        b = _applied(factor, b)
+    return b
 
 
 def _dot(a: Node, b: Node) -> Node:

@@ -20,6 +20,8 @@ from solver.problem.formulas.kernels import KERNELS
 
 Entries = NDArray[Any]
 
+# Writing out this many constants takes as long as one operation.
+ENTRIES_PER_OPERATION = 16
 _PAIRWISE = {"sum": "add", "prod": "mul", "least": "min", "greatest": "max"}
 
 
@@ -32,7 +34,9 @@ def expanded_size(root: Node) -> int:
     """Estimate the number of operations that `expanded` makes."""
     size = 0
     for node in ordered([root]):
-        if node.operation == "matmul":
+        if node.data is not None:
+            size += node.size // ENTRIES_PER_OPERATION
+        elif node.operation == "matmul":
             a = node.arguments[0]
             terms = a.size if a.data is None else int(np.count_nonzero(a.data))
             size += 2 * terms * node.arguments[1].size // a.shape[-1]

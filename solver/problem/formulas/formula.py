@@ -20,8 +20,8 @@ _VIEWS = frozenset({"columns", "fill", "entry", "slice", "transpose", "time"})
 class _Compiled:
     """Nodes, and a program for each way in which they have been called."""
 
-    def __init__(self, roots: Sequence[Node]) -> None:
-        self._roots = roots
+    def __init__(self, roots: Sequence[Node], computed: Sequence[Node] | None = None) -> None:
+        self._roots = computed or roots
         self._programs: dict[tuple[bool, bool, bool], Program] = {}
         self._uses_step = any(root.uses_step for root in roots)
         self.uses_time = any(root.uses_time for root in roots)
@@ -49,21 +49,22 @@ class Formula(_Compiled):
     """A function of time and of points whose columns are the axes, then the parameters.
 
     `constant` is its value if it depends on nothing. `uses_time` and `columns` say what it does
-    depend on.
+    depend on. If `node` was written out from arrays, `computed` may be the quicker original.
     """
 
-    def __init__(self, node: Node) -> None:
+    def __init__(self, node: Node, computed: Node | None = None) -> None:
         self.node = graph.as_number(node)
+        self.computed = computed or self.node
         self.constant = node.constant
         self._derivatives: dict[int, Formula] = {}
-        super().__init__([self.node])
+        super().__init__([self.node], [self.computed])
 
     def __call__(
         self, t: float | Tensor, points: Tensor, *, dt: float | Tensor | None = None
     ) -> Tensor:
         """Evaluate at `t` (a float or (N,)) and points (N, columns), giving a new tensor (N,)."""
         (values,) = self._run(t, points, dt)
-        if values.shape != points.shape[:1] or not self.node.arguments:
+        if values.shape != points.shape[:1] or not self.computed.arguments:
             return values.expand(points.shape[0]).clone()
         return values
 
@@ -97,7 +98,7 @@ class FormulaList(_Compiled):
 
     def __init__(self, formulas: Iterable[Formula]) -> None:
         self._formulas = tuple(formulas)
-        super().__init__([formula.node for formula in self._formulas])
+        super().__init__([f.node for f in self._formulas], [f.computed for f in self._formulas])
 
     @cached_property
     def constant(self) -> tuple[float, ...] | None:

@@ -23,7 +23,11 @@ def _join(_: Node, *parts: Tensor) -> Tensor:
     return torch.cat(_widened([p if p.ndim == 2 else p.reshape(1, p.numel()) for p in parts]))
 
 
-def _matmul(_: Node, a: Tensor, b: Tensor) -> Tensor:
+def _matmul(node: Node, a: Tensor, b: Tensor) -> Tensor:
+    if node.arguments[0].operation == "diag" and b.ndim == 3:
+        return a.diagonal().T[:, None] * b
+    if node.arguments[1].operation == "diag":
+        return a * b.diagonal().T
     if a.shape[-1] == 1:
         return a[..., 0] @ b if b.ndim == 2 else torch.tensordot(a[..., 0], b, dims=1)
     return (a * b).sum(dim=-2) if b.ndim == 2 else torch.einsum("ijp,jkp->ikp", a, b)
@@ -52,7 +56,7 @@ KERNELS: dict[str, Callable[..., Tensor]] = {
 
 def cost(node: Node) -> int:
     """Estimate the work of a node at one point, in operations on scalars."""
-    if node.operation == "matmul":
+    if node.operation == "matmul" and all(a.operation != "diag" for a in node.arguments):
         a = node.arguments[0]
         products = node.size * a.shape[-1]
         return node.size + (products if a.columns else products // MATMUL_SPEEDUP)

@@ -91,6 +91,10 @@ class Meanings:
             return None
         if name in self._unknowns:
             return graph.column(self._unknowns[name].column)
+        stem = name.rstrip("0123456789").removesuffix("_")
+        if stem != name and (vector := self.values.get(stem)) and vector.shape:
+            mend = f"Write {stem}[{name[len(stem) :].lstrip('_') or 1}] for an entry of a vector."
+            raise FormulaError(term.position, f"Unknown name {quote(name)}", mend)
         known = ["t", "pi", *(n for n in self.declared if n not in self.tables)]
         mend = f"{suggestion(name, known)} Define it, or use one of: {listing(known)}."
         raise FormulaError(term.position, f"Unknown name {quote(name)}", mend)

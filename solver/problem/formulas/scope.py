@@ -141,6 +141,7 @@ class Scope:
         if len(parts) < len(found):
             return None
         is_matrix = isinstance(given[0], list)
+        self._budget.spend_entries(path, parts)
         for index, part in enumerate(parts):
             if is_matrix and part.size != parts[0].size:
                 detail = f"This row has {counted(part.size, 'entry', 'entries')}, and the first has"
@@ -195,6 +196,7 @@ class Scope:
                 ):
                     _check_power_of_own_e(made_by[0], operands[1])
                 stack.append(None if term.text in reported else self._names.node(term, operands))
+                self._budget.spend_entries(path, [stack[-1], *operands] if operands else [])
             except FormulaError as error:
                 stack.append(None)
                 reported.add(term.text)

@@ -37,13 +37,29 @@ def scaled_columns(matrix: Node) -> tuple[Array | None, Node] | None:
         for fixed, scalar in (matrix.arguments, matrix.arguments[::-1]):
             if fixed.values is not None and not scalar.shape:
                 return fixed.values, arrays.join([scalar] * matrix.shape[1])
-    return _scaled_entries(matrix) if matrix.operation == "rows" else None
+    return _scaled_entries(_entries(matrix)) if matrix.operation == "rows" else None
 
 
-def _scaled_entries(matrix: Node) -> tuple[Array, Node] | None:
-    factors, scales = np.zeros(matrix.shape), [ZERO] * matrix.shape[1]
-    for row, place in np.ndindex(*matrix.shape):
-        entry = arrays.entry(matrix.arguments[row], place)
+def scaled_rows(matrix: Node) -> tuple[Array, Node] | None:
+    """Write a matrix as diag(g) M with a constant M, if it is so. Return M and g."""
+    if matrix.operation == "matmul":
+        left, right = matrix.arguments
+        if left.operation == "diag" and right.values is not None:
+            return right.values, left.arguments[0]
+    if matrix.operation != "rows":
+        return None
+    found = _scaled_entries([*map(list, zip(*_entries(matrix), strict=True))])
+    return found and (found[0].T, found[1])
+
+
+def _entries(matrix: Node) -> list[list[Node]]:
+    return [[arrays.entry(row, place) for place in range(row.size)] for row in matrix.arguments]
+
+
+def _scaled_entries(entries: list[list[Node]]) -> tuple[Array, Node] | None:
+    factors, scales = np.zeros((len(entries), len(entries[0]))), [ZERO] * len(entries[0])
+    for row, place in np.ndindex(*factors.shape):
+        entry = entries[row][place]
         scale, factor = split_factor(entry) if entry.constant is None else (ONE, entry.value)
         if factor and scales[place] not in (ZERO, scale):
             return None

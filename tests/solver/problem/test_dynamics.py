@@ -5,7 +5,7 @@ import torch
 from torch.testing import assert_close
 
 from solver.problem import parse_problem
-from tests.support.vectors import density, points, slopes
+from tests.support.vectors import A, density, points, slopes
 
 NOISES = {
     "none": (0, None),
@@ -18,6 +18,8 @@ NOISES = {
     "scaled columns": ("A @ diag(cos(A @ x))", None),
     "scaled and correlated": ("A*x[2]", 0.5),
     "written out": ([["2*x[1]", 0], ["-x[1]", "sin(x[3])"], [0, "sin(x[3])/2"], [0, 0]], None),
+    "scaled rows": ("diag(x) @ A", None),
+    "scaled rows, written out": ([["x[1]", "2*x[1]"], [0, "-x[2]"], [1, 1], [0, 0]], None),
     "two columns": ([["x[1]", 1], ["x[2]*x[3]", "t"], [0, "x[4]"], ["c", 0]], [[1, 0.4], [0.4, 1]]),
 }
 
@@ -47,6 +49,13 @@ def test_the_terms_of_a_density_are_those_of_autograd(name):
     assert_close(drift, own.drift(0.3, at))
     assert_close(0 * drift if correction is None else correction, expected)
     assert_close(expansion, divergence(drift - expected))
+
+
+def test_scaled_rows_become_a_diagonal_with_a_correlation():
+    own, at = dynamics("diag(x) @ A"), points()
+    sigma, factor = at[:, :4, None] * torch.from_numpy(A), own.factor(0.0, at)
+    assert own.noise_shape == "diagonal"
+    assert_close(factor @ factor.mT, sigma @ sigma.mT)
 
 
 def test_noise_that_is_the_same_at_all_points_has_one_row():
