@@ -1,6 +1,7 @@
 """`nsl.solve`: a problem solved in the calling process."""
 
 import json
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -17,6 +18,7 @@ from nsl.solution import Solution
 from nsl.torch_state import torch_defaults
 from nsl.warning import warn
 from solver import methods
+from solver.devices import gpu_fault
 from solver.problem import Limits, Problem, parse_problem
 from solver.problem.limits import UNLIMITED
 
@@ -64,8 +66,14 @@ def _document(problem: ProblemLike, settings: dict[str, Any]) -> Any:
 def _device(problem: Problem) -> str:
     """Like a worker, use a GPU if there is one and the problem does not say otherwise."""
     wanted = problem.settings.device
-    if wanted != "cpu" and torch.cuda.is_available():
+    if wanted == "cpu":
+        return "cpu"
+    seen = torch.cuda.is_available()
+    if (fault := gpu_fault() if seen else "it sees none") is None:
         return "cuda"
+    cause = f"torch can use no GPU here ({fault})."
     if wanted == "cuda":
-        raise refusal("/solver/device", "torch sees no GPU here. Give 'cpu', or leave this out.")
+        raise refusal("/solver/device", f"{cause} Give 'cpu', or leave this out.")
+    if seen:
+        warnings.warn(f"{cause} The solve runs on the CPU.", RuntimeWarning, stacklevel=3)
     return "cpu"

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from solver.steps import Step
+from worker.devices import Gpus
 
 
 @dataclass(frozen=True)
@@ -29,9 +30,9 @@ class UseThreads:
 
 @dataclass(frozen=True)
 class Ready:
-    """Report: torch has loaded, and sees this many GPUs."""
+    """Report: torch has loaded, and has tried the GPU that is wanted."""
 
-    gpus: int
+    gpus: Gpus
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,10 @@ from contextlib import suppress
 from functools import partial
 from typing import TypeVar
 
-import psutil
 import structlog
 
 from solver.steps import Progress, Step
+from worker import memory
 from worker.broker import Publisher
 from worker.messages import Ended, Solve
 from worker.settings import WorkerSettings
@@ -54,7 +54,7 @@ class Runner:
         self._solver = solver
         self._stopping = stopping
         self._memory_mb = settings.solver_memory_mb or int(
-            MEMORY_SHARE * psutil.virtual_memory().total / 2**20
+            MEMORY_SHARE * memory.usable_bytes() / 2**20
         )
 
     def run(self, job_id: str, found_by: str = "message") -> bool:

@@ -11,6 +11,7 @@ import structlog
 from celery.app.trace import setup_worker_optimizations
 
 from worker.broker import ANY_QUEUE, CUDA_QUEUE, TASK, Broker, Publisher
+from worker.devices import Gpus, choose_device
 from worker.messages import Ready
 from worker.runner import LISTEN_SECONDS, Runner
 from worker.settings import StartupError, WorkerSettings
@@ -37,7 +38,7 @@ def run_worker(settings: WorkerSettings, stopping: threading.Event | None = None
     try:
         database = open_database(settings.database())
         broker = Broker(settings.broker())
-        device = choose_device(settings.device, _count_gpus(solver, stopping))
+        device = choose_device(settings.device, _gpus(solver, stopping))
     except BaseException:
         solver.kill()
         raise
@@ -72,19 +73,7 @@ def run_worker(settings: WorkerSettings, stopping: threading.Event | None = None
     os._exit(status)
 
 
-def choose_device(wanted: str, gpus: int) -> str:
-    """The torch device for the `device` setting on a machine with this many GPUs."""
-    if wanted == "auto":
-        return "cuda" if gpus else "cpu"
-    if wanted != "cpu" and int(wanted.partition(":")[2] or 0) >= gpus:
-        raise StartupError(
-            f"The device {wanted} was asked for, but torch sees {gpus} GPUs. "
-            "Check the driver and that torch is a CUDA build, or use --device cpu."
-        )
-    return wanted
-
-
-def _count_gpus(solver: SolverHandle, stopping: threading.Event) -> int:
+def _gpus(solver: SolverHandle, stopping: threading.Event) -> Gpus:
     """Ask the solver process, so that the worker itself never loads torch."""
     try:
         while not stopping.is_set():

@@ -12,6 +12,7 @@ import structlog
 
 from solver.errors import NslError
 from solver.steps import Progress
+from worker.devices import find_gpus
 from worker.logs import configure_logs
 from worker.messages import Abandon, Ended, Ready, Solve, UseThreads
 from worker.processes import line_to_parent
@@ -37,7 +38,7 @@ class SolverProcess:
         self._threads = 1
         self._reported_at = 0.0
 
-    def run(self) -> None:
+    def run(self, device: str) -> None:
         # Listen first: a parent that dies while torch loads must not leave us behind.
         threading.Thread(target=self._listen, daemon=True).start()
         import torch
@@ -46,10 +47,12 @@ class SolverProcess:
 
         self._obey_thread_count()
         warm_up()
-        self._line.send(Ready(gpus=torch.cuda.device_count()))
+        self._line.send(Ready(find_gpus(device)))
         while True:
-            self._line.send(self._solve(self._orders.get()))
-            torch.cuda.empty_cache()
+            order = self._orders.get()
+            self._line.send(self._solve(order))
+            if order.device != "cpu":
+                torch.cuda.empty_cache()
 
     def _listen(self) -> None:
         try:
@@ -103,5 +106,6 @@ if __name__ == "__main__":
     # A service manager signals every process at once; the worker decides when this one ends.
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    configure_logs(WorkerSettings())
-    SolverProcess(line_to_parent()).run()
+    settings = WorkerSettings()
+    configure_logs(settings)
+    SolverProcess(line_to_parent()).run(settings.device)
