@@ -64,6 +64,14 @@ def redis():
         yield server
 
 
+@pytest.fixture(scope="module")
+def tls_redis():
+    from tests.support.servers import TlsRedis, started
+
+    with started(TlsRedis) as server:
+        yield server
+
+
 @pytest.fixture
 def launcher(tmp_path):
     from tests.support.processes import Launcher

@@ -5,11 +5,13 @@ import sqlite3
 import threading
 import warnings
 from contextlib import closing, suppress
+from urllib.parse import unquote
 
 import structlog
 from celery import Celery
 from kombu.transport import sqlalchemy as sqlalchemy_transport
 
+from worker import redis_url
 from worker.settings import StartupError
 from worker.store.database import file_lock
 
@@ -33,9 +35,9 @@ class Broker:
     """Celery on Redis, or on a SQLite file."""
 
     def __init__(self, url: str) -> None:
-        self._file = url.removeprefix(EMBEDDED_SCHEME) if url.startswith(EMBEDDED_SCHEME) else None
-        if not self._file and not url.startswith(("redis://", "rediss://")):
-            raise StartupError("NSL_BROKER_URL must be redis://HOST:PORT/0, rediss://… or unset.")
+        embedded = url.startswith(EMBEDDED_SCHEME)
+        self._file = unquote(url.removeprefix(EMBEDDED_SCHEME)) if embedded else None
+        url = url if self._file else redis_url.checked(url)
         timeouts = {"socket_timeout": TIMEOUT_SECONDS, "socket_connect_timeout": TIMEOUT_SECONDS}
         # Solo blocks the consumer, which on Redis gets a long task delivered again.
         self.pool = "solo" if self._file else "threads"
@@ -62,12 +64,13 @@ class Broker:
         name = CUDA_QUEUE if device == "cuda" else ANY_QUEUE
         self.celery.send_task(TASK, args=[job_id], queue=name, ignore_result=True)
 
-    def reachable(self) -> bool:
+    def fault(self) -> str | None:
+        """Why the broker cannot be used, or None if it can."""
         try:
             self._declare_queues()
-        except Exception:  # noqa: BLE001 (each transport raises its own driver's errors)
-            return False
-        return True
+        except Exception as error:  # noqa: BLE001 (each transport raises its own driver's errors)
+            return str(error) or type(error).__name__
+        return None
 
     def prune(self) -> None:
         """Delete delivered messages, which the SQLite transport would keep for ever."""
@@ -84,8 +87,12 @@ class Broker:
     def _create_file(self, file: str) -> None:
         # Kombu makes its tables and rows on first use, and two processes doing so collide.
         with file_lock(f"{file}.lock"):
-            with closing(sqlite3.connect(file)) as connection:
-                connection.execute("PRAGMA journal_mode=WAL")
+            try:
+                with closing(sqlite3.connect(file)) as connection:
+                    connection.execute("PRAGMA journal_mode=WAL")
+            except sqlite3.Error as error:
+                mend = "Delete it: it holds nothing that is needed."
+                raise StartupError(f"Cannot use {file} ({error}). {mend}") from error
             self._declare_queues()
 
 
@@ -112,5 +119,5 @@ class Publisher:
         for job_id, device in iter(self._backlog.get, None):
             try:
                 self._broker.publish(job_id, device)
-            except Exception as error:  # noqa: BLE001 (as in `Broker.reachable`)
+            except Exception as error:  # noqa: BLE001 (as in `Broker.fault`)
                 log.warning("the broker took no message", job_id=job_id, reason=str(error))

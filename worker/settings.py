@@ -7,6 +7,9 @@ from pydantic import Field, SecretStr
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from solver.errors import NslError
+from worker.data_files import recover_stray_database, sqlite_url
+
+ESCAPES = "In a password, write / as %2F, @ as %40, ? as %3F, # as %23, ; as %3B and % as %25."
 
 
 class StartupError(NslError):
@@ -36,13 +39,19 @@ class WorkerSettings(BaseSettings):
         """The database's URL: a file in the data directory unless one is given."""
         if self.database_url:
             return self.database_url.get_secret_value()
-        return f"sqlite:///{self._data_file('nsl.db')}"
+        file = self._data_file("nsl.db")
+        recover_stray_database(file)
+        return sqlite_url(file)
 
     def broker(self) -> str:
         """The broker's URL: a file in the data directory unless one is given."""
         if self.broker_url:
             return self.broker_url.get_secret_value()
-        return f"sqla+sqlite:///{self._data_file('broker.db')}"
+        return f"sqla+{sqlite_url(self._data_file('broker.db'))}"
+
+    def directory(self) -> Path:
+        """The data directory's full path."""
+        return self.data_dir.expanduser().resolve()
 
     def as_environment(self) -> dict[str, str]:
         """The variables that give another process these same settings."""
@@ -54,7 +63,7 @@ class WorkerSettings(BaseSettings):
         }
 
     def _data_file(self, name: str) -> Path:
-        directory = self.data_dir.expanduser().resolve()
+        directory = self.directory()
         try:
             directory.mkdir(mode=0o700, parents=True, exist_ok=True)
         except OSError as error:

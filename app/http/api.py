@@ -38,7 +38,7 @@ Solves advection-diffusion equations with the neural semi-Lagrangian method. Pos
 
 def create_app(settings: Settings, database: Database, broker: Broker) -> FastAPI:
     """The API, on a database that has been migrated."""
-    monitor = Monitor(database)
+    monitor = Monitor(database, broker)
 
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[dict[str, Resources]]:

@@ -12,6 +12,8 @@ from prometheus_client.core import GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from app.http.broker_watch import BrokerWatch
+from worker.broker import Broker
 from worker.store import heartbeats, upkeep
 from worker.store.database import Database, DatabaseUnavailableError
 from worker.store.models import Status
@@ -22,7 +24,8 @@ log = structlog.stdlib.get_logger(__name__)
 class Monitor:
     """One application's metrics."""
 
-    def __init__(self, database: Database) -> None:
+    def __init__(self, database: Database, broker: Broker) -> None:
+        self.broker = BrokerWatch(broker)
         self.registry = CollectorRegistry()
         self.requests = Histogram(
             "nsl_request_seconds",
@@ -31,17 +34,18 @@ class Monitor:
             registry=self.registry,
         )
         ProcessCollector(registry=self.registry)
-        self.registry.register(_QueueCollector(database))
+        self.registry.register(_QueueCollector(database, self.broker))
 
 
 class _QueueCollector(Collector):
     """Reads the database at each scrape, so that workers need no port of their own."""
 
-    def __init__(self, database: Database) -> None:
-        self._database = database
+    def __init__(self, database: Database, broker: BrokerWatch) -> None:
+        self._database, self._broker = database, broker
 
     def collect(self) -> Iterator[Metric]:
         try:
+            self._database.ping()
             jobs = upkeep.count_by_status(self._database)
             workers = heartbeats.count_by_device(self._database)
             gauges = [
@@ -55,7 +59,8 @@ class _QueueCollector(Collector):
             ]
         except DatabaseUnavailableError:
             gauges = []
-        yield GaugeMetricFamily("nsl_database_up", "1 if the database answers.", bool(gauges))
+        yield GaugeMetricFamily("nsl_database_up", "1 if the database takes writes.", bool(gauges))
+        yield GaugeMetricFamily("nsl_broker_up", "1 if the broker answers.", self._broker.up())
         yield from gauges
 
 

@@ -122,6 +122,10 @@ class Health(BaseModel):
     status: Literal["ok"] = "ok"
 
 
+class Readiness(Health):
+    broker: Literal["up", "down"] | None = Field(default=None, description="With `only`.")
+
+
 class FaultDetail(BaseModel):
     pointer: str = Field(
         description="A JSON pointer into the body, or /query/NAME, or /header/NAME.",

@@ -1,11 +1,14 @@
 from prometheus_client.parser import text_string_to_metric_families
 
 from tests.support.problems import wave
+from tests.support.waiting import wait_for
 from worker.store import heartbeats
 
 
 def test_the_probes_answer(client):
     assert client.get("/healthz").json() == client.get("/readyz").json() == {"status": "ok"}
+    wait_for(lambda: client.get("/readyz?only=database").json().get("broker") == "up", "the broker")
+    assert "nsl_broker_up 1.0" in client.get("/metrics").text
 
 
 def test_head_is_answered_as_get_is(client, solved):

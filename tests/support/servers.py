@@ -120,8 +120,9 @@ class Postgres:
         self.sql(f"CREATE DATABASE {name} TEMPLATE template0 ENCODING {encoding}")
         return self.url(name)
 
-    def url(self, name: str) -> str:
-        return f"postgresql://nsl:{PASSWORD}@127.0.0.1:{self.port}/{name}"
+    def url(self, name: str, *others: "Postgres") -> str:
+        hosts = ",".join(f"127.0.0.1:{server.port}" for server in (self, *others))
+        return f"postgresql://nsl:{PASSWORD}@{hosts}/{name}"
 
     def sql(self, statement: str) -> list[tuple[Any, ...]]:
         with psycopg.connect(self.url("postgres"), autocommit=True) as connection:
@@ -146,16 +147,13 @@ class Postgres:
 
 
 class Redis:
-    """With `tls`, a certificate and its key, it speaks nothing but TLS."""
+    scheme = "redis"
 
-    def __init__(self, tls: tuple[Path, Path] | None = None, password: str = PASSWORD) -> None:
+    def __init__(self, password: str = PASSWORD) -> None:
         self.port = free_port()
         self._command = [program("redis-server"), "--bind", "127.0.0.1", "--save", ""]
-        self._command += ["--requirepass", password, "--port", "0" if tls else str(self.port)]
-        if tls:
-            self._command += ["--tls-port", str(self.port), "--tls-auth-clients", "no"]
-            self._command += ["--tls-cert-file", tls[0], "--tls-key-file", tls[1]]
-        self.url = f"redis{'s' * bool(tls)}://:{quote(password, safe='')}@127.0.0.1:{self.port}/0"
+        self._command += ["--requirepass", password, *self._listening()]
+        self.url = f"{self.scheme}://:{quote(password, safe='')}@127.0.0.1:{self.port}/0"
         self.client = redis.Redis.from_url(self.url)
         self.start()
 
@@ -168,3 +166,35 @@ class Redis:
     def close(self) -> None:
         self.process.kill()
         self.process.wait()
+
+    def _listening(self) -> list[str]:
+        return ["--port", str(self.port)]
+
+
+class TlsRedis(Redis):
+    """Speaks nothing but TLS, with a certificate for 127.0.0.1 from a private `authority`."""
+
+    scheme = "rediss"
+
+    def __init__(self) -> None:
+        request = [program("openssl"), "req", "-x509", "-nodes", "-days", "1", "-newkey", "ec"]
+        request += ["-pkeyopt", "ec_paramgen_curve:prime256v1"]
+        self._directory = own_directory("redis")
+        self.authority = self._directory / "ca.pem"
+        leaf = "-addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE"
+        for options in (
+            "-subj /CN=lab -keyout ca.key -out ca.pem -addext keyUsage=keyCertSign",
+            f"-subj /CN=redis -keyout redis.key -out redis.pem -CA ca.pem -CAkey ca.key {leaf}",
+        ):
+            command = [*request, *options.split()]
+            subprocess.run(command, cwd=self._directory, capture_output=True, check=True)
+        super().__init__()
+
+    def close(self) -> None:
+        super().close()
+        shutil.rmtree(self._directory)
+
+    def _listening(self) -> list[str]:
+        stem = self._directory / "redis"
+        files = ["--tls-cert-file", f"{stem}.pem", "--tls-key-file", f"{stem}.key"]
+        return ["--port", "0", "--tls-port", str(self.port), "--tls-auth-clients", "no", *files]

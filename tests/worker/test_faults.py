@@ -174,6 +174,9 @@ def test_jobs_finish_while_redis_is_out(cluster, worker, fault):
     try:
         posted = cluster.client.submit(wave())
         assert "broker" in refused(cluster.client.get("/readyz"), 503)
+        ready = cluster.client.get("/readyz?only=database")
+        assert (ready.status_code, ready.json()) == (200, {"status": "ok", "broker": "down"})
+        assert "nsl_broker_up 0.0" in cluster.client.get("/metrics").text
         for job_id in (running, posted):
             assert assert_solved_once(cluster, job_id)["attempt"] == 1
     finally:
@@ -195,6 +198,7 @@ def test_jobs_finish_when_postgresql_restarts(cluster, worker):
             cluster.client.get(f"/v1/jobs/{running}"),
             cluster.client.post("/v1/jobs", json=wave()),
             cluster.client.get("/readyz"),
+            cluster.client.get("/readyz?only=database"),
         ):
             refused(answer, 503)
             assert int(answer.headers["retry-after"]) > 0

@@ -1,6 +1,8 @@
 """What load balancers and monitoring ask."""
 
-from fastapi import APIRouter, Depends, HTTPException, Response
+from typing import Annotated, Literal
+
+from fastapi import APIRouter, Depends, HTTPException, Query, Response
 from fastapi.responses import PlainTextResponse
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
@@ -19,13 +21,21 @@ async def health() -> schemas.Health:
     return schemas.Health()
 
 
-@router.get("/readyz", responses=refusals(503))
-def readiness(resources: ResourcesDep) -> schemas.Health:
-    """The database and the broker both answer."""
+@router.get("/readyz", responses=refusals(422, 503), response_model_exclude_none=True)
+def readiness(
+    resources: ResourcesDep,
+    only: Annotated[
+        Literal["database"] | None,
+        Query(description="For a load balancer: the API works on without its broker."),
+    ] = None,
+) -> schemas.Readiness:
+    """The database takes writes, and the broker answers."""
     resources.database.ping()
-    if not resources.broker.reachable():
+    if only:
+        return schemas.Readiness(broker="up" if resources.monitor.broker.up() else "down")
+    if resources.broker.fault():
         raise HTTPException(503, "The broker is unavailable.", RETRY_SOON)
-    return schemas.Health()
+    return schemas.Readiness()
 
 
 @router.get(
