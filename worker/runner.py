@@ -18,7 +18,7 @@ from worker.solver_handle import SolverHandle, SolverLostError
 from worker.store import leases, results
 from worker.store.database import Database, DatabaseUnavailableError
 from worker.store.jobs import NoSuchJobError
-from worker.store.leases import Lease, LeaseLostError
+from worker.store.leases import Lease, LeaseLostError, StepsLostError
 
 log = structlog.stdlib.get_logger(__name__)
 T = TypeVar("T")
@@ -67,7 +67,7 @@ class Runner:
                 seconds = self._settings.lease_seconds
                 if lease := leases.claim(self._database, job_id, gpu=self.gpu, seconds=seconds):
                     log.info("job claimed", attempt=lease.attempt, found_by=found_by)
-                    self._attempt(lease)
+                    self._attempt_or_hand_back(lease)
             except (LeaseLostError, NoSuchJobError):
                 log.info("job dropped", reason="cancelled, deleted or given to another worker")
             except DatabaseUnavailableError as error:
@@ -80,6 +80,14 @@ class Runner:
             finally:
                 self._solver.abandon()
         return lease is not None
+
+    def _attempt_or_hand_back(self, lease: Lease) -> None:
+        try:
+            self._attempt(lease)
+        except StepsLostError:
+            log.warning("the database has lost steps, so the job resumes from those it has")
+            self._persist(lease.hand_back)
+            self._publisher.publish(lease.job_id, lease.device)
 
     def _attempt(self, lease: Lease) -> None:
         problem = self._persist(partial(results.problem_text, self._database, lease.job_id))

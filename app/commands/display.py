@@ -87,13 +87,17 @@ def _show_snapshots(snapshots: Sequence[dict[str, Any]]) -> None:
         errors = [(snapshot[f"{kind}_error"] or {}).get("relative") for kind in kinds]
         return [
             f"{snapshot['time']:.6g}",
-            *("-" if error is None else f"{error:.1e}" for error in errors),
-            f"{snapshot['mass']:.6g}",
-            *(f"{snapshot[name]:.4g}" for name in ("min", "max")),
+            *(_figure(error, ".1e") for error in errors),
+            _figure(snapshot["mass"], ".6g"),
+            *(_figure(snapshot[name], ".4g") for name in ("min", "max")),
         ]
 
     headers = ["t", *(f"{kind} error" for kind in kinds), "mass", "min", "max"]
     show_table([Column(header, justify="right") for header in headers], map(cells, snapshots))
+
+
+def _figure(value: float | None, style: str) -> str:
+    return "-" if value is None else format(value, style)
 
 
 def show_integrals(found: dict[str, Any]) -> None:

@@ -69,16 +69,16 @@ class EstimatedError(ErrorNorms):
 
 
 class Snapshot(BaseModel):
-    """The solution's errors, mass and range at a saved time."""
+    """The solution's errors, mass and range at a saved time. What is not finite is null."""
 
     model_config = ConfigDict(extra="allow")
 
     time: float
     estimated_error: EstimatedError | None
     exact_error: ErrorNorms | None = Field(description="Null unless the problem has `exact`.")
-    mass: float
-    min: float
-    max: float
+    mass: float | None
+    min: float | None
+    max: float | None
 
 
 class StepMetrics(BaseModel):

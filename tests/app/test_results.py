@@ -1,3 +1,6 @@
+import math
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import safetensors.numpy
@@ -21,6 +24,16 @@ def test_metrics_hold_what_the_solver_yielded(client, solved, steps):
     assert metrics["steps"] == [{"index": s.index, "time": s.time, **s.metrics} for s in steps]
     assert metrics["snapshots"] == [step.snapshot for step in steps if step.snapshot]
     assert [snapshot["time"] for snapshot in metrics["snapshots"]] == [0, 0.25, 0.5]
+
+
+def test_figures_that_are_not_finite_are_null(client, database, steps):
+    job = client.post("/v1/jobs", json=wave_of_any_speed()).json()
+    lease, first = leases.claim(database, job["id"], gpu=False, seconds=60), steps[0]
+    metrics, snapshot = first.metrics | {"residual": math.inf}, first.snapshot | {"mass": math.nan}
+    lease.store(replace(first, metrics=metrics, snapshot=snapshot))
+    lease.succeed()
+    found = client.get(job["links"]["metrics"]).json()
+    assert (found["steps"][0]["residual"], found["snapshots"][0]["mass"]) == (None, None)
 
 
 @pytest.mark.parametrize("status", ["running", "cancelled", "failed"])

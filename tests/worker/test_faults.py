@@ -214,6 +214,14 @@ def test_jobs_finish_when_postgresql_restarts(cluster, worker):
         assert assert_solved_once(cluster, job_id)["attempt"] == 1
 
 
+def test_a_job_makes_up_for_steps_that_the_database_has_lost(cluster, worker):
+    """As when a standby that lagged behind is promoted."""
+    job_id = in_mid_solve(cluster, steps=100)
+    cluster.sql("SELECT 1 FROM jobs FOR UPDATE; DELETE FROM steps WHERE index > 1")
+    assert assert_solved_once(cluster, job_id)["attempt"] == 2
+    assert cluster.sql("SELECT lost_attempts FROM jobs") == [(0,)]
+
+
 def test_jobs_finish_when_the_api_restarts(cluster, worker):
     running, waiting = in_mid_solve(cluster), cluster.client.submit(wave())
     cluster.api.kill_all()

@@ -1,5 +1,7 @@
 """The life of a job in the database, on SQLite and on PostgreSQL."""
 
+import math
+import sqlite3
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import replace
@@ -7,9 +9,10 @@ from dataclasses import replace
 import pytest
 from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
-from sqlalchemy import text, update
+from sqlalchemy import exc, text, update
 
-from solver.steps import Step
+from solver.errors import NslError
+from solver.steps import Progress, Step
 from tests.support.waiting import wait_for
 from worker.settings import StartupError
 from worker.store import heartbeats, jobs, leases, results, upkeep
@@ -106,6 +109,37 @@ def test_steps_come_back_as_they_were_and_once(database):
         False,
         ["Mind."],
     )
+
+
+def test_numbers_that_are_not_finite_come_back_as_they_were(database):
+    lease = claim(database, create(database))
+    step = replace(STEP, metrics={"residual": math.inf}, snapshot={"range": [-math.inf, math.nan]})
+    lease.store(step)
+    lease.renew(Progress(math.nan, 0.1, math.inf))
+    assert repr(results.steps(database, lease.job_id)) == repr([step])
+    job = jobs.get(database, "", lease.job_id)
+    assert (job.fraction, job.time, job.eta_seconds) == (0, 0.1, None)
+
+
+def test_a_job_whose_last_step_was_lost_does_not_succeed(database):
+    lease = claim(database, create(database))
+    lease.store(STEP)
+    with database.autocommit() as session:
+        session.execute(text("DELETE FROM steps"))
+    with pytest.raises(NslError):
+        lease.succeed()
+    assert jobs.get(database, "", lease.job_id).status == "running"
+
+
+def test_an_old_sqlite_is_refused_at_the_start(tmp_path, monkeypatch):
+    monkeypatch.setattr(sqlite3, "sqlite_version_info", (3, 31, 1))
+    with pytest.raises(StartupError, match=r"needs 3\.35 or newer"):
+        open_database(f"sqlite:///{tmp_path}/nsl.db")
+
+
+def test_a_statement_that_cannot_run_is_no_outage(database):
+    with pytest.raises(exc.DBAPIError, match="syntax"), database.autocommit() as session:
+        session.execute(text("UPDATE jobs SET time = 0 YIELDING id"))
 
 
 def test_a_stale_attempt_writes_nothing(database):

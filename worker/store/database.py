@@ -1,22 +1,26 @@
-"""Connections to SQLite or PostgreSQL, and the schema's upgrade."""
+"""Sessions on SQLite or PostgreSQL, and the schema's upgrade."""
 
 import fcntl
+import sqlite3
 import time
 import zlib
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
 
 import alembic.command
 import alembic.config
 import alembic.util
 import structlog
-from sqlalchemy import URL, Engine, create_engine, event, exc, func, make_url, select
+from alembic.migration import MigrationContext
+from alembic.script import ScriptDirectory
+from sqlalchemy import exc, false, func, select, update
 from sqlalchemy.orm import Session, sessionmaker
 
 from solver.errors import NslError
 from worker.settings import StartupError
+from worker.store.engines import engine_for
+from worker.store.models import Worker
 
 log = structlog.stdlib.get_logger(__name__)
 
@@ -24,8 +28,7 @@ log = structlog.stdlib.get_logger(__name__)
 STARTUP_PATIENCE_SECONDS = 30.0
 # A frozen process keeps its row locks until the server ends its transaction.
 IDLE_TRANSACTION_SECONDS = 10
-# Without these, a server that vanishes leaves its clients waiting for many minutes.
-POSTGRESQL_TIMEOUTS = {"connect_timeout": 3, "keepalives_idle": 5, "tcp_user_timeout": 15_000}
+NEWER = "A newer version of nsl has upgraded this database. Upgrade this one."
 
 
 class DatabaseUnavailableError(NslError):
@@ -36,29 +39,46 @@ class Database:
     """A pool of connections, which threads may share."""
 
     def __init__(self, url: str) -> None:
-        self.engine = _engine(_parse(url))
+        self.engine = engine_for(url)
         self._transactions = sessionmaker(self.engine, expire_on_commit=False)
         self._statements = sessionmaker(
             self.engine.execution_options(isolation_level="AUTOCOMMIT"), expire_on_commit=False
         )
 
-    def transaction(self) -> AbstractContextManager[Session]:
+    @contextmanager
+    def transaction(self) -> Iterator[Session]:
         """A session whose statements commit together."""
-        return _session(self._transactions)
+        with _session(self._transactions) as session:
+            if self.engine.dialect.name == "postgresql":
+                # For this transaction alone: behind a pooler, the connection is not ours to keep.
+                session.connection().exec_driver_sql(
+                    f"SET LOCAL idle_in_transaction_session_timeout = '{IDLE_TRANSACTION_SECONDS}s'"
+                )
+            yield session
 
     def autocommit(self) -> AbstractContextManager[Session]:
         """A session whose statements each stand alone, so that no lock outlives one."""
         return _session(self._statements)
 
     def ping(self) -> None:
-        """Raise `DatabaseUnavailableError` unless the database answers."""
+        """Raise `DatabaseUnavailableError` unless the database answers, and is no standby."""
+        # On SQLite, even a write of nothing would wait for the other writers.
+        nothing = update(Worker).where(false()).values(id="")
         with self.autocommit() as session:
-            session.execute(select(1))
+            session.execute(select(1) if self.engine.dialect.name == "sqlite" else nothing)
+
+    def is_current(self) -> bool:
+        """Whether the schema is that of this version. Raises `StartupError` for a newer one."""
+        with self.autocommit() as session:
+            revision = MigrationContext.configure(session.connection()).get_current_revision()
+        scripts = ScriptDirectory.from_config(_migrations())
+        if revision not in (None, *(script.revision for script in scripts.walk_revisions())):
+            raise StartupError(NEWER)
+        return revision == scripts.get_current_head()
 
     def migrate(self) -> None:
         """Bring the schema up to date. Any number of processes may do so at once."""
-        config = alembic.config.Config()
-        config.set_main_option("script_location", "worker.store:migrations")
+        config = _migrations()
         with ExitStack() as stack:
             on_sqlite = self.engine.dialect.name == "sqlite"
             if on_sqlite:
@@ -89,9 +109,7 @@ def open_database(url: str, patience: float = STARTUP_PATIENCE_SECONDS) -> Datab
             log.warning("waiting for the database", reason=str(error))
             time.sleep(1)
         except alembic.util.CommandError as error:
-            raise StartupError(
-                f"A newer version of nsl has upgraded this database ({error}). Upgrade this one."
-            ) from error
+            raise StartupError(NEWER) from error
         except (exc.DatabaseError, OSError) as error:
             cause = getattr(error, "orig", error)
             raise StartupError(f"Cannot use the database: {cause}") from error
@@ -113,6 +131,12 @@ def file_lock(path: str) -> Iterator[None]:
         yield
 
 
+def _migrations() -> alembic.config.Config:
+    config = alembic.config.Config()
+    config.set_main_option("script_location", "worker.store:migrations")
+    return config
+
+
 @contextmanager
 def _session(factory: sessionmaker[Session]) -> Iterator[Session]:
     try:
@@ -121,44 +145,8 @@ def _session(factory: sessionmaker[Session]) -> Iterator[Session]:
     except exc.TimeoutError as error:
         raise DatabaseUnavailableError("every connection is busy") from error
     except exc.DBAPIError as error:
-        if error.connection_invalidated or isinstance(error, exc.OperationalError):
+        # SQLite's driver also calls a statement that it cannot run an operational error.
+        wrong = getattr(error.orig, "sqlite_errorcode", None) == sqlite3.SQLITE_ERROR
+        if error.connection_invalidated or (isinstance(error, exc.OperationalError) and not wrong):
             raise DatabaseUnavailableError(str(error.orig).partition("\n")[0]) from error
         raise
-
-
-def _parse(text: str) -> URL:
-    advice = "NSL_DATABASE_URL must be postgresql://USER:PASSWORD@HOST/NAME or sqlite:///FILE."
-    try:
-        url = make_url(text)
-    except (exc.ArgumentError, ValueError):
-        raise StartupError(advice) from None
-    if url.get_backend_name() in ("postgres", "postgresql"):
-        return url.set(drivername="postgresql+psycopg")
-    if url.get_backend_name() == "sqlite" and url.database not in (None, "", ":memory:"):
-        return url
-    raise StartupError(advice)
-
-
-def _engine(url: URL) -> Engine:
-    on_sqlite = url.get_backend_name() == "sqlite"
-    timeouts = {k: v for k, v in POSTGRESQL_TIMEOUTS.items() if k not in url.query}
-    engine = create_engine(
-        url,
-        connect_args={"timeout": 10} if on_sqlite else timeouts,
-        pool_pre_ping=not on_sqlite,
-        pool_size=10,
-        max_overflow=10,
-        pool_timeout=10,
-        hide_parameters=True,
-    )
-
-    @event.listens_for(engine, "connect")
-    def prepare(connection: Any, _: object) -> None:
-        connection.execute(
-            "PRAGMA foreign_keys=ON"
-            if on_sqlite
-            else f"SET idle_in_transaction_session_timeout = '{IDLE_TRANSACTION_SECONDS}s'"
-        )
-        connection.commit()
-
-    return engine

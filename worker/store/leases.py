@@ -1,5 +1,6 @@
 """What a worker does to a job. Every write is fenced on the attempt that it claimed."""
 
+import math
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -19,7 +20,11 @@ class LeaseLostError(NslError):
     """The job is no longer this attempt's: it was cancelled, deleted or given to another."""
 
 
-@dataclass(frozen=True)
+class StepsLostError(NslError):
+    """Steps that were stored are gone, as when a standby that lagged behind is promoted."""
+
+
+@dataclass
 class Lease:
     """The right to write to one job. Each method raises `LeaseLostError` once it has gone."""
 
@@ -29,9 +34,12 @@ class Lease:
     seconds: float
     device: str | None
     max_seconds: float
+    _stored: int | None = None  # the index of the latest step that this attempt has stored
 
     def renew(self, progress: Progress | None = None) -> None:
-        self._write(lease_until=Now() + self.seconds, **(asdict(progress) if progress else {}))
+        figures = asdict(progress) if progress else {}
+        finite = {name: x for name, x in figures.items() if x is None or math.isfinite(x)}
+        self._write(lease_until=Now() + self.seconds, **finite)
 
     def store(self, step: Step) -> None:
         """Store a step. It is safe to repeat, as one must when a commit's answer is lost."""
@@ -42,13 +50,17 @@ class Lease:
                 warnings=step.warnings,
                 converged=step.converged,
             )
-            stored = select(StoredStep.index).filter_by(job_id=self.job_id, index=step.index)
-            if session.scalar(stored) is None:
+            if self._latest_index(session) < step.index:
                 session.add(StoredStep(job_id=self.job_id, **asdict(step)))
+        self._stored = step.index
 
     def succeed(self) -> None:
         end = select(func.max(StoredStep.time)).filter_by(job_id=self.job_id).scalar_subquery()
-        self._write(status=Status.SUCCEEDED, fraction=1.0, time=end, finished_at=Now(), **_RELEASED)
+        values = {"status": Status.SUCCEEDED, "fraction": 1.0, "time": end, "finished_at": Now()}
+        with self.database.transaction() as session:
+            self._fenced(session, **_RELEASED)
+            self._latest_index(session)
+            self._fenced(session, **values)
 
     def fail(self, error: str) -> None:
         self._write(status=Status.FAILED, error=error, finished_at=Now(), **_RELEASED)
@@ -60,6 +72,14 @@ class Lease:
     def lose(self, cause: str) -> None:
         """Return the job to the queue, or fail it if this was its last attempt."""
         self._write(**lost_attempt(cause))
+
+    def _latest_index(self, session: Session) -> int:
+        """That of the stored steps, or -1. Raises `StepsLostError` if ours are not among them."""
+        found = session.scalar(select(func.max(StoredStep.index)).filter_by(job_id=self.job_id))
+        latest = -1 if found is None else found
+        if self._stored is not None and latest < self._stored:
+            raise StepsLostError(self.job_id)
+        return latest
 
     def _write(self, **values: Any) -> None:
         with self.database.autocommit() as session:

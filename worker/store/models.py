@@ -2,6 +2,7 @@
 
 from enum import StrEnum
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from sqlalchemy import (
     JSON,
@@ -21,6 +22,8 @@ from sqlalchemy.sql.functions import FunctionElement
 
 # The owner of the jobs that were posted without a key.
 NO_KEY = ""
+# The encoding of each open database that has one of its own.
+TEXT_CODECS: WeakKeyDictionary[Dialect, str] = WeakKeyDictionary()
 
 
 class Status(StrEnum):
@@ -51,13 +54,14 @@ def _sqlite_now(*_: object, **__: object) -> str:
 
 
 class UserText(TypeDecorator[str]):
-    """Text from outside. PostgreSQL can hold neither NUL nor a lone surrogate."""
+    """Text from outside. PostgreSQL can hold neither NUL nor what its encoding lacks."""
 
     impl = Text
     cache_ok = True
 
     def process_bind_param(self, value: str | None, dialect: Dialect) -> str | None:
-        return value and value.replace("\0", "\ufffd").encode(errors="replace").decode()
+        codec = TEXT_CODECS.get(dialect, "utf-8")
+        return value and value.replace("\0", "\ufffd").encode(codec, "replace").decode(codec)
 
 
 class Base(DeclarativeBase):
