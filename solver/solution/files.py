@@ -18,6 +18,7 @@ from solver.networks.mlp import Mlp
 from solver.networks.network import Network, Span
 from solver.problem import Problem
 from solver.problem.box import OVERHANG, Box
+from solver.solution.overflow import moved_back, moved_to_tensors
 
 # A file has the lowest version that can hold it, so that older readers still open networks.
 NETWORK_VERSION, GRID_VERSION, GRADED_VERSION = 1, 2, 3
@@ -86,7 +87,7 @@ def saved(networks: Sequence[tuple[float, Network]], extra: dict[str, str] | Non
 
 def packed(arrays: dict[str, NDArray[Any]], metadata: dict[str, str]) -> bytes:
     """Write a safetensors file."""
-    content = safetensors.numpy.save(arrays, metadata)
+    content = safetensors.numpy.save(*moved_to_tensors(arrays, metadata))
     # The library writes the metadata in a random order. Equal networks should be equal files.
     header, body = _split(content)
     text = json.dumps(header, sort_keys=True, separators=(",", ":")).encode()
@@ -99,7 +100,7 @@ def unpacked(content: bytes) -> tuple[dict[str, NDArray[Any]], dict[str, str]]:
     metadata = _split(content)[0]["__metadata__"]
     if int(metadata["format_version"]) > FORMAT_VERSION:
         raise NslError("This network was written by a newer version of nsl. Upgrade to read it.")
-    return safetensors.numpy.load(content), metadata
+    return moved_back(safetensors.numpy.load(content), metadata)
 
 
 def loaded(content: bytes, box: Box) -> list[tuple[float, Network]]:

@@ -1,11 +1,13 @@
 """What the service sends as safetensors, opened with `nsl.load`."""
 
 import pytest
+import safetensors.numpy
 
 import nsl
 from app.queries import jobs
 from solver.methods import solve
 from solver.problem import compile_problem
+from solver.solution.files import unpacked
 from tests.support.answers import faults
 from tests.support.problems import fading_wave
 from worker.store import leases
@@ -54,3 +56,14 @@ def test_one_time_has_no_steps(client, job):
     loaded = nsl.load(client.get(f"{job}/network?time=0.25").content)
     assert (loaded.saved_times, loaded(POINTS).tolist()) == ([0.25], served(client, job, 0.25))
     assert "/query/steps" in faults(client.get(f"{job}/network?time=0.25&steps=true"))
+
+
+def test_what_the_header_has_no_room_for_is_downloaded_in_a_tensor(client, solved, monkeypatch):
+    usual = client.get(f"{solved}/network").content
+    texts = unpacked(usual)[1]
+    room = sum(len(text) + text.count('"') for text in texts.values()) - 1
+    monkeypatch.setattr("solver.solution.overflow.MAX_METADATA_BYTES", room)
+    large = client.get(f"{solved}/network").content
+    assert safetensors.numpy.load(large)["metadata.solve"].tobytes().decode() == texts["solve"]
+    assert unpacked(large)[1] == texts | {"format_version": "3"}
+    assert nsl.load(large)([[0.1, 0.7]], 0.4) == nsl.load(usual)([[0.1, 0.7]], 0.4)

@@ -8,6 +8,7 @@ from safetensors import safe_open
 
 from solver.errors import InvalidInputError
 from solver.solution import bundle
+from solver.solution.files import packed, unpacked
 from tests.support.solving import Solved, axes
 
 MANUAL = Path(__file__).parents[3] / "docs" / "networks.md"
@@ -71,3 +72,11 @@ def test_a_point_outside_names_its_row(stirred):
     (fault,) = caught.value.faults
     assert fault.pointer == "/points/1"
     assert "c = 1.5" in fault.detail
+
+
+def test_metadata_past_the_limit_of_a_header_goes_into_a_tensor():
+    metadata = {"format_version": "1", "problem": "0.1234567890123456," * 5_500_000, "small": "λ"}
+    arrays, found = unpacked(packed({"low": np.zeros(1)}, metadata))
+    assert list(arrays) == ["low"]
+    same = found == metadata | {"format_version": "3"}  # pytest would take minutes to compare them
+    assert same
