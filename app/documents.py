@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from app.sizes.nesting import Nesting
 from solver.errors import Fault, InvalidInputError
 
 # More faults than this are one mistake repeated.
@@ -27,9 +28,6 @@ _STRING_OR_PASTED = re.compile(b"|".join([_STRING.pattern, *_PASTED]), re.DOTALL
 # Signs of some other encoding than Windows-1252: a byte that it lacks, a word in another script,
 # or a letter in UTF-8.
 _NOT_WESTERN = re.compile(rb"[\x81\x8d\x8f\x90\x9d]|[\x80-\x9f\xa1-\xff]{3}|[\xc2-\xcf][\x80-\xbf]")
-_NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
-_DEPTH_CHANGES = bytes.maketrans(b"[{]}", b"\x01\x01\xff\xff")
-_BLOCK = 2**20
 
 
 class _Repeating(dict[str, Any]):
@@ -77,8 +75,7 @@ def parse_json(text: bytes, max_depth: int) -> Any:
     """Parse UTF-8 JSON strictly: no repeated keys, no NaN, and no deeper than `max_depth`."""
     if not text or text.isspace():
         raise refusal("", "The body is empty. Send JSON: with curl, --data-binary @FILE.")
-    if _deeper_than(text, max_depth):
-        raise refusal("", f"The JSON is nested more than {max_depth} deep. Flatten it.")
+    Nesting(max_depth).feed(text)
     suspect = False
 
     def make_object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -106,18 +103,6 @@ def parse_json(text: bytes, max_depth: int) -> Any:
     if suspect:
         raise InvalidInputError(islice(_faults(document, ()), MAX_FAULTS))
     return document
-
-
-def _deeper_than(text: bytes, limit: int) -> bool:
-    """Measure the nesting before the parser, which recurses, meets it."""
-    changes = np.frombuffer(_STRING.sub(b"", text).translate(_DEPTH_CHANGES, _NOT_BRACKETS), "i1")
-    depth = 0
-    for start in range(0, len(changes), _BLOCK):
-        depths = depth + changes[start : start + _BLOCK].cumsum()
-        if depths.max() > limit:
-            return True
-        depth = int(depths[-1])
-    return False
 
 
 def _describe(error: json.JSONDecodeError) -> str:

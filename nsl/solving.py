@@ -12,6 +12,7 @@ from app.encoding import encoded
 from app.problems import ProblemLike, problem_bytes
 from app.queries.archive import Archive
 from app.queries.results import metrics_of
+from app.sizes.problem import check_size
 from nsl.held import HeldResults
 from nsl.progress import shown_progress
 from nsl.solution import Solution
@@ -55,7 +56,8 @@ def solve(problem: ProblemLike, *, progress: bool = True, **settings: Any) -> So
 
 def _document(problem: ProblemLike, settings: dict[str, Any]) -> Any:
     """Decode a problem as the service does, and put the settings in."""
-    document = parse_json(straightened(to_utf8(problem_bytes(problem))), MAX_JSON_DEPTH)
+    check_size(text := problem_bytes(problem), LIMITS, MAX_JSON_DEPTH)
+    document = parse_json(straightened(to_utf8(text)), MAX_JSON_DEPTH)
     if settings and isinstance(document, dict):
         given = document.get("solver", {})
         if isinstance(given, dict):  # anything else is refused with the other faults

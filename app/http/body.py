@@ -7,30 +7,34 @@ from typing import IO, Annotated
 
 from fastapi import Depends, HTTPException, Request
 
-from app.documents import refusal
 from app.http.answering import QueriedJob
 from app.http.offload import SMALL_BYTES
 from app.http.resources import ResourcesDep
-from app.queries.formats.npy import MAGIC
+from app.http.submissions import check_without_data
+from app.sizes.nesting import Nesting
+from app.sizes.points import PointsSize
+from app.sizes.problem import ProblemSize
 
 # A larger body waits on disk, so that many at once do not add up in memory.
 MEMORY_BYTES = 2**20
-# For the fields beside `points`.
-SPARE_COMMAS = 100
+# Tables with more take over a tenth of a second to parse, so the rest is checked before them.
+MANY_NUMBERS = 250_000
 
 
 async def _problem_body(request: Request, resources: ResourcesDep) -> AsyncIterator[IO[bytes]]:
-    settings, limits = resources.settings, resources.settings.problem
-    entries = limits.document_entries + limits.formula_tokens
-    # Tables have fewer lists than values, and at most one coordinate for each value.
-    values = limits.total_table_values
-    most = {b"{": entries, b'"': 4 * entries, b"[": entries + values, b",": entries + 2 * values}
-    excess = refusal(
-        "",
-        f"A problem may hold {limits.document_entries} entries, and {values} values in tables. "
-        "Make it smaller.",
-    )
-    async with _read(request, settings.max_body_bytes, (most, excess)) as file:
+    settings = resources.settings
+    with SpooledTemporaryFile(MEMORY_BYTES) as outline:
+        size = ProblemSize(settings.problem, settings.max_json_depth, outline)
+        async with _read(request, settings.max_body_bytes, size) as file:
+            if size.table_numbers > MANY_NUMBERS:
+                await resources.offloader.run(check_without_data, outline)
+            yield file
+
+
+async def _files_body(request: Request, resources: ResourcesDep) -> AsyncIterator[IO[bytes]]:
+    settings = resources.settings
+    size = ProblemSize(settings.problem, settings.max_json_depth, files=True)
+    async with _read(request, settings.max_body_bytes, size) as file:
         yield file
 
 
@@ -38,13 +42,8 @@ async def _points_body(
     request: Request, job: QueriedJob, resources: ResourcesDep
 ) -> AsyncIterator[IO[bytes]]:
     settings = resources.settings
-    most = dict.fromkeys((b"[", b"{"), settings.max_points + 1)
-    most[b","] = settings.max_points * job.columns + SPARE_COMMAS
-    excess = refusal(
-        "/points",
-        f"Send at most {settings.max_points} points a request, each a row of length {job.columns}.",
-    )
-    async with _read(request, settings.max_body_bytes, (most, excess), arrays=True) as file:
+    size = PointsSize(settings.max_points, job.columns, settings.max_json_depth)
+    async with _read(request, settings.max_body_bytes, size) as file:
         yield file
 
 
@@ -55,36 +54,25 @@ async def _small_body(request: Request, resources: ResourcesDep) -> AsyncIterato
 
 @asynccontextmanager
 async def _read(
-    request: Request,
-    max_bytes: int,
-    limit: tuple[dict[bytes, int], Exception] | None = None,
-    *,
-    arrays: bool = False,
+    request: Request, max_bytes: int, size: Nesting | PointsSize | None = None
 ) -> AsyncIterator[IO[bytes]]:
-    """The body as a file, positioned at its end.
-
-    Parsed, a list takes thirty times the bytes of `[]`. So punctuation is counted as it arrives,
-    and a mark that comes more often than `limit` allows raises its error. With `arrays`, a .npy
-    file is let through: its bytes are not punctuation.
-    """
+    """The body as a file, positioned at its end. `size` measures it as it arrives."""
     too_large = f"The body is over the limit of {max_bytes} bytes. Send less at a time."
     if int(request.headers.get("content-length", 0)) > max_bytes:
         raise HTTPException(413, too_large)
-    left, excess = limit or ({}, None)
     with SpooledTemporaryFile(MEMORY_BYTES) as file:
         async for chunk in request.stream():
             if file.tell() + len(chunk) > max_bytes:
                 raise HTTPException(413, too_large)
-            if arrays and not file.tell() and chunk.startswith(MAGIC):
-                excess = None
-            if excess is not None:
-                left = {mark: count - chunk.count(mark) for mark, count in left.items()}
-                if min(left.values()) < 0:
-                    raise excess
+            if size is not None:
+                size.feed(chunk)
             file.write(chunk)
+        if size is not None:
+            size.finish()
         yield file
 
 
 ProblemBody = Annotated[IO[bytes], Depends(_problem_body)]
+FilesBody = Annotated[IO[bytes], Depends(_files_body)]
 SmallBody = Annotated[IO[bytes], Depends(_small_body)]
 PointsBody = Annotated[IO[bytes], Depends(_points_body)]

@@ -7,8 +7,10 @@ from typing import Any
 from app.documents import parse_json, straightened, to_utf8
 from app.http.schemas import ValidProblem
 from app.queries.context import QueryContext
+from solver.errors import InvalidInputError
 from solver.problem import Problem, parse_problem
 from solver.validation.grid_advice import advice
+from solver.validation.parse import check_without_tables
 from worker.store.jobs import Submission
 
 
@@ -35,6 +37,15 @@ def review_problem(context: QueryContext, body: bytes) -> ValidProblem:
         saved_times=list(problem.saved_times),
         advice=advice(document, problem),
     )
+
+
+def check_without_data(context: QueryContext, outline: bytes) -> None:
+    """Raise for the faults that show in a problem whose tables have been emptied."""
+    try:
+        document = parse_json(straightened(to_utf8(outline)), context.settings.max_json_depth)
+    except InvalidInputError:
+        return  # only the whole text has the line of such a fault
+    check_without_tables(document, context.settings.problem)
 
 
 def _parsed(context: QueryContext, body: bytes) -> tuple[bytes, Any, Problem]:

@@ -10,6 +10,7 @@ from app.documents import parse_json, pointer_to, refusal, straightened, to_utf8
 from app.queries.checks import sound_fields
 from app.queries.context import QueryContext
 from app.queries.formats.writing import as_json
+from app.sizes.problem import check_size
 from solver.errors import Fault, InvalidInputError
 
 
@@ -48,6 +49,8 @@ def with_tables(context: QueryContext, body: bytes) -> bytes:
         except ValueError:
             raise refusal("", f"Give {pointer_to(['files', name])} in base64.") from None
 
-    problem = parse_json(straightened(upload.problem.encode(errors="replace")), depth)
+    text = upload.problem.encode(errors="replace")
+    check_size(text, context.settings.problem, depth)
+    problem = parse_json(straightened(text), depth)
     problem, notes = read_tables(problem, content, context.settings.problem)
     return as_json({"problem": problem, "notes": notes})

@@ -38,6 +38,15 @@ def parse_problem(document: object, limits: Limits = DEFAULT_LIMITS) -> Problem:
     return problem
 
 
+def check_without_tables(document: object, limits: Limits) -> None:
+    """Raise for the faults of form and size that show before any table is read."""
+    checked = Document(document)
+    for path in checked.children("tables"):
+        checked.spoil(path)
+    _check_settings(checked, build(checked, limits), limits)
+    checked.raise_faults()
+
+
 def _check_on_box(checked: Document, problem: Problem, limits: Limits) -> None:
     check_box(checked, problem)
     _check_settings(checked, problem, limits)

@@ -6,7 +6,7 @@ from fastapi import APIRouter, HTTPException, Response
 from fastapi.responses import JSONResponse
 
 from app.http import openapi, schemas
-from app.http.body import ProblemBody
+from app.http.body import FilesBody, ProblemBody
 from app.http.offload import SMALL_BYTES
 from app.http.openapi import refusals
 from app.http.resources import ResourcesDep
@@ -32,7 +32,7 @@ async def validate_problem(body: ProblemBody, resources: ResourcesDep) -> schema
     responses=refusals(413, 422),
     openapi_extra=openapi.takes(Upload),
 )
-async def read_tables(body: ProblemBody, resources: ResourcesDep) -> Response:
+async def read_tables(body: FilesBody, resources: ResourcesDep) -> Response:
     """Read a problem's tables from the files sent with it. No path is opened, and none is kept."""
     # Even a small file goes to a helper process: a damaged one may crash the library that reads it.
     answer = await resources.offloader.run(with_tables, body, stored_bytes=SMALL_BYTES)

@@ -22,6 +22,7 @@ DELIMITERS = "\t;,| "
 PREAMBLE_LINES = 100
 # These bound the memory that splitting takes.
 MAX_LINE, LINES_PER_POINT = 2**16, 3
+LONG_LINE = f"A line is over {MAX_LINE} characters long. Give one point a line."
 
 _PLAIN = {"\r\n": "\n", "\r": "\n", "\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " "}
 _PLAIN |= dict.fromkeys("\ufeff\u200b\x1a", "")
@@ -48,7 +49,7 @@ def read_delimited(text: str, columns: Columns, decimal: Decimal | None) -> Tabl
     columns.admit((text.count("\n") - PREAMBLE_LINES) // LINES_PER_POINT)
     lines = text.split("\n")
     if max(map(len, lines)) > MAX_LINE:
-        raise refusal("", f"A line is over {MAX_LINE} characters long. Give one point a line.")
+        raise refusal("", LONG_LINE)
     layout = _layout(lines, columns)
     values = _plain_numbers(lines, layout, columns) if decimal != "comma" else None
     if values is None:
