@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import asdict
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -9,8 +10,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from app.commands import compare, jobs, results
-from app.commands.options import DataDir
-from app.commands.outcomes import plain_errors
+from app.commands.options import AsJson, DataDir
+from app.commands.outcomes import Code, plain_errors, print_json, printable
 from solver.errors import NslError
 
 if TYPE_CHECKING:
@@ -80,6 +81,25 @@ def health(
         else:
             check_api(url)
     typer.echo("ok")
+
+
+@cli.command()
+def doctor(data_dir: DataDir = None, device: Device = None, as_json: AsJson = False) -> None:
+    """Check the data directory, database, broker, workers and device, and say how to mend them."""
+    from app.configuration import configure
+    from app.doctor import examine
+    from app.settings import Settings
+
+    findings = []
+    with plain_errors(as_json):
+        for found in examine(configure(Settings, data_dir=data_dir, device=device)):
+            findings.append(found)
+            if not as_json:
+                typer.echo(f"{found.state:8} {found.part:15} {printable(found.text)}")
+    if as_json:
+        print_json([asdict(found) for found in findings])
+    if any(found.state == "fault" for found in findings):
+        raise typer.Exit(Code.ERROR)
 
 
 @keys_cli.command("create")

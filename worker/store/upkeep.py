@@ -64,6 +64,12 @@ def count_by_status(database: Database) -> dict[str, int]:
         return {row.status: row.jobs for row in session.execute(query)}
 
 
+def count_waiting_for_gpu(database: Database) -> int:
+    query = select(func.count()).where(Job.status == Status.QUEUED, Job.device == "cuda")
+    with database.autocommit() as session:
+        return session.execute(query).scalar_one()
+
+
 def oldest_queued_age(database: Database) -> float:
     """In seconds; 0 if nothing is queued."""
     query = select(Now() - func.min(Job.created_at)).where(Job.status == Status.QUEUED)
