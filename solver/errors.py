@@ -26,3 +26,11 @@ class InvalidInputError(NslError):
 
 class SolveError(NslError):
     """A solve that gave no usable answer. The text names the setting to change."""
+
+
+class BreakdownError(SolveError):
+    """A solution that cannot go on beyond a `time`. The text gives the place and the cause."""
+
+    def __init__(self, message: str, time: float = 0.0) -> None:
+        super().__init__(message)
+        self.time = time

@@ -4,12 +4,14 @@ A part that is at fault gets a stand-in, so that one pass finds the faults of al
 """
 
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 from pydantic import ValidationError
 
 from solver.problem.document import Document
 from solver.problem.dynamics import Dynamics
+from solver.problem.fields import with_fields
 from solver.problem.formulas import graph
 from solver.problem.formulas.formula import Formula, FormulaList
 from solver.problem.formulas.meanings import OnCall
@@ -41,7 +43,7 @@ def compile_problem(document: object) -> Problem:
 def build(document: Document, limits: Limits, on_call: OnCall | None = None) -> Problem:
     """Compile a document. The result is only usable if the document then has no faults."""
     spec = read_spec(document, limits) or ProblemSpec.model_construct()  # type: ignore[call-arg]
-    return _Builder(document, limits, on_call).problem(spec)
+    return with_fields(document, partial(_Builder(document, limits, on_call).problem, spec))
 
 
 class _Builder:

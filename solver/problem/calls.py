@@ -9,6 +9,7 @@ from typing import Any
 import torch
 
 from solver.problem.build import build
+from solver.problem.coupling import uses_state
 from solver.problem.document import Document
 from solver.problem.formulas.formula import Formula, FormulaList
 from solver.problem.formulas.graph import Node
@@ -50,6 +51,8 @@ def table_arguments(
 def _described(problem: Problem, nodes: Sequence[Node | None]) -> Argument:
     domain = problem.domain
     formulas = FormulaList(Formula(node) for node in nodes if node and not node.uses_step)
+    if uses_state(problem, formulas):  # no range of the solution is known beforehand
+        return Argument(None)
     axes = [domain.names[i] for i in formulas.columns if i < domain.dimension]
     names = axes or ["t"] * formulas.uses_time or [domain.names[i] for i in formulas.columns]
     name = names[0] if len(names) == 1 else None

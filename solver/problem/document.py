@@ -1,5 +1,7 @@
 """A problem's decoded JSON, read with care, and the faults found in it so far."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NoReturn
 
 from solver.errors import Fault, InvalidInputError
@@ -10,6 +12,8 @@ Path = tuple[str | int, ...]
 # More than anyone mends in one go. Stopping here bounds the work spent on nonsense.
 MAX_FAULTS = 100
 MAX_KEY_LENGTH = 100
+# With `fields`, each field has its own.
+FIELD_SECTIONS = ("equation", "initial", "boundary", "exact")
 
 
 class Entry(str):
@@ -36,10 +40,31 @@ class Document:
         self.faults: list[Fault] = []
         self._spoiled: set[Path] = set()
         self._above_spoiled: set[Path] = set()
+        self._field: Path = ()
+
+    @contextmanager
+    def within(self, field: str | None) -> Iterator[None]:
+        """Let paths into `FIELD_SECTIONS` lead to those of a field, if one is named."""
+        self._field = () if field is None else ("fields", field)
+        try:
+            yield
+        finally:
+            self._field = ()
+
+    def placed(self, path: Path) -> Path:
+        """Return where a path leads."""
+        return (*self._field, *path) if self._field and path and path[0] in FIELD_SECTIONS else path
+
+    def add(self, fault: Fault) -> None:
+        """Record a fault that has its pointer already."""
+        if fault.pointer.split("/")[1] in FIELD_SECTIONS:
+            fault = Fault(pointer(self._field) + fault.pointer, fault.detail)
+        if fault not in self.faults:
+            self.faults.append(fault)
 
     def report(self, path: Path, detail: str) -> None:
         """Record a fault, and leave what it points at readable."""
-        fault = Fault(pointer(path), detail)
+        fault = Fault(pointer(self.placed(path)), detail)
         if fault not in self.faults:
             self.faults.append(fault)
         if len(self.faults) >= MAX_FAULTS:
@@ -58,23 +83,24 @@ class Document:
 
     def spoil(self, path: Path) -> None:
         """Mark a part as unusable, for a fault that is reported elsewhere."""
-        self._spoiled.add(path)
+        self._spoiled.add(path := self.placed(path))
         self._above_spoiled.update(path[:length] for length in range(len(path)))
 
     def readable(self, *path: str | int) -> bool:
         """Whether neither this part nor one that holds it is unusable."""
+        path = self.placed(path)
         return not any(path[:length] in self._spoiled for length in range(len(path) + 1))
 
     def sound(self, *path: str | int) -> bool:
         """Whether this part and everything in it is usable."""
-        return self.readable(*path) and path not in self._above_spoiled
+        return self.readable(*path) and self.placed(path) not in self._above_spoiled
 
     def get(self, *path: str | int) -> Any:
         """Return a part, or None if it is absent or unusable."""
         if not self.readable(*path):
             return None
         part: Any = self.content
-        for key in path:
+        for key in self.placed(path):
             if isinstance(part, dict):
                 part = part.get(key)
             elif isinstance(part, list) and isinstance(key, int) and key < len(part):

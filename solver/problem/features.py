@@ -69,7 +69,8 @@ def _fields(problem: Problem) -> Iterator[Feature]:
 
 def _conditions(problem: Problem) -> Iterator[Feature]:
     parts = [(face_keys(problem.domain, face), c) for face, c in problem.faces.items()]
-    given = getattr(problem.spec, "boundary", {})
+    specs = [problem.spec, *getattr(problem.spec, "fields", {}).values()]
+    given = [key for spec in specs for key in getattr(spec, "boundary", {})]
     kinds = {
         next((key for key in keys if key in given), "default"): condition.kind
         for keys, condition in [*parts, (["wall"], problem.wall)]

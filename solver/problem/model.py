@@ -86,6 +86,8 @@ class Problem:
     """The further columns that the `nonlinear` fields read, after those of the domain."""
     nonlinear: tuple[Path, ...] = ()
     """The fields whose formulas use an unknown or its gradient."""
+    fields: tuple["Problem", ...] = ()
+    """The equation of each of `unknowns`, if the document has `fields`. The rest is the first's."""
 
     @property
     def conditions(self) -> list[Condition]:

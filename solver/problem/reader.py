@@ -2,6 +2,7 @@
 
 from solver.problem.columns import Variable, read_variables, unknowns_after
 from solver.problem.document import Document, Path
+from solver.problem.fields import field_names
 from solver.problem.formulas import arrays, graph
 from solver.problem.formulas.expansion import expanded
 from solver.problem.formulas.formula import Formula, FormulaList
@@ -27,7 +28,7 @@ class Reader:
         self.axes = [variable for variable in self.variables if variable.is_axis]
         self.names = tuple(name for variable in self.variables for name in variable.names)
         self.dimension = sum(len(axis.columns) for axis in self.axes)
-        self.unknowns = tuple(unknowns_after(self.variables))
+        self.unknowns = tuple(unknowns_after(self.variables, field_names(document) or ("u",)))
         self.scope = Scope(document, self.variables, self.unknowns, limits, on_call)
         self.cycles: dict[int, Cycle] = {}
         self.nonlinear: list[Path] = []
@@ -42,7 +43,7 @@ class Reader:
             self.document.reject(path, detail)
             return graph.ZERO
         if node.columns >> len(self.names):
-            self.nonlinear.append(path)
+            self.nonlinear.append(self.document.placed(path))
         return node
 
     def scalar(self, path: Path) -> Node:
@@ -82,7 +83,8 @@ class Reader:
     def reject_variables(self, path: Path, node: Node, allowed: int, rule: str) -> None:
         """Reject a formula that uses time, or any but the first `allowed` columns."""
         used = [name for i, name in enumerate(self.names) if i >= allowed and node.columns >> i & 1]
-        used += [u.name for u in self.unknowns if node.columns >> u.column]
+        used += [u.name for u in self.unknowns if node.columns >> u.column & 1]
+        used += ["a gradient"] * (node.columns >> len(self.names) > 0 and not used)
         if used := used + ["t"] * node.uses_time:
             self.document.reject(path, f"This depends on {listing(used)}. {rule}")
 

@@ -21,6 +21,7 @@ MAX_PARAMETERS = 16
 MAX_TABLE_DIMENSIONS = 4
 MAX_TITLE_LENGTH = 200
 MAX_POINT_SOURCES = 256
+MAX_FIELDS = 16
 # Pydantic puts these into the location of an error, but the document has no such keys.
 UNION_TAGS = ("<scalar>", "<diagonal>", "<matrix>")
 
@@ -197,6 +198,21 @@ class ConditionSpec(_Section):
     )
 
 
+class FieldSpec(_Section):
+    """One of several fields. Every formula knows it by its name."""
+
+    equation: EquationSpec = Field(default_factory=EquationSpec, description="Its terms.")
+    initial: Expression | None = Field(
+        default=None, description="The field at the start. Required unless `time.steady`."
+    )
+    boundary: dict[str, ConditionSpec] = Field(
+        default_factory=dict, description="Its conditions, keyed as in a problem's `boundary`."
+    )
+    exact: Expression | None = Field(
+        default=None, description="A known solution, used for metrics only."
+    )
+
+
 class TimeSpec(_Section):
     """The span of time, which starts at 0, or a steady state."""
 
@@ -300,7 +316,17 @@ class ProblemSpec(_Section):
     tables: dict[str, TableSpec] = Field(
         default_factory=dict, description="Named gridded data, called like functions."
     )
-    equation: EquationSpec = Field(description="The terms of the equation.")
+    equation: EquationSpec = Field(
+        default_factory=EquationSpec,
+        description="The terms of the equation. Required unless there are `fields`.",
+    )
+    fields: dict[str, FieldSpec] = Field(
+        default_factory=dict,
+        min_length=1,
+        max_length=MAX_FIELDS,
+        description="Coupled fields by name, in place of `equation`, `initial`, `boundary` and "
+        "`exact`.",
+    )
     initial: Expression | None = Field(
         default=None, description="u at the start. `t` is 0 in it. Required unless `time.steady`."
     )

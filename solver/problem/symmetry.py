@@ -5,6 +5,9 @@ from solver.problem.model import Problem
 
 def idle_columns(problem: Problem) -> list[int]:
     """List the axes and parameters along which u cannot vary."""
+    if problem.fields:
+        idle = [set(idle_columns(each)) for each in problem.fields]
+        return sorted(set.intersection(*idle))
     formulas = [problem.initial, problem.velocity, problem.diffusion, problem.domain.inside]
     formulas += [problem.decay, problem.source, problem.capacity]
     formulas += [

@@ -52,7 +52,7 @@ class Meanings:
         self.complete = all(
             document.readable(*path)
             for path in (("domain", "axes"), ("parameters",), ("definitions",), ("tables",))
-        )
+        ) and document.readable("fields")
         """Whether every declaration could be read, so that any other name is a fault."""
 
     def node(self, term: Term, operands: list[Node | None]) -> Node | None:

@@ -52,6 +52,9 @@ class Scope:
                 self._names.values[variable.name] = (
                     node if document.readable(*path, "size") else None
                 )
+        for unknown in unknowns if document.children("fields") else ():
+            if self._declare(unknown.name, "a field", ("fields", unknown.name)):
+                self._names.values[unknown.name] = graph.column(unknown.column)
         for name, table in read_tables(document, limits).items():
             if self._declare(name, "a table", ("tables", name)):
                 self._names.tables[name] = table
