@@ -35,6 +35,9 @@ COSTS: dict[str, tuple[float, float]] = {
     "assembly": (2000.0, 80.0),  # entries of the stencils
     "weights": (400.0, 15.0),  # the same, found again at another time
     "fluxes": (35.0, 2.5),  # the same, applied
+    "reaction": (150.0, 25.0),  # points times fields, for one explicit step
+    "kernel": (1.2, 1.2),  # sites times operations of a nonlinear term
+    "term": (150.0, 30.0),  # entries of its stencils, when they are joined
     "load": (40.0, 8.0),  # unknowns
     "band factors": (20.0, 15.0),  # entries of the band
     "band solve": (5.0, 7.0),  # the same

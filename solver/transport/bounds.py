@@ -24,11 +24,11 @@ def solution_bounds(
     points = points if features is None else torch.cat([points, features])
     times = problem.end * rng.uniform(len(points))
     (low, high), (least_source, most_source), (least_decay, most_decay) = (
-        _extremes(transport, formula or Formula.of(0.0), points, rng, times=times)
+        extremes(transport, formula or Formula.of(0.0), points, rng, times=times)
         for formula in (problem.initial, problem.source, transport.decay)
     )
     for source in problem.point_sources:
-        least, most = _extremes(transport, source.rate, points, rng, times=times)
+        least, most = extremes(transport, source.rate, points, rng, times=times)
         least_source, most_source = min(least_source, least), max(most_source, most)
     negligible = 0.0 if problem.steady else NO_DECAY / problem.end
     # In curved coordinates, the divergence of the flow is not the one in `transport.decay`.
@@ -39,7 +39,7 @@ def solution_bounds(
         if condition is None or edge is None or not (on := edge.side == side).any():
             continue
         (least, most), (weakest, strongest) = (
-            _extremes(transport, formula, edge.point[on], rng, side=side)
+            extremes(transport, formula, edge.point[on], rng, side=side)
             for formula in (condition.value, condition.coefficient or Formula.of(1.0))
         )
         if condition.kind == "transfer":
@@ -63,7 +63,7 @@ def solution_bounds(
     return low, math.inf if most_source > 0 or (grows and high > 0) else high
 
 
-def _extremes(
+def extremes(
     transport: Transport,
     formula: Formula,
     points: Tensor,

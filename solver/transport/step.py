@@ -170,8 +170,10 @@ class Transport:
         `field` is the solution at t - dt. The paths of a density favour where it is large, as
         their weights would otherwise scatter without bound.
         """
-        assert self.diffusion is not None
-        assert self._images is not None
+        if self.diffusion is None or self._images is None:
+            trace = self.flow.trace(points, t, t - dt, self.walls.dirichlet)
+            foot = self.box.domain.wrap(self.walls.confined(trace.points))
+            return foot, trace.gain * (trace.side < 0)
         feet = self.diffusion.feet(points, t, dt)
         images, factor, _ = self._images.reflected(feet.points.flatten(0, 1), t - dt, dt)
         # Ending a path at a Dirichlet side bounds the error, with less noise than a change of sign.
