@@ -16,8 +16,9 @@ import numpy as np
 
 from benchmarks.measuring import Array, Solved, print_table, rms
 from benchmarks.problems import Json
+from solver.grids.volumes.batch import Resolution
 from solver.grids.volumes.mesh import Mesh
-from solver.grids.volumes.solving import Resolution, solve
+from solver.grids.volumes.solving import solve
 from solver.grids.volumes.survey import Survey
 from solver.methods import solve as whole_solve
 from solver.methods import warm_up

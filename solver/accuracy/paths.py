@@ -12,6 +12,7 @@ from torch import Tensor
 
 from solver.sampling.sampler import Sample
 from solver.tensors import TINY, Field, Random
+from solver.transport.splitting import Numbered
 from solver.transport.step import Transport
 
 # Values of a network that each part of an estimate may take for each step behind it, and in all;
@@ -64,7 +65,7 @@ def traced_estimate(truth: Field, field: Field, t: float, sample: Sample) -> Est
 
 
 def path_estimate(
-    transport: Transport,
+    transport: Transport | Numbered,
     history: Sequence[TimeLevel],
     sample: Sample,
     structure: Tensor,
@@ -137,7 +138,11 @@ def path_estimate(
 
 
 def step_error(
-    transport: Transport, start: TimeLevel, stop: float, points: Tensor, negligible: float
+    transport: Transport | Numbered,
+    start: TimeLevel,
+    stop: float,
+    points: Tensor,
+    negligible: float,
 ) -> Tensor:
     """Return the error (N,) of one step, by Richardson's comparison with two half steps."""
     middle, step = (start.time + stop) / 2, partial(transport.step, negligible=negligible)
@@ -170,7 +175,7 @@ def _representatives(history: Sequence[TimeLevel], rng: Random) -> dict[int, flo
 
 
 def _along_paths(
-    transport: Transport,
+    transport: Transport | Numbered,
     history: Sequence[TimeLevel],
     local: Callable[[int, Tensor], Tensor],
     points: Tensor,

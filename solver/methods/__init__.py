@@ -6,6 +6,7 @@ from typing import Any
 from solver import work
 from solver.budget import Clock
 from solver.cores import one_thread
+from solver.methods.coupled.method import coupled_steps
 from solver.methods.discrete_pinn import discrete_pinn
 from solver.methods.grid import on_grid
 from solver.methods.history import History
@@ -16,6 +17,7 @@ from solver.methods.pinn import pinn
 from solver.methods.start import Start
 from solver.methods.vlasov_poisson import vlasov_poisson
 from solver.problem import Problem, compile_problem
+from solver.problem.coupling import is_coupled
 from solver.steps import Progress, Step
 
 __all__ = ["Step", "solve", "warm_up"]
@@ -42,7 +44,8 @@ def solve(
         return
     meter = work.Meter()
     with one_thread(), work.counting(meter):
-        steps = march(*_assembled(problem, device, resume, on_progress, clock))
+        given = problem, device, resume, on_progress, clock
+        steps = coupled_steps(*given) if is_coupled(problem) else march(*_assembled(*given))
     while True:
         # Between steps the thread is the caller's again.
         with one_thread(), work.counting(meter):

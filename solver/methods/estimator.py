@@ -64,28 +64,37 @@ class SampledEstimator:
         transport, budget = self._transport, self._budget
         t, started = state.time, self._budget.spent
         network = state.network.in_precision(self._problem.dtype)
-        negligible = self._scale.negligible
         field, importance = enforced(transport, network, t), draw.importance(network)
         count = self._count(state, draw)
         if draw.adaptive.focused or draw.sampling == "uniform" or state.network.stages[1:]:
             draw.refocus(network)
         sample = draw.adaptive.draw(count, importance, draw.rng)
-        if transport.diffusion is None or not t:
-            estimate = traced_estimate(transport.traced(t, negligible), field, t, sample)
-        else:
-            levels = [*past.levels(), TimeLevel(t, field, factor=state.mass_factor)]
-            long = len(levels) > LONG_RUN and self._problem.settings.steps is None
-            if long and self._line is not None and self._line.suits(levels):
-                estimate = self._line.estimate(levels, sample)
-            else:
-                structure, paths = importance(sample.points), care * budget.thoroughness
-                estimate = path_estimate(
-                    transport, levels, sample, structure, draw.rng, negligible, paths
-                )
+        estimate = self._estimate(state, field, draw, past, sample, care)
         budget.note_estimate((budget.spent - started) / care, len(self._problem.saved_times))
         return described(
             self._problem, self._scale, t, sample, estimate, _mass(draw, field, sample)
         )
+
+    def _estimate(
+        self,
+        state: State,
+        field: Field,
+        draw: Collocation,
+        past: History,
+        sample: Sample,
+        care: float,
+    ) -> Estimate:
+        """Find the errors of a state, which is served as `field`."""
+        transport, t, negligible = self._transport, state.time, self._scale.negligible
+        if transport.diffusion is None or not t:
+            return traced_estimate(transport.traced(t, negligible), field, t, sample)
+        levels = [*past.levels(), TimeLevel(t, field, factor=state.mass_factor)]
+        long = len(levels) > LONG_RUN and self._problem.settings.steps is None
+        if long and self._line is not None and self._line.suits(levels):
+            return self._line.estimate(levels, sample)
+        importance = draw.importance(state.network.in_precision(self._problem.dtype))
+        structure, paths = importance(sample.points), care * self._budget.thoroughness
+        return path_estimate(transport, levels, sample, structure, draw.rng, negligible, paths)
 
     def _count(self, state: State, draw: Collocation) -> int:
         widest = max(mlp.size for mlp in (state.network.head, *state.network.stages))
@@ -108,7 +117,8 @@ def described(
     """Return the snapshot of a saved time, given the errors at a sample's points."""
     norm = scale.norm(sample, estimate.values)
     served = estimate.values + estimate.errors
-    figures = _figures(estimate, sample, norm, measured=problem.diffusion is None or not t)
+    measured = (problem.diffusion is None or not t) and estimate.method != ALONG_PATHS
+    figures = _figures(estimate, sample, norm, measured)
     exact = None
     if problem.exact is not None:
         truth = problem.exact(t, problem.domain.wrap(sample.points))

@@ -4,6 +4,7 @@ Only a whole solve shows whether a resolution is enough, so that is chosen befor
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ from solver.methods.history import History, Snapshot
 from solver.methods.loop import Method
 from solver.methods.schedule import fixed_times
 from solver.methods.start import Start
+from solver.problem import Problem
 
 # The search aims at this share of the tolerance, and may take this share of the work.
 GOAL, SHARE = 0.5, 0.9
@@ -39,14 +41,18 @@ ROUNDING = 0.1
 COMPARED = "coarser grids and other time steps"
 
 
-def grid_finite_volumes(start: Start) -> Method[float]:
-    """Solve, and assemble the method that hands out the grids."""
-    problem = start.transport.problem
-    survey, goal = Survey(problem), GOAL * problem.settings.tolerance
+def grid_finite_volumes(problem: Problem, starts: Sequence[Start]) -> list[Method[float]]:
+    """Solve, and assemble for each field the method that hands out its grids."""
+    survey, goal = Survey(problem, [s.bounds for s in starts]), GOAL * problem.settings.tolerance
     survey.wishes = shock_limits(survey)
-    fixed = _fixed(survey, start.past)
+    fixed = _fixed(survey, starts[0].past)
     times = sorted({*problem.saved_times, *(fixed.stops or _unsaved(survey))})
-    table = tabulated(survey, goal, Allowance(start.budget, SHARE), times, fixed)
+    tables = tabulated(survey, goal, Allowance(starts[0].budget, SHARE), times, fixed)
+    return [_method(start, table, times) for start, table in zip(starts, tables, strict=True)]
+
+
+def _method(start: Start, table: Table, times: list[float]) -> Method[float]:
+    problem = start.transport.problem
     box, snapshots = start.transport.box, _snapshots(table, start.bounds)
     grids = {
         t: as_grid(table.solved, t, table.nodes, box, problem.dtype, start.bounds) for t in times

@@ -24,9 +24,9 @@ from solver.methods.start import Start
 
 def on_grid(start: Start) -> Method[float]:
     """Assemble the kind of grid that suits the problem. A resumed solve keeps its kind."""
-    stored = start.past.network if start.past else None
+    problem, stored = start.transport.problem, start.past.network if start.past else None
     graded = isinstance(stored, GradedGrid) if stored else by_finite_volumes(start.transport)
-    return grid_finite_volumes(start) if graded else _semi_lagrangian(start)
+    return grid_finite_volumes(problem, [start])[0] if graded else _semi_lagrangian(start)
 
 
 def _semi_lagrangian(start: Start) -> Method[float]:

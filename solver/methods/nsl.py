@@ -12,7 +12,7 @@ from solver.methods.grid_targets.method import fitted_to_grid
 from solver.methods.loop import Method
 from solver.methods.report import Report
 from solver.methods.semi_lagrangian.advection import AdvectionController
-from solver.methods.semi_lagrangian.affine import exact_stage
+from solver.methods.semi_lagrangian.affine import ODD_SHARE, exact_stage, is_affine
 from solver.methods.semi_lagrangian.diffusion import DiffusionController
 from solver.methods.semi_lagrangian.heads import HeadFit
 from solver.methods.semi_lagrangian.propagator import Carried, SemiLagrangian
@@ -21,16 +21,13 @@ from solver.methods.semi_lagrangian.staging import StageController, StageFit, on
 from solver.methods.semi_lagrangian.step_control import StepControl
 from solver.methods.start import Start
 
-# A flow is tested for being affine at this share of the run, at which no period is likely to end.
-ODD_SHARE = 0.382
-
 
 def neural_semi_lagrangian(start: Start) -> Method[Carried] | Method[float]:
     """Assemble the method. Where walls rule the solution, a grid gives the targets."""
     # A job that an earlier version began with explicit steps goes on with them.
     explicit = start.past and not start.past.network.later
     if not explicit and (reason := why_grid(start.transport.problem)) is not None:
-        return fitted_to_grid(start, reason)
+        return fitted_to_grid(start.transport.problem, [start], reason)[0]
     transport, scale, sampler, budget = start.transport, start.scale, start.sampler, start.budget
     approximator, controller = (
         _advecting(start) if transport.diffusion is None else _diffusing(start)
@@ -47,7 +44,7 @@ def neural_semi_lagrangian(start: Start) -> Method[Carried] | Method[float]:
 
 def _diffusing(start: Start) -> tuple[HeadFit, Controller]:
     transport = start.transport
-    affine = exact_stage(transport, 0.0, ODD_SHARE * transport.problem.end) is not None
+    affine = is_affine(transport)
     control = StepControl(start.sampler, start.scale, start.past, affine)
     controller = DiffusionController(transport, start.budget, control)
     return HeadFit(start.scale, start.bounds, periodic=not affine), controller

@@ -61,17 +61,32 @@ class Start:
         clock: Clock | None,
     ) -> "Start":
         """Survey a problem, and take over the steps of an earlier attempt."""
+        budget = budget_for(problem, stored, on_progress, clock, lambda: start.past.time)
+        start: Start = Start.within(problem, device, stored, budget)
+        return start
+
+    @staticmethod
+    def within(
+        problem: Problem,
+        device: str,
+        stored: Sequence[Step],
+        budget: Budget,
+        bounds: tuple[float, float] | None = None,
+        follows: bool = True,
+    ) -> "Start":
+        """The same for one field, which shares its budget, and whose `bounds` are known."""
         settings = problem.settings
-        budget = budget_for(problem, stored, on_progress, clock, lambda: past.time)
         # A domain keeps its volume once it is known. Work must not depend on who asked first.
         with work.counting(work.Meter()):
             _ = problem.domain.fill
         transport = (KineticTransport if problem.kinetic else Transport)(problem, device)
         scale = ErrorScale(transport)
         sampler = Collocation(transport, scale, Random(settings.seed, device=device))
-        bounds = solution_bounds(transport, sampler.adaptive.features, sampler.rng)
+        bounds = bounds or solution_bounds(transport, sampler.adaptive.features, sampler.rng)
         # Finite volumes find the structure of u by themselves.
-        sampler.follows = settings.method != "grid" or not by_finite_volumes(transport)
+        sampler.follows = follows and not (
+            settings.method == "grid" and by_finite_volumes(transport)
+        )
         if sampler.follows:
             sampler.survey()
         past: History = History(problem, scale)

@@ -1,7 +1,8 @@
 """The solution at one time."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
 
@@ -35,6 +36,8 @@ class Network:
     """Formulas of the columns that make a thin layer wide, or give u a kink."""
     later: tuple["Span", ...] = ()
     """The solution from this time to the next network's. Without it, that takes a time step."""
+    fields: Mapping[str, "Network"] = field(default_factory=dict)
+    """Every field by its name, if the problem has `fields`. This one is then the first."""
 
     @property
     def size(self) -> int:

@@ -1,5 +1,6 @@
 """The solution at any time and points."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -12,13 +13,14 @@ from solver.errors import Fault, InvalidInputError
 from solver.grids.graded import GradedGrid
 from solver.grids.grid import Grid
 from solver.grids.sweeps import sweepable, swept
-from solver.grids.volumes.continuing import continued
 from solver.networks.network import Network, Span
 from solver.plasma.flow import KineticTransport
 from solver.problem import Domain, Problem
+from solver.problem.coupling import is_coupled
 from solver.solution.attachments import AHEAD, FEATURES, Attachments
+from solver.solution.continuation import continuation
 from solver.solution.files import loaded
-from solver.solution.quantities import seen_by, series
+from solver.solution.quantities import quantities, seen_by, series
 from solver.solution.strong import enforced
 from solver.tensors import Field, chunked, rows_of, with_gradient
 from solver.transport.step import Transport
@@ -50,17 +52,27 @@ class Solution:
     """Particles on narrow features at the network's time, if they were stored."""
     span: Span | None = None
     """The network of time and place that covers this time, if one was stored."""
+    onward: Callable[[Sequence[float]], Sequence[Field]] | None = None
+    """Gives u at some later times, where it takes a grid or other fields to get there."""
 
     @staticmethod
     def of(
-        problem: Problem, network: bytes, network_time: float, time: float, quantity: str = "u"
+        problem: Problem,
+        network: bytes,
+        network_time: float,
+        time: float,
+        quantity: str | None = None,
     ) -> "Solution":
         """At a later time than the network's, values come from its `later`, or a step out of it.
 
-        Another of the problem's `quantities` is a function of the columns that it is `seen_by`.
+        The first of the problem's `quantities` is the default. Each is a function of the columns
+        that it is `seen_by`.
         """
-        transport = KineticTransport(problem) if problem.kinetic else Transport(problem)
-        ((_, fitted),) = loaded(network, transport.box)
+        quantity = quantity or quantities(problem)[0]
+        own = problem if problem.kinetic else seen_by(problem, quantity)
+        transport = KineticTransport(own) if problem.kinetic else Transport(own)
+        ((_, stored),) = loaded(network, transport.box)
+        fitted = stored.fields.get(quantity, stored)
         features = None
         if isinstance(transport, KineticTransport):
             file = Attachments(network, transport.box)
@@ -73,9 +85,15 @@ class Solution:
         span = next((span for span in fitted.later[::-1] if span.start <= time), None)
         if span is not None and time > network_time:
             fitted, network_time = span.at(time), time
+        if span is None and (is_coupled(problem) or isinstance(fitted, GradedGrid)):
+            now, onward = continuation(problem, stored, network_time, time, quantity)
+            if isinstance(now, Network):
+                fitted, network_time = now, time
+            field = enforced(transport, now, time)
+            return Solution(transport, fitted, network_time, time, field, quantity, onward=onward)
         fitted, network_time = _advanced(transport, fitted, network_time, time)
         field = enforced(transport, _stepped(transport, fitted, network_time, time), time)
-        return Solution(transport, fitted, network_time, time, field, features=features, span=span)
+        return Solution(transport, fitted, network_time, time, field, quantity, features, span)
 
     @property
     def problem(self) -> Problem:
@@ -110,11 +128,10 @@ class Solution:
             )
             return (2 * soon - 1.5 * now - 0.5 * later) / dt
         dt = TIME_DIFFERENCE * self.problem.end
-        if isinstance(self.network, GradedGrid):
+        if self.onward is not None:
             # The first of the steps out of a grid also smooths what reading it has roughened.
             ahead = [self.time + steps * dt for steps in (1, 2, 3)]
-            grids = continued(self.problem, self.network, self.time, ahead)
-            first, second, third = (grid(points) for grid in grids)
+            first, second, third = (field(points) for field in self.onward(ahead))
             return (4 * second - 2.5 * first - 1.5 * third) / dt
         total = -1.5 * self(points)
         for weight, time in ((2, self.time + dt), (-0.5, self.time + 2 * dt)):
@@ -165,8 +182,6 @@ def _advanced(
     """Bring a grid to a later time as its solve would. Returns what to go on from, and its time."""
     if stop - start <= 1e-9 * stop:
         return network, start
-    if isinstance(network, GradedGrid):
-        return continued(transport.problem, network, start, [stop])[0], stop
     if isinstance(network, Grid) and sweepable(transport):
         return swept(transport, network, start, stop), stop
     return network, start

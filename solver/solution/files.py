@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ NETWORK_VERSION, GRID_VERSION, GRADED_VERSION = 1, 2, 3
 FORMAT_VERSION = GRADED_VERSION
 # The keys of an entry that earlier versions would misread. They can safely pass over `later`.
 VERSION_OF_KEY = {"grid": GRID_VERSION, "inputs": GRADED_VERSION, "graded": GRADED_VERSION}
+VERSION_OF_KEY["fields"] = GRADED_VERSION
 _LENGTH_BYTES = 8
 
 
@@ -60,11 +62,14 @@ def saved(networks: Sequence[tuple[float, Network]], extra: dict[str, str] | Non
             "head": described(f"{name}.head", network.head),
         }
 
-    def entry(name: str, network: Network) -> dict[str, Any]:
+    def entry(name: str, network: Network, field: str = "") -> dict[str, Any]:
+        if network.fields:
+            fields = {f: entry(f"{name}.{f}", own, f".{f}") for f, own in network.fields.items()}
+            return {**next(iter(fields.values())), "fields": fields}
         # A span is named by its start, so the saved times within it share its weights.
         later = [
-            {"start": span.start, "stop": span.stop, **entry(f"from{span.start!r}", span.network)}
-            for span in network.later
+            {"start": s.start, "stop": s.stop, **entry(f"from{s.start!r}{field}", s.network)}
+            for s in network.later
         ]
         return {
             **parts(name, network),
@@ -113,6 +118,9 @@ def loaded(content: bytes, box: Box) -> list[tuple[float, Network]]:
         return Mlp(weights, tuple(entry["activations"]), entry["residual"])
 
     def network(entry: dict[str, Any]) -> Network:
+        if "fields" in entry:
+            fields = {name: network(own) for name, own in entry["fields"].items()}
+            return replace(next(iter(fields.values())), fields=fields)
         low, high = entry["bounds"]
         bounds = (-math.inf if low is None else low, math.inf if high is None else high)
         if "graded" in entry:

@@ -1,4 +1,4 @@
-"""What a Vlasov-Poisson solve gives besides u: the density and the electric field."""
+"""What can be asked of a solve: u, each of its fields, or a plasma's density and electric field."""
 
 from dataclasses import replace
 from functools import partial
@@ -7,6 +7,7 @@ from torch import Tensor
 
 from solver.plasma.history import FieldHistory
 from solver.problem import Formula, FormulaList, Problem
+from solver.problem.coupling import is_coupled, transport_of
 from solver.tensors import Field, chunked
 
 # Complex numbers in the waves of one chunk of points.
@@ -16,13 +17,15 @@ CHUNK_NUMBERS = 1 << 19
 def quantities(problem: Problem) -> list[str]:
     """Name what can be asked of a problem. E has a component for each position."""
     if not problem.kinetic:
-        return ["u"]
+        return [unknown.name for unknown in problem.unknowns]
     positions = problem.domain.names[: problem.domain.dimension // 2]
     return ["u", "density", *(f"E_{name}" for name in positions)]
 
 
 def seen_by(problem: Problem, quantity: str) -> Problem:
-    """Return the problem on the columns that a quantity has. Only u has the velocities."""
+    """Return a quantity's own linear problem. Of a plasma's, only u has the velocities."""
+    if is_coupled(problem):
+        return transport_of(problem, quantities(problem).index(quantity))
     if quantity == "u":
         return problem
     domain, d = problem.domain, problem.domain.dimension // 2

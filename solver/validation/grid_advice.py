@@ -8,6 +8,7 @@ from solver.errors import InvalidInputError
 from solver.grids.size import MAX_COUNT, fits, needed_shape, varying_columns
 from solver.methods.grid_targets.choice import why_grid
 from solver.problem.box import Box
+from solver.problem.coupling import is_coupled
 from solver.problem.formulas.formula import FormulaList
 from solver.problem.model import Problem
 from solver.sampling.landmarks import narrow_features
@@ -35,6 +36,8 @@ def advice(document: dict[str, Any], problem: Problem) -> list[str]:
     """Return what could be done better about a problem that has passed its checks."""
     if why_grid(problem) is not None:
         return [] if problem.domain.names[problem.domain.dimension :] else [GRID_IS_ENOUGH]
+    if is_coupled(problem):
+        return []
     columns, settings = varying_columns(problem), problem.settings
     if settings.method == "grid" or columns > CROSSOVER:
         return []

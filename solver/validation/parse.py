@@ -2,7 +2,9 @@
 
 from solver.networks.network import weight_count
 from solver.problem.build import build
+from solver.problem.coupling import is_coupled
 from solver.problem.document import Document
+from solver.problem.fields import field_names
 from solver.problem.limits import Limits
 from solver.problem.model import Problem
 from solver.validation.box import check_box
@@ -15,7 +17,7 @@ from solver.validation.probes import Probes
 from solver.validation.steady import check_level, check_time
 from solver.validation.stochastic import check_stochastic
 from solver.validation.support import unsupported
-from solver.validation.unknowns import check_unknowns
+from solver.validation.unknowns import at_the_start, check_coupling, check_unknowns
 from solver.validation.values import check_domain, check_values
 
 DEFAULT_LIMITS = Limits()
@@ -27,7 +29,9 @@ def parse_problem(document: object, limits: Limits = DEFAULT_LIMITS) -> Problem:
     _refuse_files(checked)
     problem = build(checked, limits)
     check_unknowns(checked, problem)
-    if problem.dynamics is None:
+    if is_coupled(problem):
+        _check_coupled(checked, problem, limits)
+    elif problem.dynamics is None:
         _check_on_box(checked, problem, limits)
     else:
         _check_settings(checked, problem, limits)
@@ -47,6 +51,16 @@ def check_without_tables(document: object, limits: Limits) -> None:
     checked.raise_faults()
 
 
+def _check_coupled(checked: Document, problem: Problem, limits: Limits) -> None:
+    """Check each field's formulas for the values that the fields have at the start."""
+    with checked.within(next(iter(field_names(checked)), None)):
+        check_box(checked, problem)
+    for field, name in enumerate(field_names(checked) or [None]):
+        with checked.within(name):
+            check_coupling(checked, problem, field)
+            _check_on_box(checked, at_the_start(problem, field), limits)
+
+
 def _check_on_box(checked: Document, problem: Problem, limits: Limits) -> None:
     check_box(checked, problem)
     _check_settings(checked, problem, limits)
@@ -56,7 +70,8 @@ def _check_on_box(checked: Document, problem: Problem, limits: Limits) -> None:
     check_time(checked, problem)
     check_form(checked, problem)
     probes = _check_samples(checked, problem)
-    checked.faults.extend(unsupported(problem, probes.interior.points if probes else None))
+    for fault in unsupported(problem, probes.interior.points if probes else None):
+        checked.add(fault)
 
 
 def _refuse_files(document: Document) -> None:
@@ -95,7 +110,7 @@ def _check_samples(document: Document, problem: Problem) -> Probes | None:
     probes = Probes(problem.domain, problem.end if timed else 0.0)
     check_point_sources(document, problem, probes)
     check_values(document, problem, probes)
-    if problem.steady:
+    if problem.steady and not problem.nonlinear:
         check_level(document, problem, probes)
     if problem.kinetic:
         check_distribution(document, problem, probes)

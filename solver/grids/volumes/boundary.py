@@ -40,12 +40,11 @@ class Side:
 
     def __init__(self, problem: Problem, cells: Cells, patches: Patches, draws: Array) -> None:
         self.patches = patches
-        given = problem.wall if patches.side is None else problem.faces[patches.side]
-        self.condition = condition = given or _ZERO_GRADIENT
+        self.condition = condition = condition_on(problem, patches)
         places, start = patches.places, cells.centroids[patches.cells]
         self.value = Sampled(condition.value, places, draws)
         self._coefficient = Sampled(condition.coefficient or Formula.of(0.0), places, draws)
-        self._scales, self._flow_normals = cells.scales(places), _flow_normals(cells, patches)
+        self._scales, self._flow_normals = cells.scales(places), flow_normals(cells, patches)
         near, axes = places + INSET * (start - places), range(cells.dimension)
         self._across = [axis for axis in axes if patches.normals[:, axis].any()]
         self._velocity = {
@@ -97,7 +96,12 @@ class Side:
         return Law(own * areas, given * areas, slopes, speed * areas)
 
 
-def _flow_normals(cells: Cells, patches: Patches) -> Array:
+def condition_on(problem: Problem, patches: Patches) -> Condition:
+    """Return the condition of some patches. Where none is given, u has no gradient across them."""
+    return (problem.wall if patches.side is None else problem.faces[patches.side]) or _ZERO_GRADIENT
+
+
+def flow_normals(cells: Cells, patches: Patches) -> Array:
     """Return the wall's exact normals where it has them, so that no flow along it crosses it."""
     inside = cells.domain.inside
     if inside is None or patches.side is not None:

@@ -9,9 +9,10 @@ import torch
 
 from solver.cores import one_thread
 from solver.grids.graded import GradedGrid
+from solver.grids.volumes.batch import Resolution
 from solver.grids.volumes.mesh import Array, Mesh, product
 from solver.grids.volumes.refinement import first_step_tolerance, rough_scales
-from solver.grids.volumes.solving import Resolution, Solved, solve
+from solver.grids.volumes.solving import Solved, solve
 from solver.grids.volumes.timing import Timing
 from solver.problem import Problem
 from solver.problem.box import Box
@@ -44,20 +45,27 @@ def mesh_of(grid: GradedGrid) -> Mesh:
 
 @one_thread()
 def continued(
-    problem: Problem, grid: GradedGrid, start: float, times: Sequence[float]
-) -> list[GradedGrid]:
-    """Solve from a grid's time to later ones, on its own mesh. At 0 the formula takes its place."""
-    mesh = mesh_of(grid)
+    problem: Problem, grids: Sequence[GradedGrid], start: float, times: Sequence[float]
+) -> list[list[GradedGrid]]:
+    """Solve from the time of each field's grid, on their mesh. Returns them at each later time.
+
+    At 0 the formulas take the place of the grids.
+    """
+    grid, mesh = grids[0], mesh_of(grids[0])
     parameters = [row.cpu().numpy() for row in grid.nodes[grid.box.dimension :]]
-    draws, values = product(parameters), grid.at_nodes().cpu().numpy()
-    values = np.moveaxis(values.reshape(*grid.shape[: len(mesh.edges)], -1), -1, 0)
-    known = Solved(mesh, {start: values}) if start else None
+    draws, shape = product(parameters), (*grid.shape[: len(mesh.edges)], -1)
+    values = [np.moveaxis(each.at_nodes().cpu().numpy().reshape(shape), -1, 0) for each in grids]
+    known = [Solved(mesh, {start: nodes}) for nodes in values] if start else []
     tolerance = first_step_tolerance(problem, GOAL * problem.settings.tolerance)
-    resolution = Resolution(mesh, Timing(problem), tolerance)
-    (scale,) = rough_scales(
-        problem, resolution.coarsened(), draws, times[-1:], start=known
-    ).values()
+    resolution = Resolution(mesh, Timing(problem), tolerance, bounds=[g.bounds for g in grids])
+    rough = rough_scales(problem, resolution.coarsened(), draws, times[-1:], start=known)
     # A solution that has all but decayed need not be followed to its last digits.
-    resolution = replace(resolution, scales={math.inf: max(scale, tolerance * float(values.std()))})
-    solved = solve(problem, resolution, draws, times, start=known)
-    return [as_grid(solved, t, parameters, grid.box, torch.float64, grid.bounds) for t in times]
+    scales = [
+        {math.inf: max(*sizes.values(), tolerance * float(nodes.std()))}
+        for sizes, nodes in zip(rough, values, strict=False)
+    ]
+    fields = solve(problem, replace(resolution, scales=scales), draws, times, start=known)
+    pairs = list(zip(fields, resolution.bounds, strict=True))
+    return [
+        [as_grid(u, t, parameters, grid.box, torch.float64, b) for u, b in pairs] for t in times
+    ]

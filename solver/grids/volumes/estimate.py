@@ -3,20 +3,25 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from solver import work
+from solver.errors import BreakdownError
+from solver.grids.volumes.batch import ROUNDING, Levels, Resolution, Watch
 from solver.grids.volumes.coefficients import evaluated, paired
 from solver.grids.volumes.comparing import Monitor, Probe
 from solver.grids.volumes.layers import unseen_layer
 from solver.grids.volumes.mesh import Array, product
-from solver.grids.volumes.solving import ROUNDING, Levels, Resolution, Solved, Watch, halved, solve
-from solver.grids.volumes.survey import Survey
+from solver.grids.volumes.nonlinear.sharpening import is_sharpened
+from solver.grids.volumes.solving import Solved, halved, solve
+from solver.grids.volumes.survey import Survey, starts_rough
 
 # What halving the cells divides the error by: at least, at diffusion's order, and at the flow's.
 LEAST_GAIN, USUAL_GAIN, MOST_GAIN = 1.4, 4.0, 8.0
+# And at fourth order.
+SHARPENED_GAIN = 16.0
 # The margins on the estimates in space and in time. Steps next to a jump are only of first order.
 SPACE_MARGIN, TIME_MARGIN = 1.15, 1.5
 # A time is judged by its own deviation, down to this share of the largest.
@@ -42,8 +47,8 @@ class Error:
         return self.space + self.time
 
 
-class Trial:
-    """A solve at some draws, and what comparing it with others shows."""
+class Solves:
+    """A solve of all fields at some draws, and the solves that it is compared with."""
 
     def __init__(
         self,
@@ -53,16 +58,58 @@ class Trial:
         times: Sequence[float],
         watch: Watch,
     ) -> None:
-        self.problem = problem = survey.problem
-        self.resolution, self.draws, self.times, self._watch = resolution, draws, times, watch
-        self.starts_rough = survey.starts_rough
-        before = work.meter().total
-        monitor = Monitor(problem, resolution.mesh, start=not self.starts_rough)
-        self.solved = solve(problem, resolution, draws, times, watch=watch, observe=monitor)
+        self.survey, self.resolution, self.draws, self.times = survey, resolution, draws, times
+        self._solve = partial(solve, survey.problem, draws=draws, times=times, watch=watch)
+        before, mesh = work.meter().total, resolution.mesh
+        self.monitors = [Monitor(each, mesh, not starts_rough(each)) for each in survey.linear]
+        self.fine = self._solve(resolution, observers=self.monitors)
         self.cost = (work.meter().total - before) / len(draws)
         """The work of this solve for one draw."""
-        self.probe = Probe(problem, resolution.mesh)
-        self.deviations = {t: self.probe.deviation(self._read(self.solved, t)) for t in times}
+        self.probe = Probe(survey.problem, resolution.mesh)
+
+    @cached_property
+    def coarse(self) -> tuple[list[Solved], float]:
+        """The solve on cells of twice the size, and its work for one draw."""
+        before = work.meter().total
+        solved = self._repeated(1, self.fine[0].levels)
+        return solved, (work.meter().total - before) / len(self.draws)
+
+    @cached_property
+    def coarsest(self) -> list[Solved]:
+        """The solve on cells of four times the size."""
+        return self._repeated(2, self.fine[0].levels)
+
+    @cached_property
+    def shorter(self) -> list[Solved]:
+        """The `coarse` solve with its steps halved."""
+        steady = self.survey.problem.steady
+        return self.coarse[0] if steady else self._repeated(1, halved(self.fine[0].levels))
+
+    def _repeated(self, coarsenings: int, levels: Levels) -> list[Solved]:
+        """Solve with given steps, so that two solves differ in one thing only."""
+        mesh = self.resolution.mesh
+        for _ in range(coarsenings):
+            mesh = mesh.coarsened()
+        try:
+            return self._solve(replace(self.resolution, mesh=mesh), levels=levels)
+        except BreakdownError:
+            # Such cells are too large for a nonlinear equation. They vouch for nothing.
+            return [
+                replace(each, values={t: np.full_like(u, u.mean()) for t, u in each.values.items()})
+                for each in self.fine
+            ]
+
+
+class Trial:
+    """What comparing some solves shows of one field. `problem` is its linear equation."""
+
+    def __init__(self, solves: Solves, field: int) -> None:
+        self._solves, self._field = solves, field
+        self.problem = problem = solves.survey.linear[field]
+        self.resolution, self.draws, self.times = solves.resolution, solves.draws, solves.times
+        self.starts_rough = starts_rough(problem)
+        self.solved, self.cost, self.probe = solves.fine[field], solves.cost, solves.probe
+        self.deviations = {t: self.probe.deviation(self._read(self.solved, t)) for t in self.times}
         size = max(float(np.abs(self.solved.values[t]).max()) for t in problem.saved_times)
         self.noise = 100 * ROUNDING * size
         """u counts as constant if it varies by less."""
@@ -75,7 +122,7 @@ class Trial:
         }
         if self.deviations[0.0] <= self.noise:
             self.scales[0.0] = self.largest
-        self.bendings = monitor.bendings(self.scales, len(draws))
+        self.bendings = solves.monitors[field].bendings(self.scales, len(self.draws))
 
     @cached_property
     def rough_errors(self) -> dict[float, Error]:
@@ -85,13 +132,15 @@ class Trial:
     @cached_property
     def errors(self) -> dict[float, Error]:
         """The errors at all times. At the start they are measured against the formula."""
-        coarse, levels, found = self._halved[0], self.solved.levels, {}
-        coarsest = self._repeated(2, levels)
-        shorter = coarse if self.problem.steady else self._repeated(1, halved(levels))
+        solves, found = self._solves, {}
+        most = SHARPENED_GAIN if is_sharpened(solves.survey.problem) else MOST_GAIN
+        coarse, coarsest, shorter = (
+            fields[self._field] for fields in (solves.coarse[0], solves.coarsest, solves.shorter)
+        )
         for t, gap in self._gaps.items():
             values = self._read(coarse, t)
             further = self.probe.rms(values - self._read(coarsest, t))
-            gain = min(max(further / gap, LEAST_GAIN), MOST_GAIN) if gap else USUAL_GAIN
+            gain = min(max(further / gap, LEAST_GAIN), most) if gap else USUAL_GAIN
             # On finer cells, the part of second order takes over.
             gain = min(gain, math.sqrt(USUAL_GAIN * gain))
             in_time = TIME_MARGIN * self.probe.rms(values - self._read(shorter, t))
@@ -109,7 +158,7 @@ class Trial:
     @property
     def share_of_cells(self) -> float:
         """The share of the cost that grows with the cells. The rest is the calls' overhead."""
-        saved = 1 - self._halved[1] / self.cost
+        saved = 1 - self._solves.coarse[1] / self.cost
         return min(max(saved / (1 - 0.5**self.problem.domain.dimension), 0.1), 1.0)
 
     def scale(self, t: float) -> float:
@@ -130,26 +179,17 @@ class Trial:
         return replace(in_space, time=max(error.time for error in relative))
 
     @cached_property
-    def _halved(self) -> tuple[Solved, float]:
-        """The solve on cells of twice the size, and its work for one draw."""
-        before = work.meter().total
-        solved = self._repeated(1, self.solved.levels)
-        return solved, (work.meter().total - before) / len(self.draws)
-
-    @cached_property
     def _gaps(self) -> dict[float, float]:
-        fine, coarse = self.solved, self._halved[0]
+        fine, coarse = self.solved, self._solves.coarse[0][self._field]
         return {t: self.probe.rms(self._read(fine, t) - self._read(coarse, t)) for t in self.times}
-
-    def _repeated(self, coarsenings: int, levels: Levels) -> Solved:
-        """Solve with given steps, so that two solves differ in one thing only."""
-        mesh = self.resolution.mesh
-        for _ in range(coarsenings):
-            mesh = mesh.coarsened()
-        other = replace(self.resolution, mesh=mesh)
-        return solve(self.problem, other, self.draws, self.times, watch=self._watch, levels=levels)
 
     def _read(self, solved: Solved, t: float) -> Array:
         sizes = [len(row) for row in self.probe.rows]
         work.count("reading", len(self.draws) * math.prod(sizes))
         return self.probe(solved, t)
+
+
+def worst_of(trials: Sequence[Trial], rough: bool = False) -> Error:
+    """Return the largest relative errors of all fields. They may be the `rough_errors`."""
+    errors = [trial.worst(trial.rough_errors if rough else trial.errors) for trial in trials]
+    return replace(max(errors, key=lambda e: e.space), time=max(error.time for error in errors))

@@ -18,7 +18,7 @@ WIDEST_BAND = 8
 # In three axes, multigrid is the quicker above this many cells.
 MOST_DIRECT = 3000
 # Pivots stay on the diagonal unless they are this much smaller than another in their column.
-PIVOT_THRESHOLD = 0.01
+PIVOT_THRESHOLD, COUPLED_PIVOT_THRESHOLD = 0.01, 0.0
 MOST_ITERATIONS = 200
 
 
@@ -39,16 +39,37 @@ def shifted_solvers(
 
     An iteration stops at the relative residual `accuracy`.
     """
-    entries = matrix.tocoo()
-    offsets = entries.row - entries.col
-    below, above = int(offsets.max(initial=0)), int(-offsets.min(initial=0))
-    if below + above <= WIDEST_BAND:
-        band = np.zeros((2 * below + above + 1, matrix.shape[0]), order="F")
-        band[below + above + offsets, entries.col] = -entries.data
-        return partial(_banded, band, below, above)
+    if banded := _as_band(matrix, WIDEST_BAND):
+        return banded
     if dimension < 3 or cells <= MOST_DIRECT:
         return partial(_direct, matrix)
     return partial(_multigrid, matrix, _monotone(matrix), accuracy)
+
+
+def coupled_solver(
+    matrix: csr_array, shift: Array, dimension: int, cells: int, fields: int, accuracy: float
+) -> Solver:
+    """Return the solver for one shift, where each cell has so many `fields` in a row."""
+    if fields == 1:
+        return shifted_solvers(matrix, dimension, cells, accuracy)(shift)
+    if banded := _as_band(matrix, WIDEST_BAND * fields):
+        return banded(shift)
+    if dimension < 3 or cells * fields <= MOST_DIRECT:
+        # The fields' units differ, so the size of an entry says nothing of its worth as a pivot.
+        return _direct(matrix, shift, COUPLED_PIVOT_THRESHOLD)
+    shifted = csr_array(sparse.diags_array(shift) - matrix)
+    return _iterated(shifted, _by_fields(shifted, fields), accuracy, fields)
+
+
+def _as_band(matrix: csr_array, widest: int) -> Callable[[Array], Solver] | None:
+    columns = matrix.indices
+    offsets = np.arange(matrix.shape[0]).repeat(np.diff(matrix.indptr)) - columns
+    below, above = int(offsets.max(initial=0)), int(-offsets.min(initial=0))
+    if below + above > widest:
+        return None
+    band = np.zeros((2 * below + above + 1, matrix.shape[0]), order="F")
+    band[below + above + offsets, columns] = -matrix.data
+    return partial(_banded, band, below, above)
 
 
 def _banded(band: Array, below: int, above: int, shift: Array) -> Solver:
@@ -67,12 +88,12 @@ def _banded(band: Array, below: int, above: int, shift: Array) -> Solver:
     return solve
 
 
-def _direct(matrix: csr_array, shift: Array) -> Solver:
+def _direct(matrix: csr_array, shift: Array, threshold: float = PIVOT_THRESHOLD) -> Solver:
     try:
         factors = linalg.splu(
             (sparse.diags_array(shift) - matrix).tocsc(),
             permc_spec="MMD_AT_PLUS_A",
-            diag_pivot_thresh=PIVOT_THRESHOLD,
+            diag_pivot_thresh=threshold,
             # The factors of a grid have narrow blocks, for which wide panels only cost time.
             relax=1,
             panel_size=1,
@@ -98,10 +119,14 @@ def _monotone(matrix: csr_array) -> csr_array:
 
 
 def _multigrid(matrix: csr_array, monotone: csr_array, accuracy: float, shift: Array) -> Solver:
+    shifted, simple = (csr_array(sparse.diags_array(shift) - part) for part in (matrix, monotone))
+    return _iterated(shifted, _cycle(simple, monotone.nnz), accuracy)
+
+
+def _cycle(simple: csr_array, entries: int) -> Solver:
     import pyamg
 
-    work.count("multigrid levels", monotone.nnz)
-    shifted, simple = (csr_array(sparse.diags_array(shift) - part) for part in (matrix, monotone))
+    work.count("multigrid levels", entries)
     simple.indices, simple.indptr = simple.indices.astype(np.int32), simple.indptr.astype(np.int32)
     levels = pyamg.ruge_stuben_solver(
         simple,
@@ -114,18 +139,45 @@ def _multigrid(matrix: csr_array, monotone: csr_array, accuracy: float, shift: A
     cycle = levels.aspreconditioner()
 
     def preconditioned(residual: Array) -> Array:
-        work.count("multigrid cycle", monotone.nnz)
+        work.count("multigrid cycle", entries)
         found: Array = cycle @ residual
         return found
 
-    # On the left, the cycle makes the residual a measure of the error in u, in any size of cell.
-    operator = linalg.LinearOperator(
-        shifted.shape, lambda x: preconditioned(shifted @ x), dtype=np.float64
-    )
+    return preconditioned
 
+
+def _by_fields(shifted: csr_array, fields: int) -> Solver:
+    """Precondition by a cycle for each field, and then by the reactions within each cell."""
+    owns = [-_monotone(-shifted[field::fields, field::fields]) for field in range(fields)]
+    cycles = [_cycle(own, own.nnz) for own in owns]
+    blocks = [
+        [shifted[i::fields, j::fields].diagonal() for i in range(fields)] for j in range(fields)
+    ]
+    try:
+        inverses = np.linalg.inv(np.transpose(blocks))
+    except np.linalg.LinAlgError as error:
+        raise SingularError from error
+
+    def preconditioned(residual: Array) -> Array:
+        found = np.stack([cycle(residual[f::fields]) for f, cycle in enumerate(cycles)], axis=1)
+        left = (residual - shifted @ found.ravel()).reshape(-1, fields)
+        return np.ravel(found + np.einsum("nij,nj->ni", inverses, left))
+
+    return preconditioned
+
+
+def _iterated(
+    shifted: csr_array, preconditioned: Solver, accuracy: float, fields: int = 1
+) -> Solver:
     def solve(right: Array) -> Array:
         start = preconditioned(right)
-        size = float(np.abs(start).max()) or 1.0
+        sizes = np.abs(start).reshape(-1, fields).max(axis=0)
+        size = np.tile(np.where(sizes > 0, sizes, sizes.max() or 1.0), len(start) // fields)
+        units = size / size.max()
+        # On the left, the cycle makes the residual measure the error in u, in any size of cell.
+        operator = linalg.LinearOperator(
+            shifted.shape, lambda x: preconditioned(shifted @ (x * units)) / units, dtype=np.float64
+        )
         found, failed = linalg.gcrotmk(
             operator, start / size, rtol=accuracy, m=20, k=5, maxiter=MOST_ITERATIONS // 20
         )

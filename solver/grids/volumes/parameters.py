@@ -77,7 +77,7 @@ class Scan:
         )
 
     def _along(self, parameter: int, allowance: Allowance) -> dict[int, float]:
-        problem, trial, count = self._problem, self._found.trial, FIRST_SCAN
+        problem, trial, count = self._problem, self._found.trials[0], FIRST_SCAN
         column = problem.domain.dimension + parameter
         length = problem.domain.high[column] - problem.domain.low[column]
         ridges = 4 * length / self._survey.thinnest(column)
@@ -89,8 +89,12 @@ class Scan:
             draws = np.tile(lines, (count, 1))
             draws[:, parameter] = nodes.repeat(len(lines))
             resolution, watch = self._found.resolution, allowance.budget.watch
-            solved = solve(problem, resolution, draws, trial.times, watch=watch)
-            spreads = [_spread(trial, trial.probe(solved, t), t, count) for t in trial.times]
+            fields = solve(problem, resolution, draws, trial.times, watch=watch)
+            spreads = [
+                _spread(each, each.probe(solved, t), t, count)
+                for each, solved in zip(self._found.trials, fields, strict=True)
+                for t in trial.times
+            ]
             half = count // 2 + 1
             errors = {n: _missed(problem, parameter, nodes, n, spreads) for n in _counts(half)}
             affordable = allowance.covers(2 * len(draws) * trial.cost)

@@ -1,15 +1,16 @@
 """The resolution to try next, from the errors of the last and the work that is left."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Literal
 
 import numpy as np
 
+from solver.grids.volumes.batch import Resolution
 from solver.grids.volumes.estimate import Error, Trial
 from solver.grids.volumes.grading import NESTED, Bending, graded
 from solver.grids.volumes.mesh import Mesh
-from solver.grids.volumes.solving import Resolution
 from solver.grids.volumes.survey import Survey
 
 Limit = Literal["time", "memory", "settings"]
@@ -40,10 +41,15 @@ class Planner:
         self.slack = 1.0
         """By how much the data's limits on the cells had to be loosened."""
 
-    def after(self, trial: Trial, error: Error, left: float, fixed: bool) -> Resolution | Limit:
-        """Return a finer resolution, or what allows none. The mesh may be `fixed`."""
+    def after(
+        self, trials: Sequence[Trial], error: Error, left: float, fixed: bool
+    ) -> Resolution | Limit:
+        """Return a finer resolution for all fields, or what allows none. A mesh may be `fixed`."""
+        trial = trials[0]
         old, goal, tightening = trial.resolution, self._goal, 1.0
-        self._bendings.append(trial.bendings)
+        squares = zip(*([each.squares for each in t.bendings] for t in trials), strict=True)
+        axes = zip(old.mesh.edges, squares, strict=True)
+        self._bendings.append([Bending(edges, np.max(rows, axis=0)) for edges, rows in axes])
         if error.time > TIME_SHARE * goal and old.stops is None:
             tightening = min(error.time / (TIME_AIM * goal), MOST_TIGHTENING)
         # Cells need not be far better than steps that cannot improve.
@@ -62,7 +68,9 @@ class Planner:
         if affordable < mesh.size or (mesh is old.mesh and tightening == 1):
             return "time" if affordable < self._most_cells else "memory"
         tolerance = old.step_tolerance / tightening
-        return replace(old, mesh=mesh, step_tolerance=tolerance, scales=trial.scales)
+        return replace(
+            old, mesh=mesh, step_tolerance=tolerance, scales=[each.scales for each in trials]
+        )
 
     def _affordable(self, trial: Trial, left: float) -> float:
         """Return the cells that some work pays for, if the steps stay as many."""

@@ -12,7 +12,8 @@ from solver.grids.volumes.cells import Cells
 from solver.grids.volumes.coefficients import Sampled
 from solver.grids.volumes.mesh import Array, Mask, Mesh, product
 from solver.grids.volumes.stencils import extended, gather, gradients
-from solver.problem import Problem
+from solver.problem import Formula, Problem
+from solver.problem.coupling import uses_state
 
 # Cells beyond the wall continue u from the nearest with this share inside, for up to so many cells.
 TRUSTED_SHARE, CONTINUED = 0.25, 3
@@ -40,11 +41,16 @@ class Reader:
         self._rules = [_point_values(mesh, axis) for axis in axes]
         self._fixed: list[tuple[int, int, Mask, list[Sampled]]] = []
         for (axis, end), condition in problem.faces.items():
-            if condition is not None and condition.kind == "dirichlet":
+            held = condition is not None and condition.kind == "dirichlet"
+            if condition and held and not uses_state(problem, condition.value):
                 rows = [mesh.nodes(other) for other in axes]
                 rows[axis] = rows[axis][[-end]]
                 places = product(rows)
-                formulas = condition.value, problem.diffusivity(axis, axis), problem.velocity[axis]
+                # Diffusion that depends on the state holds a face, and such a flow may not.
+                spread, velocity = problem.diffusivity(axis, axis), problem.velocity[axis]
+                spread = Formula.of(1.0) if uses_state(problem, spread) else spread
+                velocity = Formula.of(0.0) if uses_state(problem, velocity) else velocity
+                formulas = condition.value, spread, velocity
                 sampled = [Sampled(formula, places, draws) for formula in formulas]
                 self._fixed.append((axis, end, cells.contains(places), sampled))
 

@@ -8,15 +8,17 @@ from itertools import pairwise
 import numpy as np
 
 from solver.budget import Allowance
-from solver.errors import SolveError
-from solver.grids.volumes.estimate import Trial
+from solver.errors import BreakdownError, SolveError
+from solver.grids.volumes.batch import Resolution, Watch
+from solver.grids.volumes.estimate import Solves, Trial, worst_of
 from solver.grids.volumes.grading import graded
 from solver.grids.volumes.mesh import Array, Mesh
 from solver.grids.volumes.planning import Limit, Planner
-from solver.grids.volumes.solving import Resolution, Solved, Watch, solve
+from solver.grids.volumes.solving import Solved, solve
 from solver.grids.volumes.survey import RIDGE_CELLS, THINNEST_LAYER, Survey
 from solver.grids.volumes.timing import SAME_TIME
 from solver.problem import Problem
+from solver.problem.coupling import equations, is_coupled
 
 # Each of these is for one, two and three axes: the first mesh's cells along an axis, the draws of
 # the parameters that judge a mesh, and the most cells.
@@ -25,6 +27,11 @@ FIRST_CELLS, DRAWS, MOST_CELLS = (48, 16, 8), (16, 8, 4), (1 << 18, 400_000, 500
 MOST_VALUES = 1 << 26
 # A step's error starts at so many goals. Without a flow it diffuses away; with one it adds up.
 STILL_STEP_TOLERANCE, FLOWING_STEP_TOLERANCE = 0.3, 0.1
+# Even rough steps of a nonlinear equation must follow it this closely.
+ROUGH_STEP_TOLERANCE = 0.01
+# A solve that breaks down is repeated on finer cells, up to so many times, until two agree on the
+# time to within this share.
+CONFIRMATIONS, SAME_BREAKDOWN = 3, 0.05
 # The work of a first trial for each cell, axis and draw, roughly.
 FIRST_COST = 2e-4
 MOST_TRIALS = 14
@@ -38,9 +45,9 @@ class _OutOfTimeError(Exception):
 
 @dataclass(frozen=True)
 class Refined:
-    """The trial that was chosen, and what kept it from the goal, if anything did."""
+    """Each field's trial that was chosen, and what kept them from the goal, if anything did."""
 
-    trial: Trial
+    trials: list[Trial]
     limit: Limit | None
     blind: bool
     """Whether its cells are too large to see a thin feature of the data."""
@@ -48,7 +55,12 @@ class Refined:
     @property
     def resolution(self) -> Resolution:
         """What to solve other draws with."""
-        return replace(self.trial.resolution, scales=self.trial.scales)
+        return replace(self.trials[0].resolution, scales=[each.scales for each in self.trials])
+
+    @property
+    def cost(self) -> float:
+        """The work of a solve of one draw."""
+        return self.trials[0].cost
 
 
 def drawn(problem: Problem, count: int, seed: int) -> Array:
@@ -62,7 +74,7 @@ def drawn(problem: Problem, count: int, seed: int) -> Array:
 
 def first_step_tolerance(problem: Problem, goal: float) -> float:
     """Return the error of a step with which those of all steps should stay within a goal."""
-    flows = any(speed.constant != 0 for speed in problem.velocity)
+    flows = any(speed.constant != 0 for each in equations(problem) for speed in each.velocity)
     return goal * (FLOWING_STEP_TOLERANCE if flows else STILL_STEP_TOLERANCE)
 
 
@@ -72,12 +84,16 @@ def rough_scales(
     draws: Array,
     times: Sequence[float],
     watch: Watch = lambda: None,
-    start: Solved | None = None,
-) -> dict[float, float]:
-    """Return the size of u's variation from a few long steps. Steps cannot be judged without it."""
-    rough = replace(resolution, mesh=resolution.mesh.coarsened(), step_tolerance=math.inf)
-    solved = solve(problem, rough, draws, times, watch=watch, start=start)
-    return {t: float(u.std()) for t, u in solved.values.items()}
+    start: Sequence[Solved] = (),
+) -> list[dict[float, float]]:
+    """Return the size of each field's variation from a few long steps, to judge steps by."""
+    tolerance = ROUGH_STEP_TOLERANCE if is_coupled(problem) else math.inf
+    rough = replace(resolution, mesh=resolution.mesh.coarsened(), step_tolerance=tolerance)
+    try:
+        fields = solve(problem, rough, draws, times, watch=watch, start=start)
+    except BreakdownError:  # finer cells and steps will tell whether the equation is to blame
+        return []
+    return [{t: float(u.std()) for t, u in solved.values.items()} for solved in fields]
 
 
 def resolved(
@@ -115,44 +131,45 @@ class _Search:
         self._times, self._solves = sorted({*problem.saved_times, *times}), solves
         dimension = problem.domain.dimension
         self._draws = len(drawn(problem, DRAWS[dimension - 1], 0))
-        held = len(self._times) * max(solves, 2 * self._draws)
+        held = len(survey.linear) * len(self._times) * max(solves, 2 * self._draws)
         self._most_cells = min(MOST_CELLS[dimension - 1], MOST_VALUES // held)
         self._planner = Planner(survey, goal, self._most_cells, solves)
-        self._overrun, self._trials = OVERRUN, 0
+        self._overrun, self._trials, self._fixed = OVERRUN, 0, False
 
     def run(self, mesh: Mesh | None, stops: tuple[float, ...] | None, overrun: bool) -> Refined:
         self._overrun = math.inf if overrun else OVERRUN
+        self._fixed = mesh is not None
         try:
-            trial = self._first(mesh or self._first_mesh(), stops)
+            trials = self._first(mesh or self._first_mesh(), stops)
         except _OutOfTimeError:
             raise SolveError(
                 "The first grid takes too long. Raise 'solver.max_seconds', or fix fewer "
                 "'solver.nodes' or 'solver.steps'."
             ) from None
-        while isinstance(plan := self._next(trial, fixed=mesh is not None), Resolution):
+        while isinstance(plan := self._next(trials), Resolution):
             try:
                 self._overrun = -math.inf
-                trial = self._tried(plan)
+                trials = self._tried(plan)
             except _OutOfTimeError:
                 plan = "time"
                 break
         self._overrun = math.inf
-        met = trial.worst(trial.errors).total <= self._goal
-        return Refined(trial, None if met else plan, _blind(self._survey, trial.resolution))
+        met = worst_of(trials).total <= self._goal
+        return Refined(trials, None if met else plan, _blind(self._survey, trials[0].resolution))
 
-    def _next(self, trial: Trial, fixed: bool) -> Resolution | Limit | None:
+    def _next(self, trials: list[Trial]) -> Resolution | Limit | None:
         # An estimate is always finished.
         self._overrun = math.inf
-        error = trial.worst(trial.rough_errors)
-        if error.total <= self._goal or self._trials > 1 or fixed:
-            error = trial.worst(trial.errors)
+        error = worst_of(trials, rough=True)
+        if error.total <= self._goal or self._trials > 1 or self._fixed:
+            error = worst_of(trials)
         if error.total <= self._goal:
             return None
         if self._trials == MOST_TRIALS:
             return "memory"
         # This lets a machine that is quicker than the nominal one extend the budget.
-        self._allowance.covers(16 * trial.cost * (self._draws + self._solves))
-        return self._planner.after(trial, error, self._allowance.left(), fixed)
+        self._allowance.covers(16 * trials[0].cost * (self._draws + self._solves))
+        return self._planner.after(trials, error, self._allowance.left(), self._fixed)
 
     def _watch(self) -> None:
         budget = self._allowance.budget
@@ -172,21 +189,40 @@ class _Search:
             planner.slack *= 1.5
         return mesh
 
-    def _first(self, mesh: Mesh, stops: tuple[float, ...] | None) -> Trial:
+    def _first(self, mesh: Mesh, stops: tuple[float, ...] | None) -> list[Trial]:
         problem = self._problem
         tolerance = first_step_tolerance(problem, self._goal)
-        resolution = Resolution(mesh, self._survey.timing, tolerance, stops=stops)
+        resolution = Resolution(
+            mesh, self._survey.timing, tolerance, (), stops, self._survey.bounds
+        )
         if not problem.steady:
             draws, times = drawn(problem, 4, 0), problem.saved_times
             scales = rough_scales(problem, resolution, draws, times, self._watch)
             resolution = replace(resolution, scales=scales)
         return self._tried(resolution)
 
-    def _tried(self, resolution: Resolution) -> Trial:
+    def _tried(self, resolution: Resolution) -> list[Trial]:
         # New draws each time, so that no mesh is judged by the solutions that it was graded for.
         draws = drawn(self._problem, self._draws, self._problem.settings.seed + self._trials)
         self._trials += 1
-        return Trial(self._survey, resolution, draws, self._times, self._watch)
+        failures: list[BreakdownError] = []
+        while True:
+            try:
+                solves = Solves(self._survey, resolution, draws, self._times, self._watch)
+                return [Trial(solves, field) for field in range(len(solves.fine))]
+            except _OutOfTimeError:
+                if failures:
+                    raise failures[-1] from None
+                raise
+            except BreakdownError as failure:
+                again = [
+                    math.isclose(failure.time, f.time, rel_tol=SAME_BREAKDOWN) for f in failures
+                ]
+                if any(again) or len(failures) == CONFIRMATIONS or self._fixed:
+                    raise
+                failures.append(failure)
+                mesh, tolerance = resolution.mesh.refined(), resolution.step_tolerance / 4
+                resolution = replace(resolution, mesh=mesh, step_tolerance=tolerance)
 
 
 def _blind(survey: Survey, resolution: Resolution) -> bool:

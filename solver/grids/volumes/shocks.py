@@ -13,6 +13,7 @@ from solver.grids.volumes.coefficients import evaluated
 from solver.grids.volumes.mesh import Array
 from solver.grids.volumes.scanning import Stretches
 from solver.grids.volumes.survey import SAME_PLACE, THINNEST_LAYER, Survey
+from solver.problem import Problem
 
 POINTS, MOST_JUMPS = 64, 16
 # A jump of u's whole range within a cell leaves an RMS error of about the root of the cell's share
@@ -24,13 +25,17 @@ CORNER_CELL = 0.1
 
 def shock_limits(survey: Survey) -> tuple[Stretches, ...]:
     """Return the survey's wishes for each axis, with the size of the cells at each such jump."""
-    problem, domain = survey.problem, survey.problem.domain
-    axes = range(domain.dimension)
-    if problem.diffusion is None:
-        return survey.wishes
+    fields = [_limits(survey, each) for each in survey.linear if each.diffusion is not None]
+    return tuple(Stretches.joined(list(row)) for row in zip(survey.wishes, *fields, strict=True))
+
+
+def _limits(survey: Survey, problem: Problem) -> list[Stretches]:
+    domain, axes = problem.domain, range(problem.domain.dimension)
     points, limits = domain.sample(POINTS, 0).numpy(), []
-    sudden = [[] if problem.steady else list(_jumps(survey, axis, points)) for axis in axes]
-    jumps = [[*sudden[axis], *_corners(survey, axis, points)] for axis in axes]
+    sudden = [
+        [] if problem.steady else list(_jumps(survey, problem, axis, points)) for axis in axes
+    ]
+    jumps = [[*sudden[axis], *_corners(problem, axis, points)] for axis in axes]
     values = [side for row in jumps for _, *sides in row for side in sides]
     every = np.concatenate([evaluated(problem.initial, 0.0, points), *values])
     span = float(np.ptp(every[np.isfinite(every)])) or np.inf
@@ -42,14 +47,13 @@ def shock_limits(survey: Survey) -> tuple[Stretches, ...]:
         corners = slice(len(sudden[axis]), None)
         sizes[corners] = CORNER_CELL / ALLOWED * np.sqrt(sizes[corners])
         length = domain.high[axis] - domain.low[axis]
-        found = Stretches(places, places, length * sizes.clip(THINNEST_LAYER, 1))
-        limits.append(Stretches.joined([survey.wishes[axis], found]))
-    return tuple(limits)
+        limits.append(Stretches(places, places, length * sizes.clip(THINNEST_LAYER, 1)))
+    return limits
 
 
-def _corners(survey: Survey, axis: int, points: Array) -> Iterator[tuple[float, Array, Array]]:
+def _corners(problem: Problem, axis: int, points: Array) -> Iterator[tuple[float, Array, Array]]:
     """Yield the ends of an axis, with the values (N,) of two Dirichlet faces that meet there."""
-    problem, ends = survey.problem, (survey.problem.domain.low, survey.problem.domain.high)
+    ends = problem.domain.low, problem.domain.high
     held = {face: c for face, c in problem.faces.items() if c and c.kind == "dirichlet"}
     for (own, end), (other, side) in permutations(held, 2):
         if own == axis != other:
@@ -60,9 +64,11 @@ def _corners(survey: Survey, axis: int, points: Array) -> Iterator[tuple[float, 
             yield ends[end][axis], *values
 
 
-def _jumps(survey: Survey, axis: int, points: Array) -> Iterator[tuple[float, Array, Array]]:
+def _jumps(
+    survey: Survey, problem: Problem, axis: int, points: Array
+) -> Iterator[tuple[float, Array, Array]]:
     """Yield places along an axis, each with values (N,) on the two sides of a possible jump."""
-    problem, domain = survey.problem, survey.problem.domain
+    domain = problem.domain
     gap, moment = SAME_PLACE * (domain.high[axis] - domain.low[axis]), SAME_PLACE * problem.end
 
     def at(place: float) -> Array:

@@ -36,6 +36,12 @@ def tiled(matrix: csr_array, copies: int) -> csr_array:
     return csr_array((np.tile(matrix.data, copies), columns, starts), shape=shape)
 
 
+def slope_between(cells: Cells, axis: int, start: Indices, stop: Indices) -> csr_array:
+    """Return du/dx from some cells to their neighbours along an axis."""
+    weights = 2 / (cells.size[start, axis] + cells.size[stop, axis])
+    return gather([start, stop], [-weights, weights], cells.count)
+
+
 def upwind(cells: Cells, axis: int, forward: bool, slopes: Slopes) -> csr_array:
     """Return u on the faces across an axis, for a flow along it or against it.
 

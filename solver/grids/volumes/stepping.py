@@ -9,12 +9,11 @@ is factored once for many of them.
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from functools import partial
+from typing import NoReturn, Protocol
 
 import numpy as np
 
-from solver.errors import SolveError
-from solver.grids.volumes.linear import Solver
 from solver.grids.volumes.mesh import Array
 
 GAMMA = 1 / 4
@@ -43,20 +42,25 @@ SHALLOWEST, DEEPEST, FASTEST_GROWTH = 2, 44, 3
 SETTLING = 3
 # Where factoring is dear, a step only doubles after so many of one size.
 PATIENCE = 6
-# A stage with an old matrix is iterated to this share of the step's allowed error, so many times.
-STAGE_ACCURACY, STAGE_ITERATIONS = 0.02, 4
+# A step whose iteration fails counts as having this error. A fixed one is halved so many times.
+DIVERGED, MOST_SPLITS = 2.0, 24
+
+Size = Callable[[Array], float]
+"""Measures a change of u. 1 is the error that a step may make."""
+Norm = Callable[[float, Array], Size]
+"""Gives that measure for a time, and for u then."""
+
+
+class DivergedError(Exception):
+    """The iteration of a stage has failed. A shorter step may succeed."""
 
 
 class Equations(Protocol):
-    """M(t) du/dt = f(t, u), with the solver of its linear part."""
-
-    @property
-    def varies(self) -> bool:
-        """Whether a solver from another time is only approximate."""
+    """M(t) du/dt = f(t, u), with the solver of its implicit stages."""
 
     @property
     def dear(self) -> bool:
-        """Whether making a solver costs as much as several steps."""
+        """Whether factoring a matrix costs as much as several steps."""
 
     def mass(self, t: float) -> Array:
         """Return the diagonal of M."""
@@ -64,12 +68,27 @@ class Equations(Protocol):
     def rate(self, t: float, u: Array) -> Array:
         """Return f."""
 
-    def solver(self, t: float, factor: float) -> Solver:
-        """Return the solver for factor * M - df/du."""
+    def prepare(self, t: float, factor: float, u: Array, resized: bool) -> None:
+        """Get ready for a step from u, which may be `resized` or the first of its span."""
 
+    def stage(
+        self,
+        t: float,
+        factor: float,
+        base: Array,
+        known: list[Array],
+        norm: Callable[[Array], Size],
+    ) -> Array:
+        """Solve factor * M (u - base) = f(t, u). `known` has u at the start and at each stage."""
 
-Norm = Callable[[float, Array], Callable[[Array], float]]
-"""Given a time and u then, measures a change of u. 1 is the error that a step may make."""
+    def damped(self, right: Array) -> Array:
+        """Solve (factor * M - df/du) x = right, with the factor of the last stage."""
+
+    def check(self, stride: "Stride") -> None:
+        """Raise if a step has led to where the equation makes no sense."""
+
+    def give_up(self, t: float, u: Array) -> NoReturn:
+        """Raise with the reason why no step can be taken from u."""
 
 
 @dataclass(frozen=True)
@@ -100,7 +119,6 @@ class Stepper:
     def __init__(self, equations: Equations, norm: Norm, start: float, stop: float) -> None:
         self._equations, self._norm, self._start, self._stop = equations, norm, start, stop
         self._margin = max(MARGIN * (stop - start), 8 * math.ulp(stop))
-        self._solver: Solver | None = None
         self._level = -1
 
     def controlled(
@@ -115,18 +133,19 @@ class Stepper:
             if stop - start > longest(start, stop) and level < DEEPEST:
                 level += 1
                 continue
-            stride, error = self._step(done, level, u, rate, checked=True)
+            try:
+                stride, error = self._step(done, level, u, rate, checked=True)
+            except DivergedError:
+                error = DIVERGED
             # The estimate goes with the fourth power of the step.
             room = -math.log2(min(max(error, 1e-12), 1e12)) / 4 - 0.15
             if error > 1:
                 failures, repeats = failures + 1, 0
                 level += max(min(math.ceil(-room), 6), 1 if failures == 1 and done else 3)
                 if level > DEEPEST:
-                    raise SolveError(
-                        f"No step is short enough at t = {start:g}: the solution or a formula is "
-                        "singular there. Check the formulas, or end the solve before that."
-                    )
+                    self._equations.give_up(start, u)
                 continue
+            self._equations.check(stride)
             yield stride
             u, rate, repeats, failures = stride.after, stride.last_rate, repeats + 1, 0
             done += 1 << (DEEPEST - level)
@@ -137,9 +156,17 @@ class Stepper:
 
     def repeated(self, u: Array, levels: Sequence[int]) -> Iterator[Stride]:
         """Take steps of given levels: each is the span over 2 to its level."""
-        done, rate = 0.0, None
-        for level in levels:
-            stride, _ = self._step(done, level, u, rate, checked=False)
+        done, rate, pending = 0.0, None, [(level, 0) for level in reversed(levels)]
+        while pending:
+            level, splits = pending.pop()
+            try:
+                stride, _ = self._step(done, level, u, rate, checked=False)
+            except DivergedError:
+                if splits == MOST_SPLITS:
+                    self._equations.give_up(self._times(done, level)[0], u)
+                pending += [(level + 1, splits + 1)] * 2
+                continue
+            self._equations.check(stride)
             yield stride
             u, rate, done = stride.after, stride.last_rate, done + 2.0 ** (DEEPEST - level)
 
@@ -156,40 +183,19 @@ class Stepper:
         low, high = self._start + self._margin, self._stop - self._margin
         times = [min(max(start + share * length, low), high) for share in STAGE_TIMES]
         factor = 1 / (GAMMA * length)
-        if level != self._level:
-            self._solver = None  # frees the old factors before the new are made
-            self._solver, self._level = equations.solver(times[1], factor), level
-        rates = np.empty((len(times), len(u)))
+        resized, self._level = level != self._level, level
+        equations.prepare(times[1], factor, u, resized)
+        rates, values = np.empty((len(times), len(u))), [u]
         rates[0] = equations.rate(times[0], u) / equations.mass(times[0]) if rate is None else rate
-        size = self._norm(stop, u) if equations.varies else None
+        norm = partial(self._norm, stop)
         for stage in range(1, len(times)):
             base = u + (length * TABLEAU[stage]) @ rates[:stage]
-            # From the last state, since `base` is far off where the start was stiff.
-            value = self._stage(times[stage], factor, base, u, size)
-            rates[stage] = factor * (value - base)
-        stride = Stride(start, stop, level, u, value, rate, rates[-1].copy())
+            values.append(equations.stage(times[stage], factor, base, values, norm))
+            rates[stage] = factor * (values[-1] - base)
+        stride = Stride(start, stop, level, u, values[-1], rate, rates[-1].copy())
         if not checked:
             return stride, 0.0
-        assert self._solver is not None
         # One more solve damps the estimate's stiff part, as the step damps the error's.
-        error = self._solver(equations.mass(times[-1]) * (ERROR_WEIGHTS @ rates) / GAMMA)
-        measured = self._norm(stop, value)(error)
+        error = equations.damped(equations.mass(times[-1]) * (ERROR_WEIGHTS @ rates) / GAMMA)
+        measured = norm(values[-1])(error)
         return stride, measured if math.isfinite(measured) else math.inf
-
-    def _stage(
-        self, t: float, factor: float, base: Array, u: Array, size: Callable[[Array], float] | None
-    ) -> Array:
-        """Solve factor * M (u - base) = f(t, u) from a guess, by Newton's method."""
-        equations, guess = self._equations, u
-        assert self._solver is not None
-        shift, last = factor * equations.mass(t), math.inf
-        for _ in range(STAGE_ITERATIONS if equations.dear else 0) if size else ():
-            change = self._solver(equations.rate(t, u) - shift * (u - base))
-            u, before, last = u + change, last, size(change) if size else 0.0
-            if last <= STAGE_ACCURACY:
-                return u
-            if last > before / 2:
-                break
-        if size:
-            self._solver = equations.solver(t, factor)
-        return guess + self._solver(equations.rate(t, guess) - shift * (guess - base))

@@ -3,7 +3,7 @@
 The error is estimated from coarser meshes, and they would all agree on a feature that none sees.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
 
 import numpy as np
@@ -23,6 +23,7 @@ from solver.grids.volumes.scanning import (
 from solver.grids.volumes.timing import Timing, boundary_data, inner_data
 from solver.problem import Formula, Problem
 from solver.problem.box import Box
+from solver.problem.coupling import all_frozen
 from solver.sampling.landmarks import narrow_features
 from solver.tensors import Random
 
@@ -48,27 +49,27 @@ EARLY = 1 / 8
 class Survey:
     """For each axis the `breaks` and the `limits` on cells. `timing` is the same for time."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.timing = problem, Timing(problem)
+    def __init__(self, problem: Problem, bounds: Sequence[tuple[float, float]] = ()) -> None:
+        """The fields of a nonlinear problem may be known to keep within `bounds`."""
+        self.problem, self.timing, self.bounds = problem, Timing(problem), bounds
+        self.linear = all_frozen(problem)
+        """Each field's equation as it is at the start."""
         domain = self._domain = problem.domain
-        terms = [problem.initial, *inner_data(problem), *boundary_data(problem), domain.inside]
+        starts = [each.initial for each in self.linear]
+        terms = [*starts, *inner_data(problem), *boundary_data(problem), domain.inside]
+        self._sources = [source for each in self.linear for source in each.point_sources]
         self._terms = [term for term in terms if term is not None and term.columns]
         self._features = {term: self._narrow(term) for term in self._terms}
         self._times = self.timing.telling_times(2 * LINES)
         axes = range(domain.dimension)
         self.breaks = tuple(self._breaks(axis) for axis in axes)
+        layers = [[s for each in self.linear for s in self._layers(each, a)] for a in axes]
         self.limits = tuple(
-            Stretches.joined([*self._ridges(axis), *self._layers(axis), *self._shapes(axis)])
+            Stretches.joined([*self._ridges(axis), *layers[axis], *self._shapes(axis)])
             for axis in axes
         )
         self.wishes = tuple(Stretches.joined(list(self._poles(axis))) for axis in axes)
         """More limits on the cells, on which no estimate depends."""
-
-    @cached_property
-    def starts_rough(self) -> bool:
-        """Whether the initial condition may jump where no face can be."""
-        jumps = step_functions([self.problem.initial])
-        return any(node.columns.bit_count() > 1 for node in jumps)
 
     def thinnest(self, column: int) -> float:
         """Return the width of the data's thinnest ridge along a parameter."""
@@ -115,7 +116,7 @@ class Survey:
                 found[test] = changes(line, self._samples(axis, near))
         jumps = [found[test] for test in step_functions(terms) if test in found]
         if domain.dimension == 1:  # a point source bends u
-            jumps += [np.array(s.at.constant) for s in self.problem.point_sources if s.at.constant]
+            jumps += [np.array(s.at.constant) for s in self._sources if s.at.constant]
         chosen, gap = np.empty(0), SAME_PLACE * self._length(axis)
         for more in [*jumps, self._straight_walls(axis), *found.values()]:
             both = distinct(
@@ -146,9 +147,9 @@ class Survey:
 
     def _ridges(self, column: int) -> Iterator[Stretches]:
         """Scan each formula on lines along a column, through the domain and its narrow features."""
-        problem, inside = self.problem, self._domain.inside
-        positive = [problem.capacity]
-        positive += [problem.diffusivity(axis, axis) for axis in range(self._domain.dimension)]
+        inside, axes = self._domain.inside, range(self._domain.dimension)
+        positive = [each.capacity for each in self.linear]
+        positive += [each.diffusivity(axis, axis) for each in self.linear for axis in axes]
         breaks = self.breaks[column] if column < len(self.breaks) else np.empty(0)
         for term in (term for term in self._terms if column in term.columns):
             single = len(term.columns) == 1 and not term.uses_time
@@ -190,9 +191,9 @@ class Survey:
         grazing = (first * last).sum(axis=1) > 0
         return Stretches(*(row[~grazing] for row in chords))
 
-    def _layers(self, axis: int) -> Iterator[Stretches]:
+    def _layers(self, problem: Problem, axis: int) -> Iterator[Stretches]:
         """See the layers that diffusion makes at breaks and faces, against time, decay and flow."""
-        problem, domain, length = self.problem, self._domain, self._length(axis)
+        domain, length = self._domain, self._length(axis)
         planes = [(place, side, 0) for place in self.breaks[axis][:64] for side in (-1, 1)]
         for end, place in enumerate((domain.low[axis], domain.high[axis])):
             condition = problem.faces.get((axis, end))
@@ -216,7 +217,7 @@ class Survey:
         """Close in on the point sources that stay put. In two axes or more, u is infinite there."""
         size = self._length(axis) * max(POLE_CELL * self.problem.settings.tolerance, THINNEST_LAYER)
         region = self._domain.of_interest
-        for at in (source.at.constant for source in self.problem.point_sources):
+        for at in (source.at.constant for source in self._sources):
             if (
                 at
                 and len(at) > 1
@@ -228,11 +229,16 @@ class Survey:
         domain, length = self._domain, self._length(axis)
         if domain.inside is not None and axis in domain.inside.columns:
             yield _stretch(domain.low[axis], domain.high[axis], length / WALL_CELLS)
-        for source in self.problem.point_sources:
+        for source in self._sources:
             places = evaluated(source.at[axis], 0.0, self._points)
             yield _stretch(places.min(), places.max(), length / SOURCE_CELLS)
         for low, high in (ends for column, *ends in domain.interest if column == axis):
             yield _stretch(low, high, (high - low) / INTEREST_CELLS)
+
+
+def starts_rough(problem: Problem) -> bool:
+    """Tell whether the initial condition may jump where no face can be."""
+    return any(node.columns.bit_count() > 1 for node in step_functions([problem.initial]))
 
 
 def _stretch(low: float, high: float, longest: float) -> Stretches:

@@ -3,6 +3,7 @@
 The values of several draws of the parameters are one vector (D * N,), a draw after another.
 """
 
+from collections.abc import Sequence
 from functools import cache, lru_cache, partial
 from itertools import product
 
@@ -13,7 +14,7 @@ from scipy.sparse import csr_array
 from solver import work
 from solver.errors import SolveError
 from solver.grids.volumes.boundary import Side
-from solver.grids.volumes.cells import Cells
+from solver.grids.volumes.cells import Cells, Patches
 from solver.grids.volumes.coefficients import Averaged, Sampled, evaluated, paired
 from solver.grids.volumes.fluxes import Advection, Diffusion, Flux
 from solver.grids.volumes.mesh import Array, Indices
@@ -26,19 +27,27 @@ from solver.problem.model import PointSource
 class System:
     """The assembly. A u is a sum of fluxes, so what leaves one cell enters another exactly."""
 
-    def __init__(self, problem: Problem, cells: Cells, draws: Array) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        cells: Cells,
+        draws: Array,
+        sides: Sequence[Patches] | None = None,
+        flows: bool = True,
+    ) -> None:
+        """A nonlinear system takes only some `sides` from this, and no `flows` between cells."""
         self.problem, self.cells, self.draws = problem, cells, draws
         self._shape = (len(draws), cells.count)
         self._capacity, self._decay, self._source = (
             None if term is None else self._integrals(term)
             for term in (problem.capacity, problem.decay, problem.source)
         )
-        self._sides = [Side(problem, cells, patches, draws) for patches in cells.patches]
+        sides = cells.patches if sides is None else sides
+        self._sides = [Side(problem, cells, patches, draws) for patches in sides]
         self._points = [_spread(source, cells, draws) for source in problem.point_sources]
         axes = range(cells.dimension)
-        self._flows = [
-            Advection(problem, cells, a, draws) for a in axes if problem.velocity[a].constant != 0
-        ]
+        moving = [axis for axis in axes if flows and problem.velocity[axis].constant != 0]
+        self._flows = [Advection(problem, cells, axis, draws) for axis in moving]
         slopes = cache(partial(gradients, cells))
         self._fluxes: list[Flux] = [flux for flow in self._flows for flux in flow.fluxes(slopes)]
         for axis in axes:

@@ -43,18 +43,15 @@ class Fixed:
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """`solved` has a draw for each combination of the parameters' `nodes`, the last fastest."""
+    """A field, `solved` for each combination of the parameters' `nodes`, the last fastest."""
 
     found: Refined
+    trial: Trial
+    """The solve at other draws, with the same resolution."""
     nodes: list[Array]
     solved: Solved
     scanned: float = 0.0
     """The relative error along the parameters that their scans showed."""
-
-    @property
-    def trial(self) -> Trial:
-        """The solve at other draws, with the same resolution."""
-        return self.found.trial
 
     def served(self, t: float) -> Array:
         """Return u (D, N) as it is interpolated for the trial's draws, at its probe's points."""
@@ -117,8 +114,8 @@ class Table:
 
 def tabulated(
     survey: Survey, goal: float, allowance: Allowance, times: Sequence[float], fixed: Fixed
-) -> Table:
-    """Solve to a goal at the saved times, and for some other `times` too."""
+) -> list[Table]:
+    """Solve each field to a goal at the saved times, and for some other `times` too."""
     problem, counts, scan = survey.problem, fixed.counts, None
 
     def search(goal: float, allowance: Allowance, solves: int) -> Refined:
@@ -133,7 +130,7 @@ def tabulated(
 
     if len(problem.domain.names) == problem.domain.dimension:
         found = search(goal, allowance, 0)
-        return Table(found, [], found.trial.solved)
+        return [Table(found, trial, [], trial.solved) for trial in found.trials]
 
     if counts is None:
         rough = search(SCAN_GOAL * goal, allowance.part(SCAN_MESH_SHARE), 0)
@@ -142,20 +139,27 @@ def tabulated(
     found = search(goal * math.sqrt(1 - PARAMETER_SHARE**2), allowance, math.prod(counts))
     while True:
         nodes = [chebyshev(problem, parameter, count) for parameter, count in enumerate(counts)]
-        trial, watch = found.trial, allowance.budget.watch
-        solved = solve(problem, found.resolution, product(nodes), trial.times, watch=watch)
-        table = Table(found, nodes, solved, scan.error(counts) if scan else 0.0)
-        if max(table.between_nodes(t) / trial.scale(t) for t in trial.times) <= goal:
-            return table
+        wanted, watch = found.trials[0].times, allowance.budget.watch
+        fields = solve(problem, found.resolution, product(nodes), wanted, watch=watch)
+        tables = [
+            Table(found, trial, nodes, solved, scan.error(counts) if scan else 0.0)
+            for trial, solved in zip(found.trials, fields, strict=True)
+        ]
+        if (
+            max(each.between_nodes(t) / each.trial.scale(t) for each in tables for t in wanted)
+            <= goal
+        ):
+            return tables
         counts = [count if count == 1 else math.ceil(MORE_NODES * count) for count in counts]
         most, limit = _most_solves(found, allowance)
         if scan is None or math.prod(counts) > most:
-            return replace(table, found=replace(found, limit=limit if scan else "settings"))
+            found = replace(found, limit=limit if scan else "settings")
+            return [replace(table, found=found) for table in tables]
 
 
 def _most_solves(found: Refined, allowance: Allowance) -> tuple[float, Limit]:
     """Return how many solves are affordable at a resolution, and what allows no more."""
-    trial = found.trial
-    held = MOST_VALUES / (len(trial.times) * trial.solved.values[0.0][0].size)
+    trial = found.trials[0]
+    held = MOST_VALUES / (len(found.trials) * len(trial.times) * trial.solved.values[0.0][0].size)
     paid = allowance.left() / trial.cost
     return (paid, "time") if paid < held else (held, "memory")

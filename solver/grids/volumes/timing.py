@@ -8,6 +8,7 @@ from solver.grids.volumes.coefficients import evaluated, step_functions
 from solver.grids.volumes.mesh import Array
 from solver.grids.volumes.scanning import Stretches, changes, distinct, range_of, ridges
 from solver.problem import Formula, Problem
+from solver.problem.coupling import data_parts, equations, inner_formulas
 from solver.problem.formulas import graph
 
 # A part that depends on time alone is cheap, and is scanned at very many instants. The others are
@@ -21,7 +22,8 @@ SAME_TIME = 1e-11
 def boundary_data(problem: Problem) -> list[Formula]:
     """List the formulas of the conditions. Those of a face are fixed to that face."""
     domain, found = problem.domain, []
-    for face, condition in [*problem.faces.items(), (None, problem.wall)]:
+    sides = [pair for e in equations(problem) for pair in (*e.faces.items(), (None, e.wall))]
+    for face, condition in sides:
         fixed = {}
         if face is not None:
             place = (domain.low, domain.high)[face[1]][face[0]]
@@ -30,14 +32,16 @@ def boundary_data(problem: Problem) -> list[Formula]:
         found += [
             f.node if not f.columns else graph.substitute(f.node, fixed) for f in formulas if f
         ]
-    return [Formula(node) for node in dict.fromkeys(found) if node.constant is None]
+    return list(map(Formula, data_parts(problem, found)))
 
 
 def inner_data(problem: Problem) -> list[Formula]:
-    """List the formulas of the equation that are not constant."""
-    terms = [*problem.velocity, *(problem.diffusion or ()), problem.capacity, problem.decay]
-    terms += [problem.source, *(source.rate for source in problem.point_sources)]
-    return [term for term in terms if term is not None and term.constant is None]
+    """List the formulas of the equations, or their parts without the state, but for constants."""
+    found = []
+    for term in (term for each in equations(problem) for term in inner_formulas(each)):
+        parts = data_parts(problem, [term.node])
+        found += [term] if parts == [term.node] else map(Formula, parts)
+    return found
 
 
 class Timing:

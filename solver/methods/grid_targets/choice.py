@@ -10,6 +10,7 @@ from torch import Tensor
 
 from solver.problem import FormulaList, Problem
 from solver.problem.box import Box
+from solver.problem.coupling import is_coupled
 from solver.problem.features import finite_volume_features, finite_volume_obstacle
 from solver.tensors import TINY, Random
 from solver.transport.walls import Walls
@@ -33,6 +34,8 @@ def why_grid(problem: Problem) -> str | None:
         return None
     if settings.targets == "grid":
         return "it was asked for"
+    if is_coupled(problem):
+        return "the equation is nonlinear or has several fields"
     if features := finite_volume_features(problem):
         return f"only the grid solves {features[0].name}"
     if (

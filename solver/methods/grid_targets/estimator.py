@@ -36,7 +36,7 @@ class GridFitEstimator:
         of_fit, figures = weighted_rms(errors, sample.weights), snapshot["estimated_error"]
         if t or problem.steady:
             of_grid = self._grid.error(t)
-            largest = max(snapshot["standard_deviation"], self._grid.refined.trial.largest)
+            largest = max(snapshot["standard_deviation"], self._grid.trial.largest)
             # A fit's error changes sign many times where the grid's keeps one, so squares add.
             rms = math.hypot(of_fit, of_grid.total)
             figures |= {
@@ -63,7 +63,7 @@ class GridFitEstimator:
         return found
 
     def _in_period(self, period: Period, spans: list[Span]) -> dict[str, float]:
-        every, scale = self._grid.unseen[period], self._grid.refined.trial.largest
+        every, scale = self._grid.unseen[period], self._grid.trial.largest
         # The spans of an earlier attempt need not be those of the periods.
         misfits = torch.full_like(every.values, torch.nan)
         for span in spans:

@@ -57,7 +57,7 @@ class Fitter:
             Mlp((), ()),
             fourier=bool(box.periodic.any()),
             offset=offset,
-            scale=scale or self._grid.refined.trial.largest,
+            scale=scale or self._grid.trial.largest,
             bounds=self._bounds,
             inputs=FormulaList(inputs) or None,
         )
@@ -84,9 +84,9 @@ class Fitter:
                 return pools.pop()
             # Dear solves must wait until it is plain that rows are what the fit lacks.
             lacking = pool.error(residuals(head, pool, torch.float32)) < goal
-            if not allowance.covers((2 if lacking else DEAR) * grid.next_cost):
+            if not allowance.covers((2 if lacking else DEAR) * grid.solves.next_cost):
                 return None
-            grid.add_batch()
+            grid.solves.add_batch()
             return self._data(part, blank, grid.batches[-1][part])
 
         training = Training(source, held, Rules.of(self._problem), self._draw.rng)
@@ -121,7 +121,7 @@ class Fitter:
 
 def _period_scale(grid: GridValues, period: Period) -> float:
     """Return u's largest deviation at the saved times, up to the first after a period's start."""
-    trial = grid.refined.trial
+    trial = grid.trial
     saved = trial.problem.saved_times
     until = next(time for time in saved if time > period.start)
     scale = max(trial.deviations[time] for time in saved if time <= until)

@@ -4,6 +4,7 @@ No step starts from a network, so the errors of the fits do not add up.
 docs/networks-from-the-grid.md describes the method.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 from solver.methods import warnings
@@ -12,11 +13,12 @@ from solver.methods.grid_targets.fits import FAINT, Fitter
 from solver.methods.grid_targets.parts import GridController, GridPropagator, SavedFit, Shares
 from solver.methods.grid_targets.rows import Rows
 from solver.methods.grid_targets.stretching import Stretching
-from solver.methods.grid_targets.values import GridValues
+from solver.methods.grid_targets.values import GridSolves, GridValues
 from solver.methods.history import History
 from solver.methods.loop import Method
 from solver.methods.report import Report
 from solver.methods.start import Start
+from solver.problem import Problem
 
 # The tolerance is owed at the saved times. Between them, an error of this many tolerances is a
 # miss too. While u is settling, an error is only warned of, and only beyond both of the others.
@@ -24,18 +26,23 @@ BETWEEN, SETTLING_TOLERANCES, SETTLING = 3.0, 10.0, 0.02
 SAVE_IT = "The grid is made for the saved times. If you need such a time, add it to 'time.save'."
 
 
-def fitted_to_grid(start: Start, reason: str) -> Method[float]:
-    """Solve the grid, and assemble the method. `reason` says why it was chosen."""
+def fitted_to_grid(problem: Problem, starts: Sequence[Start], reason: str) -> list[Method[float]]:
+    """Solve the grid, and assemble each field's method. `reason` says why it was chosen."""
+    budget, device = starts[0].budget, starts[0].transport.box.low.device
+    solves = GridSolves(problem, budget, device, [start.bounds for start in starts])
+    return [
+        _method(start, grid, Shares(problem, grid.periods, field, len(starts)), reason)
+        for field, (start, grid) in enumerate(zip(starts, solves.fields, strict=True))
+    ]
+
+
+def _method(start: Start, grid: GridValues, shares: Shares, reason: str) -> Method[float]:
     problem, budget = start.transport.problem, start.budget
     start.sampler.follows = False
-    grid = GridValues(problem, budget, start.transport.box.low.device)
-    start.scale.note(FAINT * grid.refined.trial.largest)
+    start.scale.note(FAINT * grid.trial.largest)
     seen = Rows.joined(list(grid.batches[0].values()), start.transport.box.low.device)
     stretching = Stretching(problem, grid.refined.resolution.mesh.edges, seen.times, seen.points)
-    fitter, shares = (
-        Fitter(grid, start.sampler, start.scale, start.bounds),
-        Shares(problem, grid.periods),
-    )
+    fitter = Fitter(grid, start.sampler, start.scale, start.bounds)
     propagator = GridPropagator(grid, fitter, stretching, shares, budget, start.past)
     return Method(
         propagator,
@@ -61,7 +68,7 @@ class _Report(Report):
             "reason": self._reason,
             "cells": list(refined.resolution.mesh.shape),
             "extrapolated": self._grid.extrapolated,
-            "draws": self._grid.draws,
+            "draws": self._grid.solves.draws,
             "periods": len(self._grid.periods),
             "limited_by": refined.limit,
         }

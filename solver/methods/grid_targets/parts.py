@@ -29,8 +29,10 @@ LEAST_WORK = 0.15
 class Shares:
     """Shares the work among the fits that remain."""
 
-    def __init__(self, problem: Problem, periods: list[Period]) -> None:
+    def __init__(self, problem: Problem, periods: list[Period], field: int, fields: int) -> None:
+        """At each time, so many `fields` are fitted in turn."""
         self._saved, self._periods = problem.saved_times, periods
+        self._field, self._fields = field, fields
 
     def of(self, period: bool, saved_from: float, covered: float) -> float:
         """Return a fit's share, if saved times remain from one time and periods after another."""
@@ -40,7 +42,13 @@ class Shares:
         on_periods = PERIODS_WORK * periods / max(len(self._periods), 1)
         # Later fits start from earlier ones, so the next may take up to twice its even share.
         work, count = (on_periods, periods) if period else (on_saved, saved)
-        return work / (on_saved + on_periods) * 2 / (count + 1)
+        share = work / (on_saved + on_periods) * 2 / (count + 1)
+        # The fields before this one have had theirs.
+        return share / (self._fields - self._field * self._of_step(saved, periods))
+
+    def _of_step(self, saved: int, periods: int) -> float:
+        """Return about what share of the work that remains goes to this saved time."""
+        return 1 / max(saved - bool(periods), 1)
 
 
 class GridController(Controller):
@@ -61,7 +69,7 @@ class GridController(Controller):
         goal, share = GOAL * self._grid.goal(time), self._shares.of(False, time, covered)
         effort = Effort(goal, Allowance(self._budget, share, LEAST_WORK))
         refit = Effort(goal, Allowance(self._budget, share, progress=False))
-        hopeful = self._grid.error(time).total < self._tolerance * self._grid.refined.trial.largest
+        hopeful = self._grid.error(time).total < self._tolerance * self._grid.trial.largest
         return Plan(time, effort, refit=refit if hopeful else None)
 
 
@@ -80,7 +88,7 @@ class GridPropagator(Propagator[float]):
         budget: Budget,
         past: History,
     ) -> None:
-        self._grid, self._problem = grid, grid.refined.trial.problem
+        self._grid, self._problem = grid, grid.trial.problem
         self._fitter, self._stretching, self._shares, self._budget = (
             fitter,
             stretching,

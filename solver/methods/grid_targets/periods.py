@@ -7,12 +7,15 @@ from itertools import pairwise
 
 import numpy as np
 
+from solver.errors import BreakdownError
+from solver.grids.volumes.batch import Resolution
 from solver.grids.volumes.comparing import Probe
 from solver.grids.volumes.estimate import Trial
-from solver.grids.volumes.mesh import Array
-from solver.grids.volumes.solving import Resolution, solve
+from solver.grids.volumes.mesh import Array, Mesh
+from solver.grids.volumes.refinement import Refined
+from solver.grids.volumes.solving import solve
 from solver.methods.grid_targets.stretching import phases
-from solver.problem import Formula, FormulaList
+from solver.problem import Formula, FormulaList, Problem
 from solver.tensors import Random
 
 # The arc is the length of the path that u takes, in RMS and in standard deviations. A period has
@@ -59,11 +62,23 @@ class Period:
         return np.sort(found.clip(np.nextafter(self.start, math.inf), self.stop))
 
 
-def periods_of(trial: Trial, resolution: Resolution, watch: Callable[[], None]) -> list[Period]:
-    """Follow one coarse solve, and cut the run at its switches and after each longest arc."""
-    if trial.problem.steady:
-        return []
-    path = arcs, times = _path(trial, resolution.coarsened(), watch)
+def periods_of(problem: Problem, refined: Refined, watch: Callable[[], None]) -> list[list[Period]]:
+    """Follow one coarse solve, and cut each field's run at switches and after the longest arcs."""
+    if problem.steady:
+        return [[] for _ in refined.trials]
+    middle = np.median(refined.trials[0].draws, axis=0, keepdims=True)
+    resolution = refined.resolution.coarsened()
+    try:
+        paths = [_Path(trial, resolution.mesh) for trial in refined.trials]
+        solve(problem, resolution, middle, watch=watch, observers=paths)
+    except BreakdownError:  # a nonlinear equation may need all of its cells
+        paths = [_Path(trial, refined.resolution.mesh) for trial in refined.trials]
+        solve(problem, refined.resolution, middle, watch=watch, observers=paths)
+    return [_cut(path.trial, resolution, path.arcs()) for path in paths]
+
+
+def _cut(trial: Trial, resolution: Resolution, path: tuple[Array, Array]) -> list[Period]:
+    arcs, times = path
     switches = resolution.timing.switches().tolist()
     switches = switches[:: math.ceil(2 * len(switches) / MOST_PERIODS) or 1]
     # An oscillation that the network is given adds up to 1 to the arc for each radian, for free.
@@ -90,22 +105,24 @@ def _radians(trial: Trial) -> float:
     return max(turns.mean(dim=0).tolist(), default=0.0)
 
 
-def _path(trial: Trial, resolution: Resolution, watch: Callable[[], None]) -> tuple[Array, Array]:
-    """Return the arc at the end of each step, and the times of those."""
-    probe = Probe(trial.problem, resolution.mesh)
-    moves: list[float] = []
-    times: list[float] = []
-    before: Array | None = None
+class _Path:
+    """Watches how far a field moves in each step."""
 
-    def observe(time: float, length: float, values: Array, weights: Array) -> None:
-        nonlocal before
-        now = probe.read(resolution.mesh, values)
-        move = 0.0 if before is None else probe.rms(now - before)
-        moves.append(move / max(trial.largest, probe.deviation(now)))
-        times.append(time)
-        before = now
+    def __init__(self, trial: Trial, mesh: Mesh) -> None:
+        self.trial, self._mesh, self._probe = trial, mesh, Probe(trial.problem, mesh)
+        self._moves: list[float] = []
+        self._times: list[float] = []
+        self._before: Array | None = None
 
-    middle = np.median(trial.draws, axis=0, keepdims=True)
-    solve(trial.problem, resolution, middle, watch=watch, observe=observe)
-    # The arc must rise even while u rests, so that it can be inverted.
-    return np.cumsum(moves) + 1e-3 * np.array(times) / times[-1], np.array(times)
+    def __call__(self, time: float, length: float, values: Array, weights: Array) -> None:
+        now = self._probe.read(self._mesh, values)
+        move = 0.0 if self._before is None else self._probe.rms(now - self._before)
+        self._moves.append(move / max(self.trial.largest, self._probe.deviation(now)))
+        self._times.append(time)
+        self._before = now
+
+    def arcs(self) -> tuple[Array, Array]:
+        """Return the arc at the end of each step, and the times of those."""
+        times = np.array(self._times)
+        # The arc must rise even while u rests, so that it can be inverted.
+        return np.cumsum(self._moves) + 1e-3 * times / times[-1], times

@@ -7,9 +7,10 @@ import numpy as np
 import torch
 
 from solver import work
+from solver.grids.volumes.batch import Resolution
 from solver.grids.volumes.coefficients import paired
 from solver.grids.volumes.mesh import Array
-from solver.grids.volumes.solving import Resolution, Solved, passing
+from solver.grids.volumes.solving import Solved, passing
 from solver.methods.grid_targets.rows import Rows
 from solver.problem import Problem
 from solver.tensors import Random
@@ -58,17 +59,19 @@ class Reading:
 def read(
     problem: Problem,
     resolution: Resolution,
-    readings: Sequence[Reading],
+    readings: Sequence[Sequence[Reading]],
     doublings: int,
     watch: Callable[[], None],
 ) -> None:
-    """Solve for the draws that some readings share, with the cells doubled so many times."""
+    """Solve for the draws that all fields' readings share, on cells doubled so many times."""
     for _ in range(doublings):
         resolution = replace(resolution, mesh=resolution.mesh.coarsened())
-    at: dict[float, list[tuple[Reading, int]]] = {}
-    for reading in readings:
-        for index, time in enumerate(reading.times.tolist()):
-            at.setdefault(time, []).append((reading, index))
-    for draws, time, solved in passing(problem, resolution, readings[0].draws, list(at), watch):
-        for reading, index in at[time]:
-            reading.take(solved, index, draws, doublings)
+    at: dict[float, list[tuple[int, Reading, int]]] = {}
+    for field, own in enumerate(readings):
+        for reading in own:
+            for index, time in enumerate(reading.times.tolist()):
+                at.setdefault(time, []).append((field, reading, index))
+    draws = next(filter(None, readings))[0].draws
+    for rows, time, fields in passing(problem, resolution, draws, list(at), watch):
+        for field, reading, index in at[time]:
+            reading.take(fields[field], index, rows, doublings)

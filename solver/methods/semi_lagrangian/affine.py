@@ -16,6 +16,13 @@ POINTS = 512
 EXACT = 100
 # An affine stage that cannot merge with the one before is still merged once there are this many.
 MAX_STAGES = 64
+# A flow is tested for being affine at this share of the run, at which no period is likely to end.
+ODD_SHARE = 0.382
+
+
+def is_affine(transport: Transport) -> bool:
+    """Tell whether the flow moves points by an affine map."""
+    return exact_stage(transport, 0.0, ODD_SHARE * transport.problem.end) is not None
 
 
 def exact_stage(transport: Transport, start: float, stop: float) -> Mlp | None:

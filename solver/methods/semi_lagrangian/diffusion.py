@@ -7,7 +7,7 @@ from dataclasses import replace
 from solver.budget import Allowance, Budget
 from solver.methods.controller import GOAL, Controller
 from solver.methods.history import Effort, History, Plan, Snapshot, State
-from solver.methods.schedule import fixed_times, stops_of
+from solver.methods.schedule import fixed_times
 from solver.methods.semi_lagrangian.step_control import StepControl
 from solver.transport.step import Transport
 
@@ -24,9 +24,18 @@ RECENT = 8
 class DiffusionController(Controller):
     """Takes the user's steps, or those that `control` chooses, and shares the tolerance out."""
 
-    def __init__(self, transport: Transport, budget: Budget, control: StepControl) -> None:
+    def __init__(
+        self,
+        transport: Transport,
+        budget: Budget,
+        control: StepControl,
+        field: int = 0,
+        fields: int = 1,
+    ) -> None:
+        """In each step, so many `fields` are fitted in turn."""
         super().__init__(transport.problem, budget)
-        self._transport, self._control, self._stops = transport, control, stops_of(transport)
+        self._transport, self._control, self._stops = transport, control, control.stops
+        self._field, self._fields = field, fields
         steps = self._problem.settings.steps
         self._times = None if steps is None else fixed_times(self._problem, self._stops, steps)
         self._costs: list[float] = []
@@ -41,7 +50,7 @@ class DiffusionController(Controller):
         return super().review(plan, state, snapshot)
 
     def _first(self) -> Plan:
-        return self._initial_fit(GOAL / 2, 0.3)
+        return self._initial_fit(GOAL / 2, 0.3 / self._fields)
 
     def _next(self, past: History) -> Plan:
         budget, now, usual = self._budget, past.time, self._usual_cost()
@@ -50,7 +59,9 @@ class DiffusionController(Controller):
         if self._times is None:
             if past[-1].plan.hurried:
                 budget.extend()
-            plan, remaining = self._control.next(budget.left() / max(1.1 * usual, 1e-3))
+            plan, remaining = self._control.next(
+                budget.left() / max(1.1 * usual * self._fields, 1e-3)
+            )
         else:
             ahead = [t for t in self._times if t > now]
             reckless = any(now < t < ahead[0] for t in self._stops)
@@ -67,7 +78,8 @@ class DiffusionController(Controller):
         keep = GOAL * self._tolerance / steps / 2
         # Early steps have rough data, and get more. One with no training would spoil all after it.
         early = max(1.5, 6 - len(past) / 4) if self._times is None else 1.5
-        allowance = Allowance(budget, early / (remaining + early - 1), TRAINING_NEEDED * usual)
+        fits = remaining * self._fields - self._field
+        allowance = Allowance(budget, early / (fits + early - 1), TRAINING_NEEDED * usual)
         return replace(plan, effort=Effort(goal, allowance, keep, polish=True))
 
     def _usual_cost(self) -> float:

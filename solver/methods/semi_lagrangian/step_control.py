@@ -4,6 +4,7 @@ import math
 from itertools import pairwise
 
 import torch
+from torch import Tensor
 
 from solver.accuracy.norm import CONSTANT, ErrorScale
 from solver.accuracy.paths import TimeLevel, control_points, step_error
@@ -12,6 +13,7 @@ from solver.methods.history import History, Plan
 from solver.methods.schedule import Strain, stops_of
 from solver.sampling.sampler import Sample
 from solver.tensors import weighted_std
+from solver.transport.step import Transport
 
 # A step over a share s of the run may have an error of STEP_SHARE * s^POWER tolerances. The power
 # is below 1 because diffusion damps most of these errors before they can add up.
@@ -45,21 +47,30 @@ class StepControl:
     def __init__(self, draw: Collocation, scale: ErrorScale, past: History, rigid: bool) -> None:
         """`rigid` says that the flow is affine, so that no step is too long to be stable."""
         self._draw, self._scale, self._past = draw, scale, past
-        transport, problem = self._transport, self._problem = draw.transport, draw.problem
-        self._stops = stops_of(transport)
-        unit = problem.end / Strain(transport).between(0, problem.end)
-        self._longest = min(transport.timing.longest_stride, transport.longest_step())
-        self._stable = math.inf if rigid else MAX_STRAIN * unit
-        self._first = min(problem.end, transport.gentle_step(), FIRST_STRAIN * unit)
+        self._transport, self._problem = draw.transport, draw.problem
+        self.stops: tuple[float, ...] = ()
+        self._longest, self._stable, self._first = math.inf, math.inf, draw.problem.end
+        self.obey(draw.transport, rigid)
+
+    def obey(self, transport: Transport, rigid: bool) -> None:
+        """Keep the steps within what an equation allows. Coupled fields have one each."""
+        end = self._problem.end
+        self.stops = tuple(sorted({*self.stops, *stops_of(transport)}))
+        unit = end / Strain(transport).between(0, end)
+        self._longest = min(
+            self._longest, transport.timing.longest_stride, transport.longest_step()
+        )
+        self._stable = min(self._stable, math.inf if rigid else MAX_STRAIN * unit)
+        self._first = min(self._first, transport.gentle_step(), FIRST_STRAIN * unit)
 
     def next(self, affordable: float) -> tuple[Plan, int]:
         """Plan a step, if the budget affords so many. Also tells how many are left with it."""
         past, end, now = self._past, self._problem.end, self._past.time
         last, shortest = past[-1].plan, min(self._shortest(max(affordable, 1.0)), self._stable)
-        stop = next(t for t in self._stops if t > now)
+        stop = next(t for t in self.stops if t > now)
         wanted = last.next_step or self._first
         length = _dividing(stop - now, max(min(wanted, self._longest), shortest))
-        settled = len(past) > 4 * CHECK_EVERY and now not in self._stops
+        settled = len(past) > 4 * CHECK_EVERY and now not in self.stops
         if settled and abs(length / (before := now - past[-2].plan.time) - 1) < STEADY:
             length = _dividing(stop - now, before * (1 + 1e-9))
         every = CHECK_EVERY * (4 if last.hurried else 1)
@@ -83,26 +94,18 @@ class StepControl:
             hurried=error > self._allowed(length) and length <= 1.3 * shortest,
             reckless=length > 2 * self._longest or None,
         )
-        return plan, max(remaining, sum(t > now for t in self._stops))
+        return plan, max(remaining, sum(t > now for t in self.stops))
 
     def _checked(self, length: float, stop: float, shortest: float) -> tuple[float, float, bool]:
         """Shorten a step until its error is allowed. Also tells whether the data are rough."""
-        draw, transport, now = self._draw, self._transport, self._past.time
+        transport, now = self._transport, self._past.time
         interval = next(b - a for a, b in pairwise(self._problem.saved_times) if b > now)
-        importance = draw.importance(self._past.network.in_precision(self._problem.dtype))
-        sample = draw.adaptive.draw(SAMPLE, importance, draw.rng)
-        cost = transport.cost(now, now + length)
-        sample = control_points(
-            math.isqrt(cost * transport.cost(now + length / 2, now + length)),
-            sample,
-            importance(sample.points),
-            draw.rng,
-        )
+        sample = self._points(length)
         error, rough = self._error(sample, now + length), False
         if transport.smooths_jumps(now):
             shortest = max(shortest, JUMP_SHARE * interval)
         # A step like the one before is kept unless it is far out, as few points judge it.
-        slack = 1 if now in (0.0, *self._stops) else SLACK
+        slack = 1 if now in (0.0, *self.stops) else SLACK
         for _ in range(MAX_TRIES):
             least = max(shortest, ROUGH_SHARE * interval * rough)
             if error <= slack * self._allowed(length) or length <= 1.3 * least:
@@ -115,6 +118,27 @@ class StepControl:
                 break
             length, error = shorter, smaller
         return length, error, rough or transport.smooths_jumps(now)
+
+    def _points(self, length: float) -> Sample:
+        """Draw the few points on which a step of about this length is judged."""
+        draw, transport, now = self._draw, self._transport, self._past.time
+        importance = draw.importance(self._past.network.in_precision(self._problem.dtype))
+        sample = draw.adaptive.draw(SAMPLE, importance, draw.rng)
+        cost = transport.cost(now, now + length)
+        return control_points(
+            math.isqrt(cost * transport.cost(now + length / 2, now + length)),
+            sample,
+            importance(sample.points),
+            draw.rng,
+        )
+
+    def _followed(self, sample: Sample, stop: float) -> Tensor:
+        """Return a sample's points, most of them moved to where the flow takes them."""
+        transport, now = self._transport, self._past.time
+        moved = transport.motion.trace(sample.points, now, stop, None, coarse=True).points
+        follows = ~transport.walls.outside(moved)
+        follows[::4] = False
+        return transport.box.domain.wrap(torch.where(follows[:, None], moved, sample.points))
 
     def _shortest(self, affordable: float) -> float:
         """Return the shortest step with which so many reach the end, if they may grow steadily."""
@@ -141,14 +165,11 @@ class StepControl:
         return float(0.9 * (self._allowed(length) / max(error, 1e-30)) ** (1 / order))
 
     def _error(self, sample: Sample, stop: float) -> float:
-        """Return a step's relative error, with most points moved to where the flow takes them."""
+        """Return a step's relative error."""
         transport, deviation = self._transport, self._scale.deviation
         negligible = self._scale.negligible
         level = TimeLevel(self._past.time, self._past.network.in_precision(self._problem.dtype))
-        moved = transport.motion.trace(sample.points, level.time, stop, None, coarse=True).points
-        follows = ~transport.walls.outside(moved)
-        follows[::4] = False
-        points = transport.box.domain.wrap(torch.where(follows[:, None], moved, sample.points))
+        points = self._followed(sample, stop)
         errors = step_error(transport, level, stop, points, negligible) * sample.weights.sqrt()
         error, trimmed = (
             float(part.norm() / sample.weights.sum().sqrt())

@@ -14,8 +14,8 @@ from scipy.special import erfc
 
 from solver.errors import SolveError
 from solver.grids.volumes import linear
+from solver.grids.volumes.batch import Resolution
 from solver.grids.volumes.mesh import Mesh
-from solver.grids.volumes.solving import Resolution
 from solver.grids.volumes.solving import solve as solve_once
 from solver.grids.volumes.survey import Survey
 from solver.methods import solve
@@ -50,7 +50,7 @@ def on_even_cells(document, shape, steps=None):
     mesh = Mesh.even(domain.low, domain.high, shape).on(survey.breaks)
     stops = steps and tuple(np.linspace(0, problem.end, steps + 1)[1:])
     resolution = Resolution(mesh, survey.timing, 1e-5, stops=stops)
-    return problem, solve_once(problem, resolution, np.empty((1, 0)))
+    return problem, solve_once(problem, resolution, np.empty((1, 0)))[0]
 
 
 def orders(errors):

@@ -175,11 +175,11 @@ def test_a_grid_that_is_short_of_its_goal_is_extrapolated(monkeypatch):
     document = PULSE | {"domain": axes(x=(0, 1)), "equation": {"diffusion": 1}, "initial": mode}
     document |= {"exact": mode, "time": {"end": 0.1}}
     problem = parse_problem(document | {"solver": {"targets": "grid", "tolerance": 1e-6}})
-    grid = values.GridValues(problem, Budget(600), torch.device("cpu"))
+    (grid,) = values.GridSolves(problem, Budget(600), torch.device("cpu")).fields
     rows = grid.unseen[problem.end]
     true = weighted_rms(rows.values - problem.exact(problem.end, rows.points), rows.weights)
     assert grid.extrapolated
-    assert true < grid.refined.trial.errors[problem.end].total / 2
+    assert true < grid.trial.errors[problem.end].total / 2
     assert true / 2 < grid.error(problem.end).total
 
 

@@ -1,0 +1,1 @@
+"""Nonlinear equations and coupled fields. All fields go through the loop in step."""
