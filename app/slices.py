@@ -4,12 +4,16 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
+
+# A vector takes one number for all its entries, or one for each.
+Values = Mapping[str, ArrayLike]
 
 
 def slice_query(
     axes: str | Sequence[str] | None,
     time: float | None,
-    at: Mapping[str, float] | None,
+    at: Values | None,
     resolution: int | Sequence[int] | None,
     quantity: str | None,
 ) -> dict[str, Any]:
@@ -20,5 +24,8 @@ def slice_query(
     return query | {"quantity": quantity}
 
 
-def pairs(values: Mapping[str, float] | None) -> list[str]:
-    return [f"{name}:{float(value)!r}" for name, value in (values or {}).items()]
+def pairs(values: Values | None) -> list[str]:
+    return [
+        f"{name}:{','.join(repr(float(number)) for number in np.ravel(value))}"
+        for name, value in (values or {}).items()
+    ]

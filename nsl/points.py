@@ -9,10 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from app.columns import by_column
 from app.documents import MAX_FAULTS, refusal
-from app.queries.checks import row_faults, time_faults, unknown
+from app.queries.checks import row_faults, time_faults
 from app.queries.formats.table import Table
+from app.queries.naming import unknown_column
 from solver.errors import InvalidInputError
+from solver.names import abridged, owner
 from solver.problem import Problem
 from solver.solution.evaluation import Array
 
@@ -34,10 +37,12 @@ def read_points(
     problem: Problem, points: Any, time: Any, parameters: Mapping[str, Any] | None
 ) -> Points:
     """Broadcast all that was given into rows, and refuse what the service would refuse."""
-    names, fixed = problem.domain.names, dict(parameters or {})
-    given = _by_name(points)
-    if given is None:
+    names = problem.domain.names
+    fixed = by_column(names, parameters or {}, "parameters")
+    if (named := _by_name(points)) is None:
         given = _by_position(points, [name for name in names if name not in fixed])
+    else:
+        given = by_column(names, named, "points")
     if twice := [name for name in fixed if name in given]:
         raise refusal("/parameters", f"The points have a column {twice[0]} too. Keep one.")
     given |= fixed
@@ -45,9 +50,9 @@ def read_points(
         raise refusal("/time", "The points have a column of times too. Keep one.")
     times = _times(given.pop("t", time))
     if stray := [str(name) for name in given if name not in names]:
-        raise refusal("/points", unknown(f"column as '{stray[0]}'", stray[0], names))
+        raise refusal("/points", unknown_column(f"column as '{stray[0]}'", stray[0], names))
     if missing := [name for name in names if name not in given]:
-        raise refusal("/points", f"Give a value for {', '.join(missing)} too.")
+        raise refusal("/points", f"Give a value for {abridged(missing)} too.")
 
     columns = [_real(given[name]) for name in names]
     shape = _common_shape(dict(zip(names, columns, strict=True)), times)
@@ -76,7 +81,7 @@ def _by_position(points: Any, names: list[str]) -> dict[str, Any]:
         raise refusal(
             "/points",
             f"The points have the shape {tuple(array.shape)}. Give the shape (..., {len(names)}), "
-            f"for {', '.join(names)}, or a dict of columns by name.",
+            f"for {abridged(names)}, or a dict of columns by name.",
         )
     return {name: array[..., column] for column, name in enumerate(names)}
 
@@ -118,7 +123,7 @@ def _common_shape(columns: Mapping[str, Tensor], times: Array | None) -> tuple[i
     try:
         return np.broadcast_shapes(*shapes.values())
     except ValueError:
-        listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
+        listed = ", ".join(dict.fromkeys(f"{owner(n)} {shape}" for n, shape in shapes.items()))
         raise refusal("/points", f"These shapes do not broadcast together: {listed}.") from None
 
 

@@ -16,6 +16,7 @@ import numpy as np
 from app.documents import refusal
 from app.queries.checks import snap
 from app.queries.results import Results
+from solver.names import owner
 from solver.networks.network import Network
 from solver.problem import compile_problem
 from solver.solution import Solution
@@ -77,7 +78,7 @@ class ProgramResults(Results):
 def _axes(names: list[str], low: list[float], high: list[float]) -> list[dict[str, Any]]:
     """Declare the columns as axes. Those named x[1], x[2] and so on make one vector."""
     axes = []
-    for name, group in groupby(range(len(names)), lambda i: names[i].partition("[")[0]):
+    for name, group in groupby(range(len(names)), lambda i: owner(names[i])):
         own = list(group)
         ends = {"min": [repr(low[i]) for i in own], "max": [repr(high[i]) for i in own]}
         if name in names:

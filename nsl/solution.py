@@ -15,7 +15,7 @@ from app.queries.checks import known_quantity, rows_by_time, snap, time_faults
 from app.queries.integrate import integrals
 from app.queries.network import program_file, saved_time
 from app.queries.results import Json
-from app.slices import slice_query
+from app.slices import Values, slice_query
 from nsl import views
 from nsl.autograd import differentiable
 from nsl.held import HeldResults
@@ -23,6 +23,7 @@ from nsl.points import read_points
 from nsl.programs import CAUTION, DOWNLOAD, ProgramResults
 from nsl.torch_state import torch_defaults
 from solver.errors import InvalidInputError, NslError
+from solver.names import abridged
 from solver.problem import Problem
 from solver.solution.quantities import quantities, seen_by
 
@@ -138,7 +139,7 @@ class Solution:
         axes: str | Sequence[str] | None = None,
         *,
         time: float | None = None,
-        at: Mapping[str, float] | None = None,
+        at: Values | None = None,
         resolution: int | Sequence[int] | None = None,
         quantity: str | None = None,
         frames: int | None = None,
@@ -160,7 +161,7 @@ class Solution:
         axes: str | Sequence[str] | None = None,
         *,
         time: float | Sequence[float] | None = None,
-        at: Mapping[str, float] | None = None,
+        at: Values | None = None,
         resolution: int | Sequence[int] | None = None,
         quantity: str | None = None,
     ) -> "DataArray":
@@ -195,7 +196,7 @@ class Solution:
         problem, times = self._problem, self.saved_times
         name = f" {problem.name!r}" if problem.name else ""
         span = f"t from {times[0]:g} to {times[-1]:g}" if times[1:] else f"t = {times[0]:g}"
-        parts = [f"u({', '.join(self.columns)})", span]
+        parts = [f"u({abridged(self.columns)})", span]
         if problem.kinetic:
             parts.append(f"with {' and '.join(quantities(problem)[1:])}")
         errors = [error for time in times if (error := self.error(time)) is not None]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from io import BytesIO
 from pathlib import Path
 from time import sleep
@@ -11,13 +12,13 @@ import numpy as np
 
 from app.client.arrays import Array, Points, as_npy
 from app.client.connection import Connection, UnreachableError
+from app.columns import by_column
 from app.documents import with_arrays
 from app.encoding import encoded
-from app.slices import pairs, slice_query
+from app.slices import Values, pairs, slice_query
 from solver.errors import Fault, InvalidInputError, NslError
 
 Json = dict[str, Any]
-Values = Mapping[str, float]
 
 # The route and the format behind each extension.
 PICTURES = {".png": ("plot", "png"), ".gif": ("plot", "gif")}
@@ -129,7 +130,7 @@ class Job:
         quantity: str | None = None,
     ) -> Array:
         """u at points (..., columns), or at columns by name, which broadcast and may include t."""
-        table, shape = as_npy(points)
+        table, shape = as_npy(self._by_column(points))
         answer = self.evaluate_file(
             table, "npy", time=time, parameters=parameters, quantity=quantity
         )
@@ -145,7 +146,7 @@ class Job:
         quantity: str | None = None,
     ) -> Array:
         """As `evaluate`, with a last dimension for the derivative along each column."""
-        table, shape = as_npy(points)
+        table, shape = as_npy(self._by_column(points))
         answer = self.evaluate_file(
             table, "npy", time=time, parameters=parameters, quantity=quantity, gradient=True
         )
@@ -225,6 +226,13 @@ class Job:
         """Write the network or a slice, in the format that the path's extension names."""
         query = slice_query(axes, time, at, resolution, quantity) | {"steps": steps}
         return self._save(path, DOWNLOADS, query)
+
+    def _by_column(self, points: Points) -> Points:
+        return by_column(self._columns, points, "points") if isinstance(points, Mapping) else points
+
+    @cached_property
+    def _columns(self) -> list[str]:
+        return [column["name"] for column in self.outline()["columns"]]
 
     def _save(self, path: str | Path, kinds: Mapping[str, tuple[str, str]], query: Json) -> Path:
         path = Path(path)

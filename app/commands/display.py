@@ -16,10 +16,13 @@ from rich.text import Text
 from app.client import Job
 from app.commands.outcomes import printable
 from app.progress import duration, stage, terminal_bar
+from solver.names import condensed
 
 SHORT_ID = 8
 # Where no bar can be drawn, as in a log, a line is written at each such share of the solve.
 LOGGED_SHARE = 0.1
+# With more axes than this, the covariances would fill many screens.
+MAX_COVARIANCE_AXES = 8
 
 
 def say(text: str, style: str = "", *, stderr: bool = False) -> None:
@@ -110,14 +113,17 @@ def show_integrals(found: dict[str, Any]) -> None:
     def columns(first: str, second: str) -> list[Column]:
         return [Column(first), *(Column(h, justify="right") for h in (second, "sampling error"))]
 
-    axes, given = found["axes"], {"t": found["time"], **found["parameters"]}
+    axes, given = found["axes"], {"t": found["time"], **condensed(found["parameters"])}
     say("At " + ", ".join(f"{name} = {value:g}" for name, value in given.items()), "bold")
     rows = [cells("mass", found["mass"]), cells("enclosed volume", found["enclosed_volume"])]
     rows += (cells(f"mean of {name}", found["mean"], i) for i, name in enumerate(axes))
     for i, j in combinations_with_replacement(range(len(axes)), 2):
         name = f"variance of {axes[i]}" if i == j else f"covariance of {axes[i]}, {axes[j]}"
-        rows.append(cells(name, found["covariance"], (i, j)))
+        if i == j or len(axes) <= MAX_COVARIANCE_AXES:
+            rows.append(cells(name, found["covariance"], (i, j)))
     show_table(columns("integral", "value"), rows)
+    if len(axes) > MAX_COVARIANCE_AXES:
+        say("--json gives the covariances too.")
     for name, marginal in found["marginals"].items():
         say("")
         bins = (f"{low:.4g} to {high:.4g}" for low, high in pairwise(marginal["edges"]))

@@ -11,6 +11,7 @@ from app.commands.options import JOB_HELP, AsJson, DataDir, Url, find_job, read_
 from app.commands.outcomes import Code, plain_errors, print_json
 from app.problems import example_file, names_example, with_files_read
 from solver import examples as shipped
+from solver.names import abridged
 
 if TYPE_CHECKING:
     from app.client import Job
@@ -45,7 +46,7 @@ def solve(
         if check and as_json:
             return print_json(valid)
         if check:
-            say(f"No faults: u(t, {', '.join(valid['columns'])}).")
+            say(f"No faults: u(t, {abridged(valid['columns'])}).")
         for advice in valid.get("advice", []):  # an older service gives none
             say(f"Advice: {advice}", "cyan", stderr=not check)
         if check:

@@ -79,14 +79,16 @@ def find_job(client: "Client", name: str) -> "Job":
     return found[0]
 
 
-def assignments(entries: list[str] | None) -> dict[str, float]:
-    values = {}
+def assignments(entries: list[str] | None) -> dict[str, float | list[float]]:
+    """A vector's entries may each have a value, as in x=1,2,3."""
+    values: dict[str, float | list[float]] = {}
     for entry in entries or []:
-        name, _, number = entry.replace(":", "=").partition("=")
+        name, _, text = entry.replace(":", "=").partition("=")
         try:
-            values[name.strip()] = float(number.replace("−", "-"))
+            numbers = [float(number) for number in text.replace("−", "-").split(",")]
         except ValueError:
             raise typer.BadParameter(f"Write {entry!r} as NAME=VALUE, such as c=0.3.") from None
+        values[name.strip()] = numbers if numbers[1:] else numbers[0]
     return values
 
 

@@ -13,7 +13,7 @@ from pydantic_core import ErrorDetails
 from app.documents import MAX_FAULTS, pointer_to, refusal
 from app.queries.formats.table import Table
 from solver.errors import Fault
-from solver.problem import Domain, Problem
+from solver.problem import Problem
 from solver.solution.evaluation import Array, outside
 from solver.solution.quantities import quantities
 
@@ -47,52 +47,6 @@ def time_faults(problem: Problem, time: float | None, pointer: str) -> Iterator[
         yield Fault(pointer, "A steady state is given at time 0 alone. Give 0, or no time.")
     elif time is not None and not 0 <= snap(time, [problem.end]) <= problem.end:
         yield Fault(pointer, f"Give a time from 0 to {problem.end!r}, the solve's end.")
-
-
-def range_fault(domain: Domain, name: str, value: float) -> str | None:
-    """What is wrong with this value of a column, if anything."""
-    column, domain = domain.names.index(name), domain.of_interest
-    low, high = domain.low[column], domain.high[column]
-    if domain.periodic[column] or low <= snap(value, (low, high)) <= high:
-        return None
-    return f"The solve covers {name} from {low!r} to {high!r}. Keep to that."
-
-
-def parameter_faults(
-    domain: Domain, values: dict[str, float], *, every: bool = True
-) -> Iterator[Fault]:
-    """Check a body's `parameters`. With `every`, none may be left out."""
-    names = domain.names[domain.dimension :]
-    if every and (missing := [name for name in names if name not in values]):
-        yield Fault("/parameters", f"Give a value for {', '.join(missing)} too.")
-    for name, value in values.items():
-        known = name in names
-        detail = range_fault(domain, name, value) if known else unknown("parameter", name, names)
-        if detail is not None:
-            yield Fault(pointer_to(["parameters", name]), detail)
-
-
-def fixed_columns(entries: list[str], domain: Domain, faults: list[Fault]) -> dict[str, float]:
-    """Read a query's `at=NAME:VALUE`."""
-    at: dict[str, float] = {}
-    for entry in entries:
-        name, _, text = (part.strip() for part in entry.partition(":"))
-        try:
-            value = float(text.replace("−", "-"))
-        except ValueError:
-            value = math.nan
-        detail: str | None
-        if not math.isfinite(value):
-            detail = f"Write '{entry[:40]}' as NAME:VALUE, such as {domain.names[-1]}:0.5."
-        elif name not in domain.names:
-            detail = unknown(f"column as '{name[:40]}'", name, domain.names)
-        elif name in at:
-            detail = f"{name} is given twice. Keep one."
-        else:
-            at[name], detail = value, range_fault(domain, name, value)
-        if detail is not None:
-            faults.append(Fault("/query/at", detail))
-    return at
 
 
 def sound_fields(model: type[Model], document: dict[str, Any], faults: list[Fault]) -> Model:

@@ -18,6 +18,7 @@ from matplotlib.ticker import MaxNLocator
 from numpy.lib.stride_tricks import sliding_window_view
 from PIL import Image
 
+from solver.names import condensed
 from solver.problem import Problem
 from solver.solution.slices import Slice
 
@@ -234,7 +235,8 @@ def _range(slices: Sequence[Slice]) -> Range:
 
 def _caption(problem: Problem, cut: Slice) -> str:
     # No-break spaces keep a name with its value.
-    parts = [f"{name}\xa0=\xa0{_number(v)}" for name, v in [("t", cut.time), *cut.at.items()]]
+    fixed = [("t", cut.time), *condensed(cut.at).items()]
+    parts = [f"{name}\xa0=\xa0{_number(value)}" for name, value in fixed]
     if problem.steady:
         parts[0] = "Steady state"
     if np.isnan(cut.values).all():

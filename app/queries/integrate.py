@@ -1,14 +1,15 @@
 """Answering `integrate`."""
 
-from itertools import islice
 from typing import Any
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from app.documents import MAX_FAULTS
-from app.queries.checks import parameter_faults, sound_fields, time_faults, unknown
+from app.queries.checks import sound_fields, time_faults
+from app.queries.naming import Given, parameter_values, unknown_column
 from app.queries.results import Json, Results
 from solver.errors import Fault, InvalidInputError
+from solver.names import columns_meant
+from solver.problem.spec import MAX_COLUMNS
 from solver.solution.integrals import Estimate, Quadrature, integrated
 
 DEFAULT_SAMPLES = 2**17
@@ -20,11 +21,13 @@ class Integration(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
 
     time: float | None = Field(default=None, description="From 0 to the end, the default.")
-    parameters: dict[str, float] = Field(
+    parameters: dict[str, Given] = Field(
         default={}, description="Those that are left out are averaged over their ranges."
     )
     marginals: list[str] | None = Field(
-        default=None, max_length=32, description="The axes that get a marginal. Default: all."
+        default=None,
+        max_length=MAX_COLUMNS,
+        description="The axes that get one. Default: all.",
     )
     bins: int = Field(default=32, ge=1, le=1024, description="Of each marginal.")
     level: float = Field(default=0, description="The enclosed volume is where u is below this.")
@@ -75,25 +78,22 @@ def integrals(results: Results, document: Json, max_points: int) -> Json:
     faults: list[Fault] = []
     request = sound_fields(Integration, document, faults)
     axes = problem.domain.names[: problem.domain.dimension]
-    marginals = axes if request.marginals is None else request.marginals
     samples = request.samples or min(DEFAULT_SAMPLES, max_points)
     faults += time_faults(problem, request.time, "/time")
-    faults += islice(parameter_faults(problem.domain, request.parameters, every=False), MAX_FAULTS)
-    for index, name in enumerate(marginals):
-        if name not in axes:
-            faults.append(Fault(f"/marginals/{index}", unknown("axis", name, axes)))
+    parameters = parameter_values(problem.domain, request.parameters, faults, every=False)
+    marginals = axes if request.marginals is None else _marginals(request.marginals, axes, faults)
     if samples > max_points:
         faults.append(Fault("/samples", f"Ask for at most {max_points}."))
     if faults:
         raise InvalidInputError(faults)
 
     solution = results.at(request.time)
-    options = request.model_dump(include={"parameters", "bins", "level", "background", "seed"})
-    found = integrated(solution, Quadrature(marginals=marginals, samples=samples, **options))
+    options = request.model_dump(include={"bins", "level", "background", "seed"})
+    found = integrated(solution, Quadrature(parameters, marginals, samples=samples, **options))
     return {
         "time": solution.time,
         "axes": list(axes),
-        "parameters": request.parameters,
+        "parameters": parameters,
         "interest": {axes[axis]: [low, high] for axis, low, high in problem.domain.interest},
         "samples": samples,
         "mass": _listed(found.mass),
@@ -105,6 +105,15 @@ def integrals(results: Results, document: Json, max_points: int) -> Json:
             for name, (edges, densities) in found.marginals.items()
         },
     }
+
+
+def _marginals(asked: list[str], axes: tuple[str, ...], faults: list[Fault]) -> tuple[str, ...]:
+    found: list[str] = []
+    for index, name in enumerate(asked):
+        found += (meant := columns_meant(axes, name))
+        if not meant:
+            faults.append(Fault(f"/marginals/{index}", unknown_column("axis", name, axes)))
+    return tuple(dict.fromkeys(found))
 
 
 def _listed(estimate: Estimate) -> dict[str, Any]:

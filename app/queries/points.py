@@ -9,9 +9,7 @@ import numpy as np
 
 from app.documents import MAX_FAULTS, parse_json, refusal, straightened, to_utf8
 from app.queries.checks import (
-    fixed_columns,
     known_quantity,
-    parameter_faults,
     row_faults,
     sound_fields,
     time_faults,
@@ -20,10 +18,12 @@ from app.queries.formats.delimited import read_delimited
 from app.queries.formats.npy import MAGIC, read_npy
 from app.queries.formats.rows import read_rows
 from app.queries.formats.table import Columns, Table
+from app.queries.naming import fixed_columns, parameter_values
 from app.queries.schemas import Evaluation, EvaluationChoice, PointsFormat
 from app.settings import Settings
 from solver.errors import Fault, InvalidInputError
 from solver.problem import Problem
+from solver.problem.spec import MAX_AXES, MAX_PARAMETERS
 from solver.solution.evaluation import Array
 from solver.solution.quantities import seen_by
 
@@ -59,7 +59,7 @@ def read_request(
     required = [name for name in domain.names if name not in fixed]
     if faults or not required:
         raise InvalidInputError(faults or [Fault("/query/at", "Leave a column for the points.")])
-    columns = Columns(required, domain.names, settings.max_points)
+    columns = Columns(required, domain.names, _most_points(problem, settings))
     kind: PointsFormat
     if is_npy:
         kind, table = "npy", read_npy(body, columns)
@@ -67,6 +67,7 @@ def read_request(
         kind, (table, wanted, fixed) = "json", _from_json(document, wanted, fixed, problem)
     else:
         kind, table = "csv", read_delimited(text.decode(), columns, wanted.decimal)
+    columns.admit(len(table.values))
 
     given = dict(zip(table.names, table.values.T, strict=True))
     if twice := [name for name in fixed if name in given]:
@@ -80,6 +81,12 @@ def read_request(
     if faults := list(islice(row_faults(table, points, problem, MAX_TIMES), MAX_FAULTS)):
         raise InvalidInputError(faults)
     return PointsRequest(kind, points, wanted.time, given.get("t"), wanted.gradient, quantity)
+
+
+def _most_points(problem: Problem, settings: Settings) -> int:
+    """With `at`, a small body can stand for very wide rows. So those count for more."""
+    usual = MAX_AXES + MAX_PARAMETERS
+    return settings.max_points * usual // max(len(problem.domain.names), usual)
 
 
 def _quantity(document: Any, wanted: EvaluationChoice, problem: Problem) -> str:
@@ -116,8 +123,9 @@ def _from_json(
             faults.append(Fault(f"/query/{option}", f"The body has `{field}` too. Keep one."))
     by_name = document.get("parameters") is not None
     names = domain.names[: domain.dimension] if by_name else domain.names
+    parameters = None
     if request.parameters is not None:
-        faults += islice(parameter_faults(domain, request.parameters), MAX_FAULTS)
+        parameters = parameter_values(domain, request.parameters, faults)
     try:
         table = read_rows(getattr(request, "points", []), [n for n in names if n not in fixed])
     except InvalidInputError as error:
@@ -125,4 +133,4 @@ def _from_json(
     if faults:
         raise InvalidInputError(faults)
     wanted = wanted.model_copy(update={k: v for k, v in options.items() if v is not None})
-    return table, wanted, request.parameters or fixed
+    return table, wanted, parameters or fixed

@@ -4,6 +4,8 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, SkipValidation
 
+from app.queries.naming import MAX_FIXED, Given
+
 Quantity = Annotated[
     str | None,
     Field(
@@ -23,8 +25,10 @@ class Evaluation(BaseModel):
     points: Annotated[list[list[float]], SkipValidation] = Field(
         description="One row a point: the axes, then the parameters, in the problem's order."
     )
-    parameters: dict[str, float] | None = Field(
-        default=None, description="A value for every parameter. Rows then list the axes alone."
+    parameters: dict[str, Given] | None = Field(
+        default=None,
+        description="A value for every parameter, which for a vector may be a list. Rows then "
+        "list the axes alone.",
     )
     gradient: bool = False
     quantity: Quantity = None
@@ -40,7 +44,10 @@ class EvaluationChoice(BaseModel):
 
     time: float | None = Field(default=None, description="From 0 to the end, the default.")
     at: list[str] = Field(
-        default=[], max_length=100, description="`NAME:VALUE` for a column that the points lack."
+        default=[],
+        max_length=MAX_FIXED,
+        description="`NAME:VALUE` for a column that the points lack. A vector takes one value for "
+        "all its entries, or one for each with commas between.",
     )
     gradient: bool = False
     quantity: Quantity = None

@@ -10,6 +10,7 @@ from app.queries.checks import time_faults
 from app.queries.context import QueryContext
 from app.queries.stored import JobResults
 from solver.errors import Fault, InvalidInputError
+from solver.names import abridged
 from solver.solution.evaluation import outside
 
 
@@ -44,7 +45,7 @@ def model_output(context: QueryContext, _: bytes, *, request: EvaluateRequest) -
     job = JobResults(context.database, request.name)
     problem, [vector] = job.problem, request.input
     names = ["t", *problem.domain.names]
-    wrong_length = f"Give {len(names)} numbers: {', '.join(names)}."
+    wrong_length = f"Give {len(names)} numbers: {abridged(names)}."
     if len(vector) != len(names):
         raise refusal("/input/0", wrong_length)
     if isinstance(request, JacobianRequest) and len(request.vec) != len(names):

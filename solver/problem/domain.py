@@ -1,7 +1,6 @@
 """The region in which a problem is posed: a box of axes and parameters, cut by `inside`."""
 
 import math
-import re
 from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
@@ -12,6 +11,7 @@ from torch.quasirandom import SobolEngine
 
 from solver import work
 from solver.errors import SolveError
+from solver.names import columns_meant, owner, vectors_among
 from solver.problem.coordinates import POLE, RADIAL, jacobian, scale_factors
 from solver.problem.formulas.formula import Formula, FormulaList
 from solver.problem.spec import CoordinateSystem
@@ -26,7 +26,6 @@ MAX_CANDIDATES_PER_POINT = 64
 # Moves that spread copies of the accepted points over the domain when rejection gives up.
 WALK_STEPS = 32
 SIDES = "-+"
-_ENTRY = re.compile(r"(.+)\[[0-9]+\]")
 
 
 @lru_cache(maxsize=64)
@@ -64,24 +63,17 @@ class Domain:
     @cached_property
     def vectors(self) -> Mapping[str, range]:
         """The columns of each axis or parameter that has a `size`."""
-        found: dict[str, range] = {}
-        for column, name in enumerate(self.names):
-            if match := _ENTRY.fullmatch(name):
-                found[match[1]] = range(min(found.get(match[1], [column])), column + 1)
-        return found
+        return {name: self.columns_named(name) for name in vectors_among(self.names)}
 
     def declaration(self, column: int) -> int:
         """Return the place of a column's axis in `axes`, where a vector counts once."""
-        return len({name.partition("[")[0] for name in self.names[: column + 1]}) - 1
+        return len(set(map(owner, self.names[: column + 1]))) - 1
 
     def columns_named(self, name: str) -> range:
         """Return the columns that a name means: all of a vector's, or one, as x[3] or x3 does."""
-        if name in self.vectors:
-            return self.vectors[name]
-        for names in (self.names, [own.replace("[", "").replace("]", "") for own in self.names]):
-            if names.count(name) == 1:
-                return range(names.index(name), names.index(name) + 1)
-        return range(0)
+        meant = columns_meant(self.names, name)
+        first = self.names.index(meant[0]) if meant else 0
+        return range(first, first + len(meant))
 
     @cached_property
     def bounded(self) -> bool:

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from solver.names import owner
 from solver.problem.columns import read_variables
 from solver.problem.document import Document, Path
 from solver.problem.domain import face_keys
@@ -98,7 +99,7 @@ def _check_ranges(document: Document, problem: Problem) -> None:
         return
     axes = range(domain.dimension)
     lacking = [domain.names[i] for i in axes if math.isinf(known.high[i] - known.low[i])]
-    if names := list(dict.fromkeys(name.partition("[")[0] for name in lacking)):
+    if names := list(dict.fromkeys(map(owner, lacking))):
         example = ", ".join(f'"{name}": [min, max]' for name in names[:3])
         document.reject(
             ("domain", "interest"),

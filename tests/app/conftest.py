@@ -59,10 +59,10 @@ def steps():
 
 @pytest.fixture
 def post_solved(database, steps):
-    """Posts `wave_of_any_speed`, stores its real steps, and gives the job's path."""
+    """Posts `wave_of_any_speed` or another problem, stores its real steps, and gives its path."""
 
-    def post(client, **options):
-        job = client.post("/v1/jobs", json=wave_of_any_speed(), **options).json()
+    def post(client, problem=None, steps=steps, **options):
+        job = client.post("/v1/jobs", json=problem or wave_of_any_speed(), **options).json()
         lease = leases.claim(database, job["id"], gpu=False, seconds=60)
         for step in steps:
             lease.store(step)

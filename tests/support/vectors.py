@@ -101,3 +101,23 @@ def points(count: int = 6) -> torch.Tensor:
 def slopes(values: torch.Tensor, at: torch.Tensor) -> torch.Tensor:
     """Return the gradients (N, columns) of values (N,), by autograd."""
     return torch.autograd.grad(values.sum() + 0 * at.square().sum(), at, create_graph=True)[0]
+
+
+def drifting_plane():
+    """A plane with its own slope along each of four axes, carried by two parameters."""
+    plane = "w @ (x - t*a) / 4"
+    return {
+        "domain": {"axes": [{"name": "x", "size": 4, "min": 0, "max": 1}]},
+        "parameters": [{"name": "c", "size": 2, "min": 0, "max": 0.5}],
+        "definitions": {"w": "index(x)", "a": ["c", 0, 0]},
+        "equation": {"velocity": ["a"]},
+        "initial": plane,
+        "boundary": {"x-": {"type": "dirichlet", "value": plane}},
+        "time": {"end": 1},
+        "solver": {"tolerance": 0.001},
+    }
+
+
+def drifting_plane_at(points):
+    """The solution of `drifting_plane` at its end."""
+    return points @ np.array([1, 2, 3, 4, -1, -2]) / 4

@@ -11,9 +11,10 @@ import numpy as np
 
 from app.documents import MAX_FAULTS, refusal
 from app.queries.formats.numbers import Decimal, decimal_mark, number
-from app.queries.formats.table import Columns, Table, bare
+from app.queries.formats.table import Columns, Table
 from app.queries.formats.units import are_common_units, are_units
 from solver.errors import Fault, InvalidInputError
+from solver.names import abridged
 from solver.solution.evaluation import Array
 
 # In order of preference. One column alone matches them all, and may then have decimal commas.
@@ -97,13 +98,12 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 def _layout(lines: list[str], columns: Columns) -> _Layout:
     """The header is the line that names the most columns; a title may name some too."""
-    wanted = {name.casefold() for name in columns.known}
     first_row, best = None, ((0, False, False), 0, ",", [""])
     for index in islice((i for i, line in enumerate(lines) if line.strip()), PREAMBLE_LINES):
         # `numpy.savetxt` writes its header as a comment.
         splits = [(d, _cells(lines[index].lstrip("# "), d)) for d in DELIMITERS]
         for delimiter, cells in splits:
-            named = len(wanted.intersection(map(bare, cells)))
+            named = columns.count_named(cells)
             # A column may be named like a unit, such as s.
             score = (named, delimiter != " " or named == len(cells), not are_common_units(cells))
             if named and score >= best[0]:
@@ -126,8 +126,8 @@ def _layout(lines: list[str], columns: Columns) -> _Layout:
                 return _Layout(delimiter, first_row, len(names), {n: names.index(n) for n in names})
     raise refusal(
         "",
-        f"No line names the columns. Start a CSV file with the header {','.join(names)}, or send "
-        'JSON such as {"points": [[0.1], [0.2]]}, or a .npy file.',
+        f"No line names the columns. Start a CSV file with the header {abridged(names, ',')}, or "
+        'send JSON such as {"points": [[0.1], [0.2]]}, or a .npy file.',
     )
 
 

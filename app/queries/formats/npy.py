@@ -7,6 +7,7 @@ import numpy as np
 
 from app.documents import refusal
 from app.queries.formats.table import Columns, Table
+from solver.names import abridged
 from solver.solution.evaluation import Array
 
 MAGIC = np.lib.format.MAGIC_PREFIX
@@ -43,7 +44,7 @@ def read_npy(body: bytes, columns: Columns) -> Table:
         raise refusal(
             "/points",
             f"The array has the shape {array.shape} and the type {array.dtype.name}. Give real "
-            f"numbers in the shape (N, {len(names)}), for {', '.join(names)}.",
+            f"numbers in the shape (N, {len(names)}), for {abridged(names)}.",
         )
     return Table(names, np.ascontiguousarray(array, dtype=np.float64))
 

@@ -11,11 +11,12 @@ import numpy as np
 from app.documents import MAX_FAULTS, refusal
 from app.queries.formats.table import Table
 from solver.errors import Fault, InvalidInputError
+from solver.names import abridged
 
 
 def read_rows(rows: Any, names: Sequence[str]) -> Table:
     if not isinstance(rows, list):
-        raise refusal("/points", f"Give a list of rows, each [{', '.join(names)}].")
+        raise refusal("/points", f"Give a list of rows, each [{abridged(names)}].")
     # These passes run in C. Only a request that fails one is walked row by row.
     if (
         set(map(type, rows)) <= {list}
@@ -32,7 +33,7 @@ def read_rows(rows: Any, names: Sequence[str]) -> Table:
 def _row_faults(rows: list[Any], names: Sequence[str]) -> Iterator[Fault]:
     for number, row in enumerate(rows):
         if not isinstance(row, list) or len(row) != len(names):
-            yield Fault(f"/points/{number}", f"Write each point as a list [{', '.join(names)}].")
+            yield Fault(f"/points/{number}", f"Write each point as a list [{abridged(names)}].")
             continue
         for column, value in enumerate(row):
             if type(value) not in (int, float) or abs(value) > sys.float_info.max:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pydantic_core
 
+from solver.names import condensed, owner
 from solver.solution.evaluation import Array
 from solver.solution.slices import Slice
 
@@ -24,7 +25,7 @@ def as_json(document: Any) -> bytes:
 
 def value_name(columns: Collection[str], name: str = "u") -> str:
     """A quantity's name, unless the problem has a column of that name."""
-    while name in columns:
+    while name in map(owner, columns):
         name += "_"
     return name
 
@@ -85,7 +86,8 @@ def _slice_vtk(cut: Slice) -> bytes:
     sizes = [len(line) for line in lines] + [1] * missing
     origin = [float(line[0]) for line in lines] + [0.0] * missing
     spacing = [float(line[-1] - line[0]) / (len(line) - 1) for line in lines] + [1.0] * missing
-    fixed = ", ".join(f"{name}={value:.9g}" for name, value in {"t": cut.time, **cut.at}.items())
+    at = {"t": cut.time, **condensed(cut.at)}
+    fixed = ", ".join(f"{name}={value:.9g}" for name, value in at.items())
     title = f"{cut.quantity}({', '.join(cut.axes)}) at {fixed}"
     header = [
         "# vtk DataFile Version 3.0",
