@@ -21,6 +21,7 @@ import redis
 from tests.support.waiting import wait_for
 
 PASSWORD = "not-for-the-logs"
+MEMORY = Path("/dev/shm")
 # PostgreSQL and PgBouncer refuse to run as root.
 USER = pwd.getpwnam("nobody").pw_uid if os.geteuid() == 0 else None
 
@@ -48,9 +49,11 @@ def program(name: str) -> Path:
     return Path(found)
 
 
-def own_directory(name: str) -> Path:
+def own_directory(name: str, *, on_disk: bool = False) -> Path:
     """One that `USER` may write to, as it may not to pytest's."""
-    directory = Path(tempfile.mkdtemp(prefix=f"nsl-{name}-"))
+    # A disk may take half a minute to delete the files of a few dozen databases.
+    in_memory = not on_disk and MEMORY.is_dir() and shutil.disk_usage(MEMORY).free > 2**32
+    directory = Path(tempfile.mkdtemp(prefix=f"nsl-{name}-", dir=MEMORY if in_memory else None))
     if USER is not None:
         os.chown(directory, USER, -1)
     return directory
@@ -76,7 +79,7 @@ class Postgres:
     def __init__(self, *, durable: bool = False, primary: "Postgres | None" = None) -> None:
         self._programs = program("initdb").resolve().parent
         self.port = free_port()
-        self._directory = own_directory("postgres")
+        self._directory = own_directory("postgres", on_disk=durable)
         self._durable = durable
         if primary is None:
             command = ["initdb", "--auth=trust", "--username=nsl", "--encoding=UTF8", "--no-locale"]
