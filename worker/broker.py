@@ -4,7 +4,7 @@ import queue
 import sqlite3
 import threading
 import warnings
-from contextlib import closing, suppress
+from contextlib import closing, nullcontext, suppress
 from urllib.parse import unquote
 
 import structlog
@@ -81,8 +81,11 @@ class Broker:
     def _declare_queues(self) -> None:
         with self.celery.connection_for_write() as connection:
             connection.ensure_connection(max_retries=0)
-            for name in (ANY_QUEUE, CUDA_QUEUE):
-                connection.default_channel.queue_declare(name)
+            channel = connection.default_channel
+            # Kombu would keep the file's connection until garbage is collected, and it has only 15.
+            with channel.session if self._file else nullcontext():
+                for name in (ANY_QUEUE, CUDA_QUEUE):
+                    channel.queue_declare(name)
 
     def _create_file(self, file: str) -> None:
         # Kombu makes its tables and rows on first use, and two processes doing so collide.

@@ -41,6 +41,14 @@ def test_pruning_keeps_only_undelivered_messages(tmp_path):
     assert take(broker, ANY_QUEUE) == ["b"]
 
 
+def test_asking_the_embedded_broker_again_and_again_keeps_no_connection(tmp_path):
+    broker = Broker(f"sqla+sqlite:///{tmp_path}/broker.db")
+    with broker.celery.connection_for_write() as connection:
+        pool = connection.default_channel.session.bind.pool
+    assert [broker.fault() for _ in range(3)] == [None] * 3
+    assert pool.checkedout() == 0
+
+
 def test_tls_is_verified_unless_the_url_opts_out(tls_redis):
     url, authority = tls_redis.url, f"ssl_ca_certs={tls_redis.authority}"
     misnamed = url.replace("127.0.0.1", "localhost")
