@@ -144,7 +144,10 @@ def _faults(value: object, path: tuple[str | int, ...]) -> Iterator[Fault]:
 def with_arrays(document: Any) -> Any:
     """A JSON answer with its lists of numbers as arrays, in which null is NaN."""
     if isinstance(document, dict):
-        return {key: with_arrays(value) for key, value in document.items()}
+        return {
+            k: v if k == "warnings" and isinstance(v, list) else with_arrays(v)
+            for k, v in document.items()
+        }
     if isinstance(document, list) and not any(isinstance(item, str) for item in document):
         return np.array(document, dtype=float)
     return document

@@ -5,14 +5,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from app.queries.results import AnySolution
 from nsl.torch_state import torch_defaults
 from solver.errors import NslError
 from solver.solution import Solution
 
 
-def differentiable(solution: Solution, points: Tensor) -> Tensor:
+def differentiable(solution: AnySolution, points: Tensor) -> Tensor:
     """Return u (N,) at points (N, columns), with its derivatives along every column."""
-    if solution.field is solution.network:
+    if not isinstance(solution, Solution) or solution.field is solution.network:
         return solution(points)
     values: Tensor = _Stepped.apply(points, solution)  # type: ignore[no-untyped-call]
     return values

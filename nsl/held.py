@@ -6,11 +6,14 @@ from typing import Any
 from app.documents import refusal
 from app.queries.archive import Archive
 from app.queries.checks import snap
-from app.queries.results import Json, Results
+from app.queries.results import AnySolution, Json, Results
 from nsl.warning import warn
+from solver.errors import InvalidInputError
 from solver.problem.box import Box
 from solver.solution import Solution
 from solver.solution.attachments import AHEAD, Attachments
+from solver.solution.densities.downloads import span_start
+from solver.solution.densities.solution import DensitySolution, is_density
 from solver.solution.files import loaded
 from solver.transport.step import Transport
 
@@ -34,10 +37,12 @@ class HeldResults(Results):
     def metrics(self) -> Json | None:
         return self.archive.metrics
 
-    def at(self, time: float | None, quantity: str = "u") -> Solution:
+    def at(self, time: float | None, quantity: str = "u") -> AnySolution:
         """The default is the last time that is held."""
         times = list(self.archive.networks)
         time = times[-1] if time is None else snap(time, times)
+        if is_density(self.problem) and time <= times[-1]:  # whose steps hold the time before them
+            return self._solution(min(held for held in times if held >= time), time, quantity)
         if time not in times:
             self._check_between(time, times)
         return self._solution(max(held for held in times if held <= time), time, quantity)
@@ -53,8 +58,11 @@ class HeldResults(Results):
                 f"one before, and may be less accurate than the service's. {DOWNLOAD_ALL}"
             )
             return
+        raise self._not_held(time)
+
+    def _not_held(self, time: float) -> InvalidInputError:
         held = ", ".join(map(repr, self.archive.saved_times))
-        raise refusal("/time", f"This file holds only t = {held}, not {time!r}. {DOWNLOAD_ALL}")
+        return refusal("/time", f"This file holds only t = {held}, not {time!r}. {DOWNLOAD_ALL}")
 
     def _spanned(self, time: float, times: list[float]) -> bool:
         """Tell whether the network before a time holds the solution up to it."""
@@ -62,8 +70,12 @@ class HeldResults(Results):
         [(_, network)] = loaded(content, Box(self.problem.domain))
         return any(span.stop >= time for span in network.later)
 
-    def _built(self, start: float, time: float, quantity: str) -> Solution:
+    def _built(self, start: float, time: float, quantity: str) -> AnySolution:
         content = self.archive.networks[start]
+        if is_density(self.problem):
+            if time < span_start(content):
+                raise self._not_held(time)
+            return DensitySolution.of(self.problem, content, time, quantity)
         if self.problem.kinetic:
             transport = Transport(self.problem)
             if AHEAD not in Attachments(content, transport.box):

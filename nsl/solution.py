@@ -15,6 +15,7 @@ from app.queries.checks import known_quantity, rows_by_time, snap, time_faults
 from app.queries.integrate import integrals
 from app.queries.network import program_file, saved_time
 from app.queries.results import Json
+from app.queries.sample import sample_of
 from app.slices import Values, slice_query
 from nsl import views
 from nsl.autograd import differentiable
@@ -22,9 +23,11 @@ from nsl.held import HeldResults
 from nsl.points import read_points
 from nsl.programs import CAUTION, DOWNLOAD, ProgramResults
 from nsl.torch_state import torch_defaults
+from nsl.warning import warn
 from solver.errors import InvalidInputError, NslError
 from solver.names import abridged
 from solver.problem import Problem
+from solver.solution.evaluation import Array
 from solver.solution.quantities import quantities, seen_by
 
 if TYPE_CHECKING:
@@ -126,12 +129,35 @@ class Solution:
     def integrate(self, time: float | None = None, **options: Any) -> Json:
         """Return the mass, mean, covariance, enclosed volume and marginals, with their errors.
 
-        The options are `parameters`, `marginals`, `bins`, `level`, `background`, `samples`, `seed`.
+        `of={"energy": "x^2/2"}` adds the `expectations` of formulas. The other options are
+        `parameters`, `marginals`, `bins`, `level`, `background`, `samples` and `seed`.
         """
         held, request = self._held("its domain"), json.loads(encoded({"time": time, **options}))
         with torch_defaults():
             found: Json = with_arrays(integrals(held, request, views.MAX_POINTS))
+        for warning in found.get("warnings", []):
+            warn(warning)
         return found
+
+    def sample(
+        self,
+        count: int = 1000,
+        time: float | None = None,
+        parameters: Mapping[str, float] | None = None,
+        *,
+        seed: int = 0,
+    ) -> Array:
+        """Draw independent points (count, columns) from a density.
+
+        The columns are the axes, then the parameters that are not given, which are drawn too.
+        """
+        request = {"count": count, "time": time, "parameters": parameters or {}, "seed": seed}
+        with torch_defaults():
+            found = sample_of(self._held("draws"), json.loads(encoded(request)), views.MAX_POINTS)
+        for warning in found["warnings"]:
+            warn(warning)
+        points: Array = found["points"]
+        return points
 
     def plot(
         self,

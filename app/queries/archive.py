@@ -12,6 +12,8 @@ import numpy as np
 from app.queries.results import Json
 from solver.problem import Problem, compile_problem
 from solver.problem.box import Box
+from solver.solution.densities.downloads import density_bundle, density_steps
+from solver.solution.densities.solution import is_density
 from solver.solution.files import bundle, loaded, packed, saved, unpacked
 
 
@@ -36,12 +38,17 @@ class Archive:
 
     def content(self) -> bytes:
         """Write the file."""
-        content = bundle(self.problem, [(time, self.networks[time]) for time in self.saved_times])
-        (arrays, metadata), listed = unpacked(content), _listed(content, self.problem)
+        problem, steps = self.problem, self.networks
+        if is_density(problem):
+            steps = {time: density_steps(problem, step)[time] for time, step in steps.items()}
+            content = density_bundle(problem, [steps[time] for time in self.saved_times])
+        else:
+            content = bundle(problem, [(time, steps[time]) for time in self.saved_times])
+        (arrays, metadata), listed = unpacked(content), _listed(content, problem)
         # A saved step is added too if it holds more than its network, as a plasma's field.
-        times = [time for time, step in self.networks.items() if step != listed.get(time)]
+        times = [time for time, step in steps.items() if step != listed.get(time)]
         for index, time in enumerate(times):
-            arrays[f"step.{index}"] = np.frombuffer(self.networks[time], np.uint8)
+            arrays[f"step.{index}"] = np.frombuffer(steps[time], np.uint8)
         facts = {
             "steps": times,
             "complete": self.complete,
@@ -70,6 +77,8 @@ class Archive:
 
 def _listed(content: bytes, problem: Problem) -> dict[float, bytes]:
     """Give each network that a file lists a file of its own, as a step has."""
+    if is_density(problem):
+        return density_steps(problem, content)
     return {t: saved([(t, network)]) for t, network in loaded(content, Box(problem.domain))}
 
 

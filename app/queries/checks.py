@@ -14,6 +14,7 @@ from app.documents import MAX_FAULTS, pointer_to, refusal
 from app.queries.formats.table import Table
 from solver.errors import Fault
 from solver.problem import Problem
+from solver.solution.densities.solution import answered_domain
 from solver.solution.evaluation import Array, outside
 from solver.solution.quantities import quantities
 
@@ -38,7 +39,7 @@ def known_quantity(problem: Problem, name: str | None, pointer: str) -> str:
     if name is None or name in known:
         return name or "u"
     if len(known) == 1:
-        raise refusal(pointer, "Only the form 'vlasov-poisson' gives more than u. Remove this.")
+        raise refusal(pointer, "This problem gives u alone. Remove this.")
     raise refusal(pointer, f"There is no such quantity. Use {', '.join(known)}.")
 
 
@@ -88,7 +89,7 @@ def row_faults(
             has = f"{table.names[column]} = {table.values[row, column]}"
             yield fault(row, f"has {has}. Give a finite number.")
         return
-    for row, reason in outside(problem.domain, torch.from_numpy(points)).items():
+    for row, reason in outside(answered_domain(problem), torch.from_numpy(points)).items():
         yield fault(row, reason)
     if "t" in table.names:
         times, rows = np.unique(table.values[:, table.names.index("t")], return_index=True)

@@ -1,18 +1,33 @@
 """Answering `integrate`."""
 
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from app.documents import refusal
 from app.queries.checks import sound_fields, time_faults
 from app.queries.naming import Given, parameter_values, unknown_column
 from app.queries.results import Json, Results
+from app.queries.sample import WORK_PER_POINT, draws_of
 from solver.errors import Fault, InvalidInputError
 from solver.names import columns_meant
+from solver.problem import Formula, Problem
+from solver.problem.formulas import graph
+from solver.problem.formulas.kernels import cost
+from solver.problem.further import compile_formulas
 from solver.problem.spec import MAX_COLUMNS
-from solver.solution.integrals import Estimate, Quadrature, integrated
+from solver.problem.wording import quote
+from solver.solution.densities.integrals import density_integrals
+from solver.solution.densities.solution import DensitySolution, is_density
+from solver.solution.integrals import Estimate, Integrals, Quadrature, integrated
+from solver.tensors import Random
 
-DEFAULT_SAMPLES = 2**17
+DEFAULT_SAMPLES, MIN_SAMPLES = 2**17, 1024
+MAX_FORMULAS = 256
+# The scatter of fewer points than this does not show their error.
+FEW_POINTS = 100
 
 
 class Integration(BaseModel):
@@ -29,10 +44,17 @@ class Integration(BaseModel):
         max_length=MAX_COLUMNS,
         description="The axes that get one. Default: all.",
     )
+    of: dict[str, str | float] = Field(
+        default={},
+        max_length=MAX_FORMULAS,
+        description="Formulas by name. Each gets its mean, with u as the weight.",
+    )
     bins: int = Field(default=32, ge=1, le=1024, description="Of each marginal.")
     level: float = Field(default=0, description="The enclosed volume is where u is below this.")
     background: float = Field(default=0, description="Taken from u in the other integrals.")
-    samples: int | None = Field(default=None, ge=1024, description=f"Default {DEFAULT_SAMPLES}.")
+    samples: int | None = Field(
+        default=None, ge=MIN_SAMPLES, description=f"Default {DEFAULT_SAMPLES}."
+    )
     seed: int = Field(default=0, ge=0, le=2**32)
 
 
@@ -70,6 +92,10 @@ class IntegralValues(BaseModel):
     mean: Vector = Field(description="Null where the mass is too near zero to have a centre.")
     covariance: Matrix
     marginals: dict[str, Marginal]
+    expectations: dict[str, Number] | None = Field(
+        default=None, description="If `of` was given: the integral of formula times u, over u's."
+    )
+    warnings: list[str] | None = Field(default=None, description="If `of` was given.")
 
 
 def integrals(results: Results, document: Json, max_points: int) -> Json:
@@ -84,18 +110,28 @@ def integrals(results: Results, document: Json, max_points: int) -> Json:
     marginals = axes if request.marginals is None else _marginals(request.marginals, axes, faults)
     if samples > max_points:
         faults.append(Fault("/samples", f"Ask for at most {max_points}."))
+    faults += _density_faults(problem, request)
+    formulas = _formulas(problem, request.of, faults)
     if faults:
         raise InvalidInputError(faults)
 
     solution = results.at(request.time)
     options = request.model_dump(include={"bins", "level", "background", "seed"})
-    found = integrated(solution, Quadrature(parameters, marginals, samples=samples, **options))
+    wanted = Quadrature(parameters, marginals, samples=samples, of=formulas, **options)
+    work = sum(cost(node) for f in formulas.values() for node in graph.ordered([f.computed]))
+    if isinstance(solution, DensitySolution):
+        draws = draws_of(solution, parameters, Random(request.seed))
+        wanted = _affordable(wanted, request, work + draws.cost, max_points)
+        found = density_integrals(draws, wanted)
+    else:
+        wanted = _affordable(wanted, request, work, max_points)
+        found = integrated(solution, wanted)
     return {
         "time": solution.time,
         "axes": list(axes),
         "parameters": parameters,
         "interest": {axes[axis]: [low, high] for axis, low, high in problem.domain.interest},
-        "samples": samples,
+        "samples": wanted.samples,
         "mass": _listed(found.mass),
         "enclosed_volume": _listed(found.enclosed_volume),
         "mean": _listed(found.mean),
@@ -104,7 +140,48 @@ def integrals(results: Results, document: Json, max_points: int) -> Json:
             name: {"edges": edges.tolist(), **_listed(densities)}
             for name, (edges, densities) in found.marginals.items()
         },
-    }
+    } | _expectations(found)
+
+
+def _density_faults(problem: Problem, request: Integration) -> Iterator[Fault]:
+    for name in ("level", "background") if is_density(problem) else ():
+        if getattr(request, name):
+            yield Fault(f"/{name}", f"A density's integrals have no {name}. Remove this.")
+
+
+def _formulas(
+    problem: Problem, texts: Mapping[str, str | float], faults: list[Fault]
+) -> dict[str, Formula]:
+    try:
+        return compile_formulas(problem, "of", texts) if texts else {}
+    except InvalidInputError as error:
+        faults += error.faults
+        return {}
+
+
+def _affordable(wanted: Quadrature, request: Integration, work: int, max_points: int) -> Quadrature:
+    """Hold the samples to the limit on work, given that of one. Only the default is lowered."""
+    most = max(max_points * WORK_PER_POINT // max(work, 1), MIN_SAMPLES)
+    if wanted.samples <= most:
+        return wanted
+    if request.samples is not None:
+        raise refusal("/samples", f"Each point takes much work here. Ask for at most {most}.")
+    return replace(wanted, samples=1 << most.bit_length() - 1)
+
+
+def _expectations(found: Integrals) -> Json:
+    """The members that `of` adds."""
+    warnings = []
+    for name, mean in found.expectations.items() if found.mean.value.isfinite().all() else ():
+        if not mean.value.isfinite():
+            warnings.append(f"{quote(name)} is not finite at some points that have mass.")
+        elif mean.points < FEW_POINTS:
+            warnings.append(
+                f"{quote(name)} rests on about {mean.points:.0f} of the points, so its error may "
+                "be far larger than is stated. Raise 'samples'."
+            )
+    listed = {name: _listed(mean) for name, mean in found.expectations.items()}
+    return {"expectations": listed, "warnings": warnings} if listed else {}
 
 
 def _marginals(asked: list[str], axes: tuple[str, ...], faults: list[Fault]) -> tuple[str, ...]:

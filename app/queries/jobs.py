@@ -7,6 +7,8 @@ from app.queries.formats.writing import SLICE_FORMATS, as_json
 from app.queries.integrate import integrals
 from app.queries.network import check_exportable, program_file, saved_time
 from app.queries.plot import PlotChoice, picture_of
+from app.queries.results import Json
+from app.queries.sample import sample_of
 from app.queries.schemas import NetworkChoice
 from app.queries.stored import JobResults, NotReachedError
 from worker.store import results
@@ -26,11 +28,22 @@ def plot_file(context: QueryContext, _: bytes, *, job_id: str, wanted: PlotChoic
 
 def integrate_job(context: QueryContext, body: bytes, *, job_id: str) -> bytes:
     """The JSON of `IntegralValues`. An empty body asks for the defaults."""
-    settings, job = context.settings, JobResults(context.database, job_id)
-    document = parse_json(straightened(to_utf8(body or b"{}")), settings.max_json_depth)
+    job = JobResults(context.database, job_id)
+    return as_json(integrals(job, _options(context, body), context.settings.max_points))
+
+
+def sample_job(context: QueryContext, body: bytes, *, job_id: str) -> bytes:
+    """The JSON of `SampleValues`. An empty body asks for the defaults."""
+    job = JobResults(context.database, job_id)
+    found = sample_of(job, _options(context, body), context.settings.max_points)
+    return as_json(found | {"points": found["points"].tolist()})
+
+
+def _options(context: QueryContext, body: bytes) -> Json:
+    document = parse_json(straightened(to_utf8(body or b"{}")), context.settings.max_json_depth)
     if not isinstance(document, dict):
         raise refusal("", 'Send an object, such as {"time": 0.5}.')
-    return as_json(integrals(job, document, settings.max_points))
+    return document
 
 
 def network_file(context: QueryContext, _: bytes, *, job_id: str, wanted: NetworkChoice) -> bytes:

@@ -8,12 +8,14 @@ from typing import TYPE_CHECKING, Any
 from app.queries.formats.writing import as_json
 from solver.problem import Problem
 from solver.solution import Solution
+from solver.solution.densities.solution import DensitySolution
 from solver.steps import Step
 
 if TYPE_CHECKING:
     from worker.store.models import StoredStep
 
 Json = dict[str, Any]
+AnySolution = Solution | DensitySolution
 
 
 class Results(ABC):
@@ -22,7 +24,7 @@ class Results(ABC):
     problem: Problem
 
     @abstractmethod
-    def at(self, time: float | None, quantity: str = "u") -> Solution:
+    def at(self, time: float | None, quantity: str = "u") -> AnySolution:
         """The solution at a time from 0 to the end, which is the default."""
 
     @abstractmethod

@@ -6,10 +6,11 @@ from functools import lru_cache
 
 from app.queries.archive import Archive
 from app.queries.checks import snap
-from app.queries.results import Json, Results, metrics_of
+from app.queries.results import AnySolution, Json, Results, metrics_of
 from solver.errors import NslError
 from solver.problem import Problem, compile_problem
 from solver.solution import Solution
+from solver.solution.densities.solution import DensitySolution, is_density
 from worker.store import results
 from worker.store.database import Database
 from worker.store.jobs import NoSuchJobError
@@ -27,11 +28,15 @@ class JobResults(Results):
         self._database, self._id = database, job_id
         self.problem = _stored_problem(database, job_id)
 
-    def at(self, time: float | None, quantity: str = "u") -> Solution:
+    def at(self, time: float | None, quantity: str = "u") -> AnySolution:
         anchors, end = results.anchors(self._database, self._id), self.problem.end
         time = snap(end if time is None else time, [*anchors, end])
         if time > (reached := max(anchors)):
             raise NotReachedError(f"Times up to {reached!r} can be queried already.")
+        if is_density(self.problem):  # whose steps hold the time before them
+            index = min(index for stored, index in anchors.items() if stored >= time)
+            [(_, network)] = results.networks(self._database, self._id, [index])
+            return DensitySolution.of(self.problem, network, time, quantity)
         index = max(index for stored, index in anchors.items() if stored <= time)
         [(network_time, network)] = results.networks(self._database, self._id, [index])
         return Solution.of(self.problem, network, network_time, time, quantity)

@@ -6,19 +6,23 @@ import torch
 from pydantic import BaseModel, ConfigDict, Field
 
 from app.documents import refusal
-from app.queries.checks import time_faults
+from app.queries.checks import known_quantity, time_faults
 from app.queries.context import QueryContext
 from app.queries.stored import JobResults
 from solver.errors import Fault, InvalidInputError
 from solver.names import abridged
+from solver.solution.densities.solution import answered_domain
 from solver.solution.evaluation import outside
+from solver.solution.quantities import quantities
 
 
 class ModelRequest(BaseModel):
     model_config = ConfigDict(strict=True, allow_inf_nan=False)
 
     name: str = Field(description="A job's id.")
-    config: dict[str, Any] | None = Field(default=None, description="Not used.")
+    config: dict[str, Any] | None = Field(
+        default=None, description='May name a `quantity`, as in {"quantity": "log"}.'
+    )
 
 
 class EvaluateRequest(ModelRequest):
@@ -52,12 +56,17 @@ def model_output(context: QueryContext, _: bytes, *, request: EvaluateRequest) -
         raise refusal("/vec", wrong_length)
     time, point = vector[0], torch.tensor([vector[1:]], dtype=torch.float64)
     faults = [
-        Fault("/input/0", f"The point {why}") for why in outside(problem.domain, point).values()
+        Fault("/input/0", f"The point {why}")
+        for why in outside(answered_domain(problem), point).values()
     ]
     if faults := [*time_faults(problem, time, "/input/0/0"), *faults]:
         raise InvalidInputError(faults)
 
-    solution = job.at(time)
+    # The model of a plasma or of u alone has always passed over its `config`.
+    chooses = len(quantities(problem)) > 1 and not problem.kinetic
+    name = (request.config or {}).get("quantity") if chooses else None
+    quantity = known_quantity(problem, None if name is None else str(name), "/config/quantity")
+    solution = job.at(time, quantity)
     if not isinstance(request, GradientRequest | JacobianRequest):
         output = solution(point)
     else:

@@ -10,10 +10,11 @@ from torch import Tensor
 from solver import work
 from solver.densities.characteristics import traced
 from solver.densities.density import Density, Frame
+from solver.problem import Formula
 from solver.problem.dynamics import Dynamics
-from solver.sampling.annealing import annealed
+from solver.sampling.annealing import annealed, taken
 from solver.sampling.gaussians import Gaussians
-from solver.tensors import Random, chunked
+from solver.tensors import Field, Random, chunked
 
 CHUNK = 2048
 # Draws are annealed if fewer than this share of the envelope's are effective.
@@ -33,12 +34,35 @@ def log_density(density: Density, points: Tensor, time: float | Tensor) -> Tenso
     return chunked(part, rows, CHUNK)
 
 
+class _Independent(Gaussians):
+    """Draws by plain chance, where Sobol points would be more even than a sample may be."""
+
+    def draw(self, count: int, rng: Random) -> Tensor:
+        groups, size, k = self.means.shape
+        total = self.log_shares.exp().cumsum(dim=1)
+        which = torch.searchsorted(total, rng.uniform(groups, count)).clamp_max(size - 1)
+        points, normals = taken(self.means, which), rng.normal(groups, count, k)
+        for component, factor in enumerate(self.factors[0]):
+            chosen = which == component
+            points[chosen] += normals[chosen] @ factor.T
+        return points
+
+
 def weighted_draws(
-    density: Density, times: Tensor, parameters: Tensor, count: int, enough: float, rng: Random
+    density: Density,
+    times: Tensor,
+    parameters: Tensor,
+    count: int,
+    enough: float,
+    rng: Random,
+    *,
+    log: Field | None = None,
+    independent: bool = False,
 ) -> tuple[Tensor, Tensor]:
     """Draw at each of G times (G,) and parameters (G, p), independently.
 
     Returns points (G, count, columns) and log weights (G, count), whose mean weight is the mass.
+    Given another `log` u, the density serves only as the proposal for that one.
     """
     s = density.variables(times, parameters)
     frame, (groups, e) = Frame.of(density.frame(s)), (len(s), len(density.chart.sources))
@@ -53,7 +77,8 @@ def weighted_draws(
     def target(z: Tensor) -> Tensor:
         points, ratios = placed(z)
         time = times.repeat_interleave(count) if shared is None else shared
-        values = (log_density(density, points, time) + ratios).nan_to_num(-math.inf, -math.inf)
+        logs = log_density(density, points, time) if log is None else log(points)
+        values = (logs + ratios).nan_to_num(-math.inf, -math.inf, -math.inf)
         return values.view(groups, count) - volumes[:, None]
 
     if density.envelope is None:
@@ -61,6 +86,8 @@ def weighted_draws(
         proposal = Gaussians(s.new_zeros(groups, 1), s.new_zeros(groups, 1, e), identity)
     else:
         proposal = density.envelope.given(s)
+    if independent:
+        proposal = _Independent(proposal.log_shares, proposal.means, proposal.factors)
     z, log_weights = annealed(target, proposal, count, enough, rng)
     return placed(z)[0].view(groups, count, -1), log_weights
 
@@ -72,6 +99,11 @@ class DensityAt:
     dynamics: Dynamics
     density: Density
     time: float
+    initial: Formula | None = None
+    """log u itself, where a formula gives it. The density then only guides the draws."""
+    enough: float = ENOUGH
+    independent: bool = False
+    """Whether draws are by plain chance, and not spread evenly."""
 
     @property
     def stored(self) -> bool:
@@ -80,6 +112,8 @@ class DensityAt:
 
     def log(self, points: Tensor) -> Tensor:
         """Return log u (N,) at any points (N, columns). Autograd can differentiate it."""
+        if self.initial is not None:
+            return chunked(self._from_formula, points, CHUNK)
         if self.stored:
             return log_density(self.density, points, self.time)
         return chunked(self._through_stop, points)
@@ -88,11 +122,22 @@ class DensityAt:
         """Return `weighted_draws` for each row of parameters (G, p), where p may be 0."""
         time = self.time if self.stored else self.density.stop
         times = parameters.new_full((len(parameters),), time)
-        points, log_weights = weighted_draws(self.density, times, parameters, count, ENOUGH, rng)
+        points, log_weights = weighted_draws(
+            self.density,
+            *(times, parameters, count, self.enough, rng),
+            log=self.log if self.initial is not None and self.stored else None,
+            independent=self.independent,
+        )
         if not self.stored:
             back = partial(self._traced, start=time, stop=self.time)
             points = chunked(lambda part: back(part)[0], points.flatten(0, 1)).view(points.shape)
+            points = self.density.chart.domain.wrap(points)
         return points, log_weights
+
+    def _from_formula(self, points: Tensor) -> Tensor:
+        assert self.initial is not None
+        values = self.initial(0.0, points)
+        return values.where(self.density.chart.contains(points) & ~values.isnan(), -math.inf)
 
     def _through_stop(self, points: Tensor) -> Tensor:
         ends, gains = self._traced(points, self.time, self.density.stop)

@@ -149,12 +149,16 @@ def loaded(content: bytes, box: Box) -> list[tuple[float, Network]]:
 
 def bundle(problem: Problem, networks: Sequence[tuple[float, bytes]]) -> bytes:
     """Join the networks of some steps into one file, which also carries the problem."""
-    box = Box(problem.domain)
-    extra = {
+    box, extra = Box(problem.domain), problem_entries(problem)
+    return saved([(time, loaded(content, box)[0][1]) for time, content in networks], extra)
+
+
+def problem_entries(problem: Problem) -> dict[str, str]:
+    """Return the metadata by which a file carries its problem."""
+    return {
         "problem": problem.spec.model_dump_json(exclude_unset=True, by_alias=True, warnings=False),
         "boundary_enforcement": problem.settings.boundary_enforcement or "weak",
     }
-    return saved([(time, loaded(content, box)[0][1]) for time, content in networks], extra)
 
 
 def _split(content: bytes) -> tuple[dict[str, Any], memoryview]:

@@ -1,22 +1,28 @@
 """Integrals of a solution over its domain, by adaptive importance sampling."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from solver.problem import Formula, Problem
 from solver.problem.box import Box
+from solver.problem.formulas import graph
 from solver.sampling.sampler import CONCENTRATED, PARTICLES, Sampler
 from solver.solution.evaluation import CHUNK, Solution
 from solver.solution.peaks import SURVEY_POINTS, feature_points
-from solver.tensors import Random
+from solver.tensors import Random, chunked
 
 # The points come in at least this many independent batches, whose scatter gives the errors.
 BATCHES = 16
 # A mass within this many standard errors of zero has no centre.
 SIGNIFICANT = 4
+# Numbers in the largest array of a formula, for the points that it takes at a time.
+FORMULA_NUMBERS = 1 << 18
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +31,22 @@ class Estimate:
 
     value: Tensor
     error: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Expectation(Estimate):
+    """The mean of a formula. It rests on about so many `points`: few, for a rare event."""
+
+    points: float
+
+
+class Terms(NamedTuple):
+    """A batch of points (N, columns), and what each adds (N,) to three integrals."""
+
+    points: Tensor
+    mass: Tensor
+    enclosed: Tensor
+    weight: Tensor  # of the density that moments are taken of
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +59,7 @@ class Integrals:
     covariance: Estimate
     marginals: dict[str, tuple[Tensor, Estimate]]
     """For an axis, the edges of its bins and the mass in each over its width."""
+    expectations: dict[str, Expectation]
 
 
 @dataclass(frozen=True)
@@ -52,6 +75,8 @@ class Quadrature:
     background: float = 0.0
     """This is taken from u first."""
     seed: int = 0
+    of: Mapping[str, Formula] = field(default_factory=dict)
+    """Formulas to average, with the weight that the mean has."""
 
 
 class _Integrand(Sampler):
@@ -75,20 +100,24 @@ class _Integrand(Sampler):
         usual = self._densities(self.uniform(SURVEY_POINTS, rng).points)[2].median()
         self.refocus(lambda points: (self._densities(points)[2] - usual).abs(), rng)
 
-    def batch(self, count: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Return the axes (N, d) of fresh points, and their terms (N,) of each of `_densities`."""
+    def batch(self, count: int) -> Terms:
+        """Return fresh points, and their terms of each of `_densities`."""
         sample = self.candidates(count, self._rng)
         volumes = sample.weights * self.box.domain.volume
         mass, enclosed, weight = (volumes * density for density in self._densities(sample.points))
-        return sample.points[:, : self.box.dimension], mass, enclosed, weight
+        return Terms(self._whole(sample.points), mass, enclosed, weight)
+
+    def _whole(self, points: Tensor) -> Tensor:
+        whole = self._given.repeat(len(points), 1)
+        whole[:, self._free] = points
+        return whole
 
     def _densities(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return u, whether it is below the level, and the one that moments are taken of.
 
         Each is weighted by the true volume.
         """
-        whole = self._given.repeat(len(points), 1)
-        whole[:, self._free] = points
+        whole = self._whole(points)
         values = self._solution.where_defined(whole)
         volumes = self._solution.problem.domain.jacobian(0.0, whole)
         excess = (values - self._wanted.background).nan_to_num(0.0) * volumes
@@ -105,29 +134,44 @@ class _Integrand(Sampler):
 
 def integrated(solution: Solution, wanted: Quadrature) -> Integrals:
     """Integrate over the region of interest. A level set's moments are those of its inside."""
-    domain, d = solution.problem.domain.of_interest, solution.problem.domain.dimension
+    domain = solution.problem.domain.of_interest
     integrand = _Integrand(solution, wanted, Random(wanted.seed))
+    ends = dict(zip(domain.names, zip(domain.low, domain.high, strict=True), strict=True))
+    ranges = {name: ends[name] for name in wanted.marginals}
+    return summed(solution.problem, solution.time, integrand.batch, CHUNK, ranges, wanted)
+
+
+def summed(
+    problem: Problem,
+    time: float,
+    batch: Callable[[int], Terms],
+    batch_size: int,
+    ranges: Mapping[str, tuple[float, float]],
+    wanted: Quadrature,
+) -> Integrals:
+    """Add up independent batches of at most a size. Each of `ranges` gets a marginal."""
+    names, d = problem.domain.names, problem.domain.dimension
     edges = {
-        axis: torch.linspace(
-            domain.low[axis], domain.high[axis], wanted.bins + 1, dtype=torch.float64
-        )
-        for axis in map(domain.names.index, wanted.marginals)
+        names.index(name): torch.linspace(*ends, wanted.bins + 1, dtype=torch.float64)
+        for name, ends in ranges.items()
     }
-    batches = max(BATCHES, math.ceil(wanted.samples / CHUNK))
+    batches = max(BATCHES, math.ceil(wanted.samples / batch_size))
     # Moments are summed about a point near their mean, or a narrow peak's would cancel.
     origin: Tensor | None = None
     rows = []
     for _ in range(batches):
-        points, mass, enclosed, weight = integrand.batch(max(wanted.samples // batches, 2))
-        origin = points[weight.abs().argmax()] if origin is None else origin
-        offsets = points - origin
+        points, mass, enclosed, weight = batch(max(wanted.samples // batches, 2))
+        origin = points[weight.abs().argmax(), :d] if origin is None else origin
+        offsets = points[:, :d] - origin
         moments = (weight.sum(), weight @ offsets, (offsets.T * weight) @ offsets)
+        formulas = _formula_sums(wanted.of.values(), time, points, weight)
         binned = (_binned(points[:, axis], mass, lines) for axis, lines in edges.items())
-        rows.append((mass.sum(), enclosed.sum(), weight.abs().sum(), *moments, *binned))
-    masses, volumes, sizes, total, first, second, *bins = map(torch.stack, zip(*rows, strict=True))
+        rows.append((mass.sum(), enclosed.sum(), weight.abs().sum(), *moments, formulas, *binned))
+    sums = map(torch.stack, zip(*rows, strict=True))
+    masses, volumes, sizes, total, first, second, formulas, *bins = sums
 
     overall = _jackknife(lambda value: value, total)
-    noise = max(SIGNIFICANT * overall.error, solution.problem.settings.tolerance * sizes.mean())
+    noise = max(SIGNIFICANT * overall.error, problem.settings.tolerance * sizes.mean())
     if not overall.value.abs() > noise:
         total = total * torch.nan
 
@@ -140,15 +184,36 @@ def integrated(solution: Solution, wanted: Quadrature) -> Integrals:
         mean=_jackknife(lambda total, first: origin + first / total, total, first),
         covariance=_jackknife(covariance, total, first, second),
         marginals={
-            domain.names[axis]: (lines, _jackknife(lambda value: value, densities))
+            names[axis]: (lines, _jackknife(lambda value: value, densities))
             for (axis, lines), densities in zip(edges.items(), bins, strict=True)
+        },
+        expectations={
+            name: _expectation(total, own)
+            for name, own in zip(wanted.of, formulas.unbind(dim=1), strict=True)
         },
     )
 
 
+def _formula_sums(formulas: Iterable[Formula], t: float, points: Tensor, weight: Tensor) -> Tensor:
+    """For each formula, sum its terms, their sizes and their squares: (formulas, 3)."""
+    sums = [weight.new_zeros(0, 3)]
+    for formula in formulas:
+        widest = max(node.size for node in graph.ordered([formula.computed]))
+        values = chunked(partial(formula, t), points, max(FORMULA_NUMBERS // widest, 1))
+        terms = (weight * values).where(weight != 0, 0.0)
+        sums.append(torch.stack([terms.sum(), terms.abs().sum(), terms.square().sum()])[None])
+    return torch.cat(sums)
+
+
+def _expectation(total: Tensor, sums: Tensor) -> Expectation:
+    found, (_, size, square) = _jackknife(torch.div, sums[:, 0], total), sums.sum(dim=0)
+    return Expectation(found.value, found.error, float(size**2 / square) if square else 0.0)
+
+
 def _binned(coordinates: Tensor, mass: Tensor, edges: Tensor) -> Tensor:
     bins = torch.bucketize(coordinates.contiguous(), edges[1:-1])
-    return torch.bincount(bins, mass, len(edges) - 1) / edges.diff()
+    within = (coordinates >= edges[0]) & (coordinates <= edges[-1])
+    return torch.bincount(bins, mass * within, len(edges) - 1) / edges.diff()
 
 
 def _jackknife(statistic: Callable[..., Tensor], *sums: Tensor) -> Estimate:

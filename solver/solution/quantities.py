@@ -16,6 +16,8 @@ CHUNK_NUMBERS = 1 << 19
 
 def quantities(problem: Problem) -> list[str]:
     """Name what can be asked of a problem. E has a component for each position."""
+    if problem.form == "fokker-planck":
+        return ["u", "log"]
     if not problem.kinetic:
         return [unknown.name for unknown in problem.unknowns]
     positions = problem.domain.names[: problem.domain.dimension // 2]
@@ -26,7 +28,7 @@ def seen_by(problem: Problem, quantity: str) -> Problem:
     """Return a quantity's own linear problem. Of a plasma's, only u has the velocities."""
     if is_coupled(problem):
         return transport_of(problem, quantities(problem).index(quantity))
-    if quantity == "u":
+    if quantity == "u" or not problem.kinetic:
         return problem
     domain, d = problem.domain, problem.domain.dimension // 2
     return replace(

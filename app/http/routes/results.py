@@ -1,4 +1,4 @@
-"""What a job gives: metrics, values, integrals and networks."""
+"""What a job gives: metrics, values, integrals, draws and networks."""
 
 from functools import partial
 from typing import Annotated
@@ -13,8 +13,9 @@ from app.http.openapi import refusals
 from app.http.resources import ResourcesDep
 from app.queries.evaluate import MEDIA_TYPES, evaluate_job
 from app.queries.integrate import IntegralValues, Integration
-from app.queries.jobs import integrate_job, network_file
+from app.queries.jobs import integrate_job, network_file, sample_job
 from app.queries.results import metrics_of
+from app.queries.sample import SampleValues, Sampling
 from app.queries.schemas import EvaluationChoice, NetworkChoice, Values
 from app.queries.stored import stored_steps
 from worker.store import results
@@ -72,8 +73,20 @@ async def evaluate(
     openapi_extra=openapi.takes(Integration, required=False),
 )
 async def integrate(job: QueriedJob, body: SmallBody, resources: ResourcesDep) -> Response:
-    """Mass, moments, enclosed volume and marginals, each with its sampling error."""
+    """Mass, moments, enclosed volume, marginals and means of formulas, with sampling errors."""
     work = partial(integrate_job, job_id=job.id)
+    return sent(await answered(resources, job, work, body, heavy=True), MEDIA_TYPES["json"])
+
+
+@router.post(
+    "/sample",
+    response_model=SampleValues,
+    responses=refusals(413, 422),
+    openapi_extra=openapi.takes(Sampling, required=False),
+)
+async def sample(job: QueriedJob, body: SmallBody, resources: ResourcesDep) -> Response:
+    """Independent points drawn from a density. The same seed gives the same points."""
+    work = partial(sample_job, job_id=job.id)
     return sent(await answered(resources, job, work, body, heavy=True), MEDIA_TYPES["json"])
 
 

@@ -1,0 +1,1 @@
+"""What can be asked of a density: its values, draws from it, integrals and marginals."""
