@@ -2,7 +2,8 @@
 
 import { json } from "./api.js";
 import { onWidth } from "./axes.js";
-import { byId, figure, html } from "./dom.js";
+import { axisChoices, controlsFor, equations, owner } from "./columns.js";
+import { byId, html } from "./dom.js";
 import { offerDownloads } from "./downloads.js";
 import { drawSlice } from "./slice.js";
 import { Slider } from "./sliders.js";
@@ -14,13 +15,13 @@ const REST_MS = 150;
 const [PLAY_MS, FRAME_MS] = [6000, 40];
 
 const pause = (ms) => new Promise((resume) => setTimeout(resume, ms));
-const equations = (pairs) => pairs.map(([name, value]) => `${name} = ${figure(value)}`).join(",  ");
 
 const isPhaseSpace = (outline, quantity) => quantity === "u" && "density" in outline.quantities;
 
 /** How long a unit across is beside a unit up, or null if they do not compare. */
 function unitRatio(outline, quantity, axes) {
-  const places = axes.map(({ name }) => outline.columns.findIndex((column) => column.name === name));
+  const names = outline.columns.map(({ name }) => name);
+  const places = axes.map(({ name }) => names.findIndex((own) => own === name || owner(own) === name));
   if (isPhaseSpace(outline, quantity) || places.some((i) => outline.columns[i].parameter)) return null;
   if (outline.coordinates !== "geographic") return 1;
   if (places.length < 2 || places.includes(2)) return null;
@@ -46,9 +47,8 @@ class Explorer {
       this.setTime(this.time.value);
       this.changed();
     });
-    // A slider without a value is left to the service, which puts it at the peak.
     this.columns = outline.columns.filter(({ name }) => outline.quantities[quantity].includes(name));
-    this.sliders = this.columns.map((column) => new Slider(column, this.changed));
+    this.controls = controlsFor(this.columns, this.changed);
     this.version = 0;
   }
 
@@ -75,9 +75,7 @@ class Explorer {
     const { axes } = this;
     const query = new URLSearchParams({ axes, time: this.time.value });
     if (this.quantity !== "u") query.set("quantity", this.quantity);
-    for (const { name, value } of this.sliders) {
-      if (value !== undefined && !axes.includes(name)) query.append("at", `${name}:${value}`);
-    }
+    for (const pair of this.controls.flatMap(({ at }) => at)) query.append("at", pair);
     return query;
   }
 
@@ -114,9 +112,7 @@ class Explorer {
     query.set("resolution", RESOLUTIONS[quality][this.axes.length - 1]);
     this.slice = await json(`v1/jobs/${this.job.id}/field?${query}`, { signal });
     const at = new Map(Object.entries(this.slice.at));
-    for (const slider of version === this.version ? this.sliders : []) {
-      if (slider.value === undefined && at.has(slider.name)) slider.set(at.get(slider.name));
-    }
+    for (const control of version === this.version ? this.controls : []) control.fill(at);
     this.draw();
   }
 
@@ -168,14 +164,13 @@ class Explorer {
   chooseAxes() {
     if (byId("across").value === byId("up").value) byId("up").value = "";
     for (const option of byId("up").options) option.disabled = option.value === byId("across").value;
-    const { axes } = this;
-    for (const slider of this.sliders) slider.element.hidden = axes.includes(slider.name);
-    byId("peak").hidden = axes.length === this.sliders.length;
+    for (const control of this.controls) control.chooseAxes(this.axes);
+    byId("peak").hidden = this.controls.every(({ element }) => element.hidden);
     this.changed();
   }
 
   goToPeak() {
-    for (const slider of this.sliders) slider.value = undefined;
+    for (const control of this.controls) control.forget();
     this.changed();
   }
 }
@@ -208,13 +203,14 @@ export function explore(job, outline, snapshots, signal) {
 
 function handControlsTo(explorer) {
   const { job, outline, quantity, columns, signal } = explorer;
-  const options = () => columns.map(({ name }) => html("option", { value: name }, name));
+  const options = () => axisChoices(columns).map(([value, label]) => html("option", { value }, label));
   const axes = columns.filter(({ parameter }) => !parameter);
   const second = axes[isPhaseSpace(outline, quantity) ? axes.length / 2 : 1];
   byId("across").replaceChildren(...options());
   byId("up").replaceChildren(html("option", { value: "" }, `${quantity} (a line)`), ...options());
+  byId("across").value = columns[0].name;
   byId("up").value = second?.name ?? "";
-  byId("sliders").replaceChildren(...[explorer.time, ...explorer.sliders].map((s) => s.element));
+  byId("sliders").replaceChildren(...[explorer.time, ...explorer.controls].map((s) => s.element));
   explorer.time.element.hidden = byId("play").hidden = outline.steady;
   byId("view").replaceChildren();
   byId("caption").replaceChildren();

@@ -15,17 +15,25 @@ export class Slider {
     const caption = html("label", { for: id }, name);
     this.element = html("div", { class: "slider" }, caption, this.reading, this.input);
     this.input.oninput = () => {
-      const share = this.input.valueAsNumber / NOTCHES;
-      this.set(min * (1 - share) + max * share);
+      this.share = this.input.valueAsNumber / NOTCHES;
       onMove();
     };
   }
 
+  /** How far along its range the value is, from 0 to 1. */
+  get share() {
+    return (this.value - this.min) / (this.max - this.min);
+  }
+
+  set share(share) {
+    this.set(this.min * (1 - share) + this.max * share);
+  }
+
   /** The value is kept exactly, even where the thumb can only come near it. */
-  set(value) {
+  set(value, reading = figure(value)) {
     this.value = value;
-    this.input.value = (NOTCHES * (value - this.min)) / (this.max - this.min);
-    this.reading.textContent = figure(value);
-    this.input.setAttribute("aria-valuetext", figure(value));
+    this.input.value = NOTCHES * this.share;
+    this.reading.textContent = reading;
+    this.input.setAttribute("aria-valuetext", reading);
   }
 }

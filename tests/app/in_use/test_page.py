@@ -17,6 +17,7 @@ from tests.support.answers import refused
 from tests.support.problems import endless_wave, stepping_wave, wave
 from tests.support.proxies import Nginx
 from tests.support.servers import started
+from tests.support.vectors import drifting_plane
 from tests.support.waiting import PATIENCE_SECONDS, wait_for
 from worker.store import keys
 from worker.store.database import open_database
@@ -112,6 +113,29 @@ def test_a_parameter_is_a_slider_or_an_axis_on_a_narrow_screen(page, url, job):
     settled(page, "u(x, c)")
     expect(page.get_by_role("slider")).to_have_count(1)
     assert page.evaluate("document.documentElement.scrollWidth") == 340
+
+
+def test_a_vector_has_one_slider_and_its_entries_on_request(page, url, nsl):
+    axes = [{"name": "x", "size": 6, "min": 0, "max": 1}]
+    still = {"domain": {"axes": axes}, "equation": {}, "initial": "mean(x) + c[1] - c[2]"}
+    problem = drifting_plane() | still | {"boundary": {}, "solver": {"tolerance": 0.05}}
+    job = nsl.solve(problem)
+    assert job.evaluate({"x": [[0.3], [0.6]], "c": [0.4, 0.1]}) == pytest.approx([0.6, 0.9], 0.05)
+    page.goto(f"{url}/#{job.id}")
+    settled(page, "u(x[1], x[2])")
+    expect(page.get_by_role("slider")).to_have_count(3)
+    page.get_by_role("slider", name="x").press("Home")
+    page.get_by_role("slider", name="x").press("PageUp")
+    settled(page, "x = 0.1,")
+    page.get_by_text("Single entries of x").click()
+    expect(page.get_by_role("slider")).to_have_count(7)
+    page.get_by_role("slider", name="x[5]").press("End")
+    settled(page, "x = 0.1 to 1,")
+    page.get_by_label("Across").select_option(label="x, all entries")
+    page.get_by_label("Up").select_option("")
+    settled(page, "u(x) at t = 1,  c[1]")
+    expect(page.get_by_role("slider")).to_have_count(2)
+    assert crest(page) > 0.8
 
 
 def test_a_level_set_has_its_zero_contour(page, url, nsl):
