@@ -24,10 +24,17 @@ class Cluster(Launcher):
     """An API on a fresh database. Workers are started as they are wanted."""
 
     def __init__(
-        self, directory: Path, postgres: Postgres, redis: Redis, **settings: object
+        self,
+        directory: Path,
+        postgres: Postgres,
+        redis: Redis,
+        standby: Postgres | None = None,
+        **settings: object,
     ) -> None:
-        self.postgres, self.redis = postgres, redis
+        self.postgres, self.redis, self.standby = postgres, redis, standby
         self.database_url = postgres.new_database()
+        if standby is not None:
+            self.database_url = postgres.url(self.database_url.rpartition("/")[2], standby)
         super().__init__(
             directory, database_url=self.database_url, broker_url=redis.url, **settings
         )

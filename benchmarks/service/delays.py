@@ -1,42 +1,23 @@
-"""Measure the service over loopback, on a PostgreSQL and a Redis that this script starts.
+"""How soon a job starts and stops, and how soon the API answers."""
 
-    .venv/bin/python -m benchmarks.service [start] [stop] [scale] [evaluate] [kills]
-
-With no names it runs them all. It exits with 1 if a figure misses its target.
-"""
-
-import argparse
 import json
 import multiprocessing
 import random
-import signal
 import statistics
-import sys
-import tempfile
 import time
-from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, suppress
+from contextlib import closing
 from datetime import datetime
 from multiprocessing.synchronize import Event
-from pathlib import Path
 
 import numpy as np
-import psutil
 
+from benchmarks.service import SOLVER, Line
 from tests.support.cluster import Cluster
 from tests.support.problems import endless_wave, wave, wave_of_any_speed
 from tests.support.processes import Client, Launcher
-from tests.support.servers import Postgres, Redis
 from tests.support.waiting import wait_for
 
-Line = tuple[bool, str]
-
-SOLVER = "worker.solver_process"
-JOBS = 300
-LEASE_SECONDS = 3
-# A killed worker takes some seconds to come back, so faster kills would measure only that.
-SECONDS_BETWEEN_KILLS = (2, 6)
 FILL = """
 INSERT INTO jobs (id, owner, digest, problem_bytes, columns, name, max_seconds, status, attempt,
     lost_attempts, rung_at, fraction, time, warnings, created_at, started_at, finished_at)
@@ -169,61 +150,3 @@ def evaluate(cluster: Cluster) -> Iterator[Line]:
             sound and during <= 5 * before,
             f"poll, {name}: {before:.2f} ms idle, {during:.2f} ms under large evaluations",
         )
-
-
-def kills(cluster: Cluster) -> Iterator[Line]:
-    """Small jobs through two workers, while workers and solvers are killed at random."""
-    workers, rng, killed = cluster.start_workers(2), random.Random(0), Counter[str]()
-    began = time.monotonic()
-    ids = [cluster.client.submit(wave(seed=seed)) for seed in range(JOBS)]
-    next_kill = time.monotonic()
-    while cluster.sql("SELECT 1 FROM jobs WHERE finished_at IS NULL LIMIT 1"):
-        time.sleep(0.25)
-        ready = [n for n, worker in enumerate(workers) if worker.events("worker ready")]
-        if time.monotonic() < next_kill or not ready:
-            continue
-        next_kill = time.monotonic() + rng.uniform(*SECONDS_BETWEEN_KILLS)
-        which, part = rng.choice(ready), rng.choice(["worker", "solver"])
-        killed[part] += 1
-        if part == "solver":
-            with suppress(psutil.NoSuchProcess):
-                workers[which].child(SOLVER).kill()
-        else:
-            workers[which].send(signal.SIGKILL)
-            workers[which] = cluster.start("worker")
-    seconds = time.monotonic() - began
-    jobs = [cluster.client.job(job_id) for job_id in ids]
-    lost = sum(job["status"] != "succeeded" for job in jobs)
-    twice = sum(cluster.finishes(job_id) > 1 for job_id in ids)
-    retried = sum(job["attempt"] > 1 for job in jobs)
-    text = (
-        f"{JOBS} jobs in {seconds:.0f} s, with {killed['worker']} workers and {killed['solver']} "
-        f"solvers killed: {retried} retried, {lost} lost, {twice} finished twice"
-    )
-    yield lost == twice == 0, text
-
-
-def main() -> int:
-    parts = {part.__name__: part for part in (start, stop, scale, evaluate, kills)}
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("names", nargs="*", help=", ".join(parts))
-    names = parser.parse_args().names or list(parts)
-    if not parts.keys() >= set(names):
-        parser.error(f"choose from {', '.join(parts)}")
-    missed = False
-    with closing(Postgres(durable=True)) as postgres, closing(Redis()) as redis:
-        for name in names:
-            with ExitStack() as stack:
-                directory = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-                cluster = Cluster(directory, postgres, redis, lease_seconds=LEASE_SECONDS)
-                stack.enter_context(closing(cluster)).start_api()
-                # A large body, whose answer shows that the API has finished starting.
-                cluster.client.post("/v1/problems/validate", content=b" " * 2**20)
-                for met, text in parts[name](cluster):
-                    print("ok  " if met else "MISS", text, flush=True)
-                    missed |= not met
-    return int(missed)
-
-
-if __name__ == "__main__":
-    sys.exit(main())
