@@ -14,14 +14,14 @@ from solver.grids.volumes.coefficients import evaluated, paired
 from solver.grids.volumes.comparing import Monitor, Probe
 from solver.grids.volumes.layers import unseen_layer
 from solver.grids.volumes.mesh import Array, product
-from solver.grids.volumes.nonlinear.sharpening import is_sharpened
+from solver.grids.volumes.nonlinear.sharpening import is_of_fourth_order, is_sharpened
 from solver.grids.volumes.solving import Solved, halved, solve
 from solver.grids.volumes.survey import Survey, starts_rough
 
 # What halving the cells divides the error by: at least, at diffusion's order, and at the flow's.
 LEAST_GAIN, USUAL_GAIN, MOST_GAIN = 1.4, 4.0, 8.0
-# And at fourth order.
-SHARPENED_GAIN = 16.0
+# And at fourth order: at most, and what is expected where no term is of a lower one.
+SHARPENED_GAIN, TRUSTED_GAIN = 16.0, 12.0
 # The margins on the estimates in space and in time. Steps next to a jump are only of first order.
 SPACE_MARGIN, TIME_MARGIN = 1.15, 1.5
 # A time is judged by its own deviation, down to this share of the largest.
@@ -133,7 +133,9 @@ class Trial:
     def errors(self) -> dict[float, Error]:
         """The errors at all times. At the start they are measured against the formula."""
         solves, found = self._solves, {}
-        most = SHARPENED_GAIN if is_sharpened(solves.survey.problem) else MOST_GAIN
+        whole = solves.survey.problem
+        most = SHARPENED_GAIN if is_sharpened(whole) else MOST_GAIN
+        lasting = TRUSTED_GAIN if is_of_fourth_order(whole) else USUAL_GAIN
         coarse, coarsest, shorter = (
             fields[self._field] for fields in (solves.coarse[0], solves.coarsest, solves.shorter)
         )
@@ -141,8 +143,8 @@ class Trial:
             values = self._read(coarse, t)
             further = self.probe.rms(values - self._read(coarsest, t))
             gain = min(max(further / gap, LEAST_GAIN), most) if gap else USUAL_GAIN
-            # On finer cells, the part of second order takes over.
-            gain = min(gain, math.sqrt(USUAL_GAIN * gain))
+            # On finer cells, the part of the lowest order takes over.
+            gain = min(gain, math.sqrt(lasting * gain))
             in_time = TIME_MARGIN * self.probe.rms(values - self._read(shorter, t))
             largest = self.probe.largest(values - self._read(self.solved, t)) / (gain - 1)
             layer = unseen_layer(self.problem, self.solved, self.draws, t)

@@ -44,11 +44,7 @@ class Shares:
         work, count = (on_periods, periods) if period else (on_saved, saved)
         share = work / (on_saved + on_periods) * 2 / (count + 1)
         # The fields before this one have had theirs.
-        return share / (self._fields - self._field * self._of_step(saved, periods))
-
-    def _of_step(self, saved: int, periods: int) -> float:
-        """Return about what share of the work that remains goes to this saved time."""
-        return 1 / max(saved - bool(periods), 1)
+        return share / (self._fields - self._field * share)
 
 
 class GridController(Controller):

@@ -16,7 +16,7 @@ from solver.grids.volumes.nonlinear.laws import TINY, Laws, State
 from solver.grids.volumes.nonlinear.terms import Term
 from solver.grids.volumes.stencils import gather, slope_between
 from solver.problem import Problem
-from solver.problem.coupling import is_coupled
+from solver.problem.coupling import equations, inner_formulas, is_coupled, uses_state
 
 
 def is_sharpened(problem: Problem) -> bool:
@@ -24,6 +24,21 @@ def is_sharpened(problem: Problem) -> bool:
     domain = problem.domain
     plain = domain.inside is None and domain.coordinates == "cartesian" and not problem.steady
     return is_coupled(problem) and plain and domain.dimension > 1
+
+
+def is_of_fourth_order(problem: Problem) -> bool:
+    """Tell whether they leave no term of second order: a flow, an open wall or uneven data."""
+    axes, fields = set(range(problem.domain.dimension)), equations(problem)
+    slopes = {column for unknown in problem.unknowns for column in unknown.gradient}
+    return is_sharpened(problem) and not any(
+        any(speed.constant != 0 for speed in each.velocity)
+        or any(condition.kind != "no-flux" for condition in each.conditions)
+        or any(formula.columns & (axes | slopes) for formula in inner_formulas(each))
+        or uses_state(problem, each.diffusion, each.capacity)
+        or each.diffusion_shape == "matrix"
+        or each.point_sources
+        for each in fields
+    )
 
 
 def states_in_cells(laws: Laws, cells: Cells, term: Term, centre: State) -> list[State]:
@@ -38,7 +53,8 @@ def states_in_cells(laws: Laws, cells: Cells, term: Term, centre: State) -> list
         for field, column in enumerate(laws.columns):
             first, second = term.read(below, field), term.read(above, field)
             agreement = call("max", first * second, 0.0) / (first * first + second * second + TINY)
-            moves[column] = reach * agreement * (first + second)
+            # This is the mean slope to fourth order, and at most twice the lesser one.
+            moves[column] = 2 * reach * (agreement - agreement * agreement) * (first + second)
         states += [
             centre | {c: centre[c] + sign * move for c, move in moves.items()} for sign in (-1, 1)
         ]
