@@ -132,7 +132,9 @@ def _describe(error: json.JSONDecodeError) -> str:
 
 def _faults(value: object, path: tuple[str | int, ...]) -> Iterator[Fault]:
     if isinstance(value, float) and not math.isfinite(value):
-        yield Fault(pointer_to(path), f"{json.dumps(value)} is not allowed. Give a finite number.")
+        is_end = math.isinf(value) and path[:2] == ("domain", "axes")
+        mend = f'For an open end, write "{value}" in quotes.' if is_end else "Give a finite number."
+        yield Fault(pointer_to(path), f"{json.dumps(value)} is not allowed. {mend}")
     if isinstance(value, _Repeating):
         for key in value.repeated:
             yield Fault(pointer_to((*path, key)), "This key is given more than once. Keep one.")

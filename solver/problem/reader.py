@@ -1,5 +1,6 @@
 """Reads the formulas of a document in the shapes that their fields need."""
 
+from solver.names import abridged
 from solver.problem.columns import Variable, read_variables, unknowns_after
 from solver.problem.document import Document, Path
 from solver.problem.fields import field_names
@@ -129,12 +130,13 @@ class Reader:
 
     def reject_length(self, path: Path, count: int, noun: str) -> None:
         """Reject a list that does not have an entry for each axis, or a row for each column."""
-        names = self.names[: self.dimension] if noun == "row" else [a.name for a in self.axes]
-        self.document.reject(
-            path,
-            f"This has {counted(count, noun)}, but the domain has "
-            f"{counted(len(names), 'axis', 'axes')}. Give one for each of: {listing(names)}.",
-        )
+        names, columns = [axis.name for axis in self.axes], self.names[: self.dimension]
+        has, mend = counted(len(names), "axis", "axes"), f"each of: {listing(names)}"
+        if len(columns) > len(names):
+            has += f" with {len(columns)} columns"
+            mend = f"each of: {abridged(columns)}" if noun == "row" else f"{mend}, or each column"
+        detail = f"This has {counted(count, noun)}, but the domain has {has}. Give one for {mend}."
+        self.document.reject(path, detail)
 
     def coefficient(self, path: Path, *, square: bool) -> Node:
         """Read a scalar, a diagonal or a matrix with a row for each column of the axes."""

@@ -1,6 +1,7 @@
 """Reads a problem's domain, and the conditions on its boundary."""
 
 import math
+import re
 from types import MappingProxyType
 
 from solver.problem.columns import Variable
@@ -16,7 +17,7 @@ from solver.problem.spec import CoordinateSystem
 from solver.problem.wording import counted, listing, quote, suggestion
 
 Range = tuple[float, float]
-_OPEN_ENDS = {"inf": math.inf, "+inf": math.inf, "-inf": -math.inf, "\u2212inf": -math.inf}
+_OPEN_END = re.compile(r"(?:\+|([-\u2212]))?\s*(inf|infinity|\u221e)", re.IGNORECASE)
 
 
 def read_domain(reader: Reader) -> Domain:
@@ -86,9 +87,10 @@ def _ends(reader: Reader, path: Path, variable: Variable) -> list[float] | None:
 
 def _open_end(reader: Reader, path: Path) -> float | None:
     text = reader.document.get(*path)
-    if not isinstance(text, str) or reader.scope.declares("inf"):
+    match = _OPEN_END.fullmatch(text.strip()) if isinstance(text, str) else None
+    if match is None or reader.scope.declares(match[2]):
         return None
-    return _OPEN_ENDS.get("".join(text.split()))
+    return -math.inf if match[1] else math.inf
 
 
 def _interest(reader: Reader, ranges: list[Range]) -> tuple[tuple[int, float, float], ...]:
@@ -153,4 +155,6 @@ def _unknown_key(key: str, keys: list[str], domain: Domain) -> str:
     columns = domain.columns_named(key[:-1])
     if key.endswith(tuple(SIDES)) and columns and domain.periodic[columns[0]]:
         return f"The axis {quote(key[:-1])} is periodic, so it has no faces. Remove this condition."
+    if key.endswith(tuple(SIDES)) and len(columns) == 1 and domain.names[columns[0]] != key[:-1]:
+        return f"Unknown boundary {quote(key)}. Write {quote(domain.names[columns[0]] + key[-1])}."
     return f"Unknown boundary {quote(key)}.{suggestion(key, keys)} Use one of: {listing(keys)}."

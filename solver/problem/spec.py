@@ -82,10 +82,10 @@ class ParameterSpec(_Section):
         default=None, description="Makes it a vector of this many columns, `x[1]` to `x[n]`."
     )
     min: Ends = Field(
-        description="The lower end: a number or a constant formula, or `-inf` for an open axis. "
+        description='The lower end: a number or a constant formula, or "-inf" for an open axis. '
         "A vector takes one for all its columns, or a list."
     )
-    max: Ends = Field(description="The upper end, given like `min`. `inf` leaves an axis open.")
+    max: Ends = Field(description='The upper end, given like `min`. "inf" leaves an axis open.')
 
 
 class AxisSpec(ParameterSpec):
@@ -250,7 +250,8 @@ class SolverSettings(_Section):
         gt=0,
         lt=1,
         description="The RMS error to reach, over the largest standard deviation of u. "
-        "For a level set: the misplaced volume over the enclosed volume.",
+        "For a level set: the misplaced volume over the enclosed volume. For `fokker-planck`: the "
+        "integral of the absolute error over the mass. For `backward`: RMS error over RMS u.",
     )
     max_seconds: float = Field(default=300.0, gt=0, description="The time budget of the solve.")
     method: Literal["nsl", "pinn", "discrete-pinn", "neural-galerkin", "grid"] = Field(
@@ -328,7 +329,8 @@ class ProblemSpec(_Section):
         "`exact`.",
     )
     initial: Expression | None = Field(
-        default=None, description="u at the start. `t` is 0 in it. Required unless `time.steady`."
+        default=None,
+        description="u at the start. `t` is 0 in it. `time.steady` and `backward` have none.",
     )
     terminal: Expression | None = Field(
         default=None, description="For `backward`, in place of `initial`: u at `time.end`."

@@ -1,5 +1,6 @@
 """Checks a domain's coordinates and its region of interest against its axes."""
 
+from solver.names import abridged, owner, vectors_among
 from solver.problem.coordinates import FULL_CIRCLE, POLE, RADIAL
 from solver.problem.document import Document
 from solver.problem.domain import Domain, face_key
@@ -72,7 +73,7 @@ def check_interest(document: Document, domain: Domain) -> None:
     """Check that each range of interest is a part of an axis."""
     axes = domain.names[: domain.dimension]
     ranges = {axis: (low, high) for axis, low, high in domain.interest}
-    known = list(dict.fromkeys(name.partition("[")[0] for name in axes))
+    known = list(dict.fromkeys(map(owner, axes)))
     for path in document.children("domain", "interest"):
         name = str(path[-1])
         if not (document.sound(*path) and document.sound("domain", "axes")):
@@ -81,6 +82,8 @@ def check_interest(document: Document, domain: Domain) -> None:
             mend = f"{suggestion(name, known)} Use one of: {listing(known)}."
             if name in (*domain.vectors, *domain.names):
                 mend = " Narrow a parameter's own range instead."
+            elif entries := vectors_among(axes).get(owner(name).rstrip("0123456789_")):
+                mend = f" Name the whole vector, or one of {abridged(entries)}."
             document.reject(path, f"{quote(name)} is not an axis.{mend}")
         elif len(document.get(*path)) != 2:
             document.reject(path, "Give two entries: [min, max].")

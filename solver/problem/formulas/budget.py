@@ -50,7 +50,7 @@ class Budget:
             self._document.give_up(
                 path,
                 f"At each point a formula may take {limit:,} operations on entries, and this one "
-                f"takes {work:,}. Multiply matrices into vectors, as in A @ (B @ x).",
+                f"takes {work:,}. Shorten it, or multiply matrices into vectors: A @ (B @ x).",
             )
         size = len(parts)
         if written_out:

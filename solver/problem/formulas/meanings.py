@@ -120,8 +120,11 @@ class Meanings:
             expected: int | None = term.operands if table is None else table.dimension
         elif name in self.declared or name in _BUILT_IN:
             what = f"{quote(name)} is {self.declared.get(name, 'a value')}, but is called"
+            value = self.values.get(name)
             rename = " To call the function, rename yours." if name in FUNCTIONS else ""
-            raise FormulaError(term.position, what, f"To multiply, write {name}*(...).{rename}")
+            entry = f" For an entry, write {name}[1]." if value and value.shape else ""
+            mend = f"To multiply, write {name}*(...).{entry}{rename}"
+            raise FormulaError(term.position, what, mend)
         elif name in VECTOR_FUNCTIONS and (name not in FUNCTIONS or term.operands == 1):
             counts = VECTOR_FUNCTIONS[name][1]
             expected = term.operands if term.operands in counts else counts[0]

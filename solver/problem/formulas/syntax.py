@@ -27,7 +27,8 @@ _STRAY_HINTS = {
     "!": "Write 'not', or '!=' to compare.",
     ".": "Write functions without a prefix, as in sin(x).",
     **dict.fromkeys("{}", "Use round brackets."),
-    **dict.fromkeys("?:", "Write where(condition, a, b)."),
+    "?": "Write where(condition, a, b).",
+    ":": "Write where(condition, a, b). For a part of a vector, use where(index(x) <= 3, x, 0).",
     **dict.fromkeys("²³", "Write powers with '^', as in x^2."),
 }
 _LIST_HINT = "Use round brackets. For a vector, put a list under 'definitions'."
