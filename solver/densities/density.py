@@ -73,7 +73,7 @@ class Density:
 
     s is the time from `start` to `stop` and then the parameters, each brought to [-1, 1]. The
     `frame` is a polynomial in s. A Gaussian needs no head and no envelope. With a `stage` in place
-    of the head, the density is known at `stop` alone.
+    of the head, the density is known at `stop` alone. A mixture of Gaussians adds the `others`.
     """
 
     chart: Chart
@@ -85,13 +85,15 @@ class Density:
     stage: Stage | None = None
     envelope: Gaussians | None = None
     margin: float = 0.0
+    others: tuple["Density", ...] = ()
 
     @property
     def size(self) -> int:
         """The number of weights."""
         fitted = self.head.size if self.head else self.frame.coefficients.numel()
         stage = self.stage
-        return stage.move.coefficients.numel() + stage.earlier.size if stage else fitted
+        own = stage.move.coefficients.numel() + stage.earlier.size if stage else fitted
+        return own + sum(other.size for other in self.others)
 
     def variables(self, time: float | Tensor, parameters: Tensor) -> Tensor:
         """Return s (n, v) for parameters (N, p). n is 1 if s is the same for all."""
@@ -120,8 +122,14 @@ class Density:
             values = frame.level - z.square().sum(dim=1) / 2
             if self.head is not None:
                 values = values + self.head(z.clamp(-FAR, FAR), s)
+        for other in self.others:
+            values = torch.logaddexp(values, other.log(points, time))
         if self.envelope is None or not enveloped:
             return values
+        return torch.minimum(values, frame.level + self.margin + self.log_envelope(points, s, z))
+
+    def log_envelope(self, points: Tensor, s: Tensor, z: Tensor) -> Tensor:
+        """Return the log (N,) of the envelope at points (N, columns), whose s and z are known."""
+        assert self.envelope is not None
         joint = torch.cat([s.expand(len(z), -1), z], dim=1)
-        bound = self.envelope.log(joint[None])[0] + self.chart.log_stretch(points)
-        return torch.minimum(values, frame.level + self.margin + bound)
+        return self.envelope.log(joint[None])[0] + self.chart.log_stretch(points)

@@ -43,11 +43,15 @@ def gram(
         if chunk.along is not None:
             seed = chunk.along + seed * rng.normal(*seed.shape).sign().to(seed)
         sweep.jacobian(flat, chunk, seed, jacobian)
-        rows = jacobian if free is None else jacobian[free]
-        for start in range(0, size, BLOCK):
-            stop = start + BLOCK
-            total[start:stop, :stop] += _product(rows[start:stop], rows[:stop])
+        add_products(total, jacobian if free is None else jacobian[free])
     return total
+
+
+def add_products(total: Tensor, rows: Tensor) -> None:
+    """Add the lower triangle of `rows @ rows.T` to a matrix (P, P), for rows (P, N)."""
+    for start in range(0, len(rows), BLOCK):
+        stop = start + BLOCK
+        total[start:stop, :stop] += _product(rows[start:stop], rows[:stop])
 
 
 def _product(left: Tensor, right: Tensor) -> Tensor:

@@ -29,9 +29,9 @@ def saved_densities(densities: Sequence[Density], extra: dict[str, str] | None =
         "periodic": np.array(domain.periodic),
     }
 
-    def described(density: Density) -> dict[str, Any]:
+    def described(density: Density, suffix: str = "") -> dict[str, Any]:
         # Named by their time, so that the stages of later times share the arrays of earlier ones.
-        name = f"at{density.stop!r}"
+        name = f"at{density.stop!r}{suffix}"
 
         def array(key: str, tensor: Tensor) -> str:
             arrays[f"{name}.{key}"] = tensor.contiguous().cpu().numpy()
@@ -61,6 +61,8 @@ def saved_densities(densities: Sequence[Density], extra: dict[str, str] | None =
         if envelope := density.envelope:
             entry["envelope"] = {k: array(k, getattr(envelope, k)[0]) for k in _MIXTURE}
             entry["margin"] = density.margin
+        if others := density.others:
+            entry["others"] = [described(o, f".other{place}") for place, o in enumerate(others)]
         return entry
 
     entries = [{"time": density.stop, "density": described(density)} for density in densities]
@@ -97,6 +99,7 @@ def loaded_densities(
             envelope = Gaussians(*(tensor(entry["envelope"][key])[None] for key in _MIXTURE))
         spreads = torch.tensor(entry["radial_spreads"], dtype=torch.float64, device=device)
         span = (entry["start"], entry["stop"], polynomial(entry["frame"]))
-        return Density(chart, *span, spreads, head, stage, envelope, entry.get("margin", 0.0))
+        margin, others = entry.get("margin", 0.0), tuple(map(density, entry.get("others", ())))
+        return Density(chart, *span, spreads, head, stage, envelope, margin, others)
 
     return [density(entry["density"]) for entry in json.loads(metadata["networks"])]
