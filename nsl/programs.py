@@ -77,7 +77,7 @@ class ProgramResults(Results):
 
 def _axes(names: list[str], low: list[float], high: list[float]) -> list[dict[str, Any]]:
     """Declare the columns as axes. Those named x[1], x[2] and so on make one vector."""
-    axes = []
+    axes: list[dict[str, Any]] = []
     for name, group in groupby(range(len(names)), lambda i: owner(names[i])):
         own = list(group)
         ends = {"min": [repr(low[i]) for i in own], "max": [repr(high[i]) for i in own]}

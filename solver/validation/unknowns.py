@@ -41,9 +41,7 @@ def check_unknowns(document: Document, problem: Problem) -> None:
             detail = f"A field cannot have the form {quote(equation.form)}."
             mend = "Give 'advective' or 'conservative'."
             document.reject(("fields", name, "equation", "form"), f"{detail} {mend}")
-    refused = [
-        (path, detail) for path in problem.nonlinear if (detail := _misplaced(problem, path))
-    ]
+    refused = [(path, why) for path in problem.nonlinear if (why := _misplaced(problem, path))]
     for path, detail in refused:
         if document.sound(*path):
             document.reject(path, detail)
@@ -71,7 +69,7 @@ def check_coupling(document: Document, problem: Problem, field: int) -> None:
     """Refuse what no method does with one field's equation."""
     equation, settings = equations(problem)[field], problem.settings
     if problem.level_set or settings.sampling == "zero-set":
-        path = ("level_set",) if problem.level_set else ("solver", "sampling")
+        path: Path = ("level_set",) if problem.level_set else ("solver", "sampling")
         document.report(path, "A level set is for one field and a linear equation. Remove this.")
     for path, detail in (*_gradients(problem, field), *_unsolved(problem, equation)):
         if document.sound(*path):

@@ -9,6 +9,9 @@ import xarray
 import nsl
 from app.queries.formats.delimited import read_delimited
 from app.queries.formats.table import Columns
+from app.queries.points import read_request
+from app.queries.schemas import EvaluationChoice
+from app.settings import Settings
 from solver.errors import InvalidInputError
 from solver.methods import solve
 from solver.names import abridged, condensed, spellings
@@ -149,6 +152,16 @@ def test_python_takes_a_vector_along_the_last_dimension(solution):
     with pytest.raises(InvalidInputError, match=r"vector of 4, but this has the shape \(2,\)"):
         solution({"x": [0.0, 1.0], "c": 0.5})
     assert "u(x[1], ..., x[4], c[1], c[2])" in repr(solution)
+
+
+def test_very_wide_rows_count_for_more_against_the_limit_on_points():
+    axes = [{"name": "x", "size": 95, "min": 0, "max": 1}, {"name": "y", "min": 0, "max": 1}]
+    wide = {"domain": {"axes": axes}, "equation": {"form": "backward"}, "terminal": "y"}
+    given = EvaluationChoice(at=["x:0.5"]), compile_problem(wide | {"time": {"end": 1}})
+    settings = Settings(max_points=10)
+    assert read_request(b"y" + b"\n0.1" * 5, *given, settings).points.shape == (5, 96)
+    with pytest.raises(InvalidInputError, match="at most 5 points"):
+        read_request(b"y" + b"\n0.1" * 6, *given, settings)
 
 
 def test_a_spelling_that_is_in_doubt_means_nothing():

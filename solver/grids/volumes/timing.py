@@ -37,7 +37,7 @@ def boundary_data(problem: Problem) -> list[Formula]:
 
 def inner_data(problem: Problem) -> list[Formula]:
     """List the formulas of the equations, or their parts without the state, but for constants."""
-    found = []
+    found: list[Formula] = []
     for term in (term for each in equations(problem) for term in inner_formulas(each)):
         parts = data_parts(problem, [term.node])
         found += [term] if parts == [term.node] else map(Formula, parts)
