@@ -6,6 +6,7 @@ and only the operations that nsl itself writes are carried out.
 
 import io
 import json
+import math
 from collections.abc import Mapping
 from itertools import groupby
 from typing import Any, cast
@@ -53,7 +54,9 @@ class ProgramResults(Results):
     def __init__(self, program: Player, description: Mapping[str, str | bytes]) -> None:
         facts = {key: json.loads(description[key]) for key in ("time", "columns", "low", "high")}
         self.time: float = facts["time"]
-        axes = _axes(facts["columns"], facts["low"], facts["high"])
+        low = [-math.inf if end is None else end for end in facts["low"]]
+        high = [math.inf if end is None else end for end in facts["high"]]
+        axes = _axes(facts["columns"], low, high)
         self.problem = compile_problem(
             {
                 "domain": {"axes": axes},

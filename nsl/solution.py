@@ -16,7 +16,7 @@ from app.queries.integrate import integrals
 from app.queries.network import program_file, saved_time
 from app.queries.results import Json
 from app.queries.sample import sample_of
-from app.slices import Values, slice_query
+from app.slices import Ranges, Values, slice_query
 from nsl import views
 from nsl.autograd import differentiable
 from nsl.held import HeldResults
@@ -143,7 +143,7 @@ class Solution:
         self,
         count: int = 1000,
         time: float | None = None,
-        parameters: Mapping[str, float] | None = None,
+        parameters: Values | None = None,
         *,
         seed: int = 0,
     ) -> Array:
@@ -168,15 +168,21 @@ class Solution:
         at: Values | None = None,
         resolution: int | Sequence[int] | None = None,
         quantity: str | None = None,
+        ranges: Ranges | None = None,
+        marginal: bool | None = None,
         frames: int | None = None,
         view: str | None = None,
     ) -> "Figure | Path":
-        """Draw a slice, or a `view` (error, energy). Columns not in `at` pass through the peak.
+        """Draw a slice, or a `view` (error, energy, corner).
 
+        Columns not in `at` pass through the peak, or a density is integrated over them.
         Returns a matplotlib figure. Given a `path`, it writes the file and returns the path
         instead: a .png, .pdf or .svg, or a .gif that runs from 0 to `time`.
         """
-        query = slice_query(axes, time, at, resolution, quantity) | {"frames": frames, "view": view}
+        query = slice_query(axes, time, at, resolution, quantity, ranges, marginal) | {
+            "frames": frames,
+            "view": view,
+        }
         with torch_defaults():
             if path is None:
                 return views.drawn(self._results, query)
@@ -190,13 +196,16 @@ class Solution:
         at: Values | None = None,
         resolution: int | Sequence[int] | None = None,
         quantity: str | None = None,
+        ranges: Ranges | None = None,
+        marginal: bool | None = None,
     ) -> "DataArray":
         """Return u on a grid along one to three columns, with NaN outside the domain.
 
-        Columns that `at` leaves out pass through the peak. A list of times adds a dimension `t`.
+        Columns that `at` leaves out pass through the peak, or a density is integrated over them.
+        A list of times adds a dimension `t`.
         """
         with torch_defaults():
-            query = slice_query(axes, None, at, resolution, quantity)
+            query = slice_query(axes, None, at, resolution, quantity, ranges, marginal)
             return views.labelled(self._results, query, time)
 
     def save(self, path: PathLike, time: float | None = None) -> Path:

@@ -8,8 +8,8 @@ import numpy as np
 
 from app.documents import refusal
 from app.queries.checks import Model, sound_fields
-from app.queries.field import SliceChoice, slice_of
-from app.queries.formats.writing import value_name
+from app.queries.field import SliceChoice, slices_of
+from app.queries.formats.writing import marginal_attributes, value_name
 from app.queries.plot import PlotChoice, figure_of, picture_of
 from app.queries.results import Json, Results
 from solver.errors import Fault, InvalidInputError
@@ -45,15 +45,14 @@ def labelled(results: Results, query: Json, time: float | Sequence[float] | None
     times = np.array(time, dtype=object).ravel().tolist()
     if not times:
         raise refusal("/time", "Give at least one time.")
-    last = slice_of(results, _choice(SliceChoice, query | {"time": times[-1]}), MAX_POINTS)
-    through = {"at": [f"{name}:{value!r}" for name, value in last.at.items()]}
-    earlier = [_choice(SliceChoice, query | through | {"time": t}) for t in times[:-1]]
-    cuts = [*(slice_of(results, wanted, MAX_POINTS) for wanted in earlier), last]
+    *earlier, wanted = (_choice(SliceChoice, query | {"time": time}) for time in times)
+    *_, last = cuts = slices_of(results, wanted, MAX_POINTS, [each.time for each in earlier])
     array = xarray.DataArray(
         np.stack([cut.values for cut in cuts]),
         coords={"t": [cut.time for cut in cuts], **last.axes, **last.at},
         dims=["t", *last.axes],
         name=value_name([*last.axes, *last.at], last.quantity),
+        attrs=marginal_attributes(max(cuts, key=lambda cut: cut.error or 0)),
     )
     return array if np.asarray(time).ndim else array.squeeze("t")
 

@@ -1,5 +1,6 @@
 """One job: watching it, and asking its solution for values, pictures and files."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,7 +16,7 @@ from app.client.connection import Connection, UnreachableError
 from app.columns import by_column
 from app.documents import with_arrays
 from app.encoding import encoded
-from app.slices import Values, pairs, slice_query
+from app.slices import Ranges, Values, pairs, slice_query
 from solver.errors import Fault, InvalidInputError, NslError
 
 Json = dict[str, Any]
@@ -47,6 +48,10 @@ class Field:
     axes: dict[str, Array]
     at: dict[str, float]
     values: Array
+    over: tuple[str, ...] = ()
+    """The axes that are integrated out, if this is a density's marginal."""
+    error: float | None = None
+    """A marginal's sampling error, over the mass."""
 
 
 class Job:
@@ -178,6 +183,26 @@ class Job:
         """As `integrate`, but the answer is plain JSON."""
         return dict(self._connection.json("POST", f"{self._path}/integrate", body=encoded(options)))
 
+    def sample(
+        self,
+        count: int = 1000,
+        time: float | None = None,
+        parameters: Values | None = None,
+        *,
+        seed: int = 0,
+    ) -> Array:
+        """Independent points (count, columns) of a density: its axes, then the free parameters."""
+        found = self.draws(
+            {"count": count, "time": time, "parameters": parameters or {}, "seed": seed}
+        )
+        for warning in found["warnings"]:
+            warnings.warn(warning, stacklevel=2)
+        return np.array(found["points"], dtype=float)
+
+    def draws(self, options: Mapping[str, Any]) -> Json:
+        """As `sample`, but the whole answer, as plain JSON."""
+        return dict(self._connection.json("POST", f"{self._path}/sample", body=encoded(options)))
+
     def field(
         self,
         axes: str | Sequence[str] | None = None,
@@ -186,12 +211,18 @@ class Job:
         at: Values | None = None,
         resolution: int | Sequence[int] | None = None,
         quantity: str | None = None,
+        ranges: Ranges | None = None,
+        marginal: bool | None = None,
     ) -> Field:
-        """u on a grid along `axes`. Columns that `at` leaves out pass through the peak."""
-        query = slice_query(axes, time, at, resolution, quantity)
+        """u on a grid along `axes`. Columns that `at` leaves out pass through the peak.
+
+        A density is integrated over them instead, unless `marginal` is False or `at` fixes an axis.
+        """
+        query = slice_query(axes, time, at, resolution, quantity, ranges, marginal)
         answer = self._connection.json("GET", f"{self._path}/field", query)
         lines = {axis["name"]: np.array(axis["coordinates"]) for axis in answer["axes"]}
-        return Field(answer["time"], lines, answer["at"], np.array(answer["values"], dtype=float))
+        values, over = np.array(answer["values"], dtype=float), tuple(answer.get("over", ()))
+        return Field(answer["time"], lines, answer["at"], values, over, answer.get("error"))
 
     def plot(
         self,
@@ -202,11 +233,13 @@ class Job:
         at: Values | None = None,
         resolution: int | Sequence[int] | None = None,
         quantity: str | None = None,
+        ranges: Ranges | None = None,
+        marginal: bool | None = None,
         frames: int | None = None,
         view: str | None = None,
     ) -> Path:
-        """Write a `.png` of a slice or a `view` (error, energy), or a `.gif` from 0 to `time`."""
-        query = slice_query(axes, time, at, resolution, quantity) | {
+        """Write a `.png` of a slice or a `view` (error, energy, corner), or a `.gif` to `time`."""
+        query = slice_query(axes, time, at, resolution, quantity, ranges, marginal) | {
             "frames": frames,
             "view": view,
         }
@@ -221,10 +254,14 @@ class Job:
         at: Values | None = None,
         resolution: int | Sequence[int] | None = None,
         quantity: str | None = None,
+        ranges: Ranges | None = None,
+        marginal: bool | None = None,
         steps: bool | None = None,
     ) -> Path:
         """Write the network or a slice, in the format that the path's extension names."""
-        query = slice_query(axes, time, at, resolution, quantity) | {"steps": steps}
+        query = slice_query(axes, time, at, resolution, quantity, ranges, marginal) | {
+            "steps": steps
+        }
         return self._save(path, DOWNLOADS, query)
 
     def _by_column(self, points: Points) -> Points:

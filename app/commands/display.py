@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from rich import box
 from rich.console import Console
+from rich.markup import escape
 from rich.table import Column, Table
 from rich.text import Text
 
@@ -121,7 +122,11 @@ def show_integrals(found: dict[str, Any]) -> None:
         name = f"variance of {axes[i]}" if i == j else f"covariance of {axes[i]}, {axes[j]}"
         if i == j or len(axes) <= MAX_COVARIANCE_AXES:
             rows.append(cells(name, found["covariance"], (i, j)))
+    for name, mean in found.get("expectations", {}).items():
+        rows.append(cells(f"mean of {escape(printable(name))}", mean))
     show_table(columns("integral", "value"), rows)
+    for warning in found.get("warnings", []):
+        say(warning, "yellow", stderr=True)
     if len(axes) > MAX_COVARIANCE_AXES:
         say("--json gives the covariances too.")
     for name, marginal in found["marginals"].items():

@@ -1,5 +1,6 @@
 """The arguments that several commands take, and what they stand for."""
 
+import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -34,11 +35,24 @@ Axes = Annotated[
     str | None, typer.Option(help="The slice's columns, as in x,y.", show_default="the first two")
 ]
 Quantity = Annotated[
-    str | None, typer.Option(help="Of Vlasov-Poisson: density, or E_x.", show_default="u")
+    str | None,
+    typer.Option(help="Of a density: log. Of Vlasov-Poisson: density, or E_x.", show_default="u"),
 ]
 At = Annotated[
     list[str] | None,
     typer.Option(metavar="NAME=VALUE", help="Fix another column.", show_default="at the peak"),
+]
+Range = Annotated[
+    list[str] | None,
+    typer.Option("--range", metavar="NAME=LOW:HIGH", help="Show this part of an axis."),
+]
+Marginal = Annotated[
+    bool | None,
+    typer.Option(
+        "--marginal/--slice",
+        help="Integrate a density over its other axes, or cut through it.",
+        show_default="a marginal, unless --at fixes an axis",
+    ),
 ]
 Resolution = Annotated[int | None, typer.Option(help="The points along each axis.")]
 Output = Annotated[
@@ -90,6 +104,26 @@ def assignments(entries: list[str] | None) -> dict[str, float | list[float]]:
             raise typer.BadParameter(f"Write {entry!r} as NAME=VALUE, such as c=0.3.") from None
         values[name.strip()] = numbers if numbers[1:] else numbers[0]
     return values
+
+
+def intervals(entries: list[str] | None) -> dict[str, tuple[float, float]]:
+    ranges = {}
+    for entry in entries or []:
+        name, *ends = entry.replace("=", ":").replace("−", "-").split(":")
+        try:
+            low, high = map(float, ends)
+        except ValueError:
+            raise typer.BadParameter(f"Write {entry!r} as NAME=LOW:HIGH, as in x=-1:2.") from None
+        ranges[name.strip()] = low, high
+    return ranges
+
+
+def formulas(entries: list[str] | None) -> dict[str, str]:
+    """A formula with no NAME= before it is its own name."""
+    found = (
+        re.fullmatch(r"\s*(\w+)\s*=(?!=)(.*)", entry, re.DOTALL) or entry for entry in entries or []
+    )
+    return dict((each, each) if isinstance(each, str) else (each[1], each[2]) for each in found)
 
 
 def read_bytes(path: Path) -> bytes:

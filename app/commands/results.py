@@ -1,8 +1,9 @@
-"""`nsl evaluate`, `nsl integrate`, `nsl download` and `nsl plot`."""
+"""`nsl evaluate`, `nsl integrate`, `nsl sample`, `nsl download` and `nsl plot`."""
 
+import json
 import sys
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import typer
 
@@ -12,13 +13,17 @@ from app.commands.options import (
     Axes,
     DataDir,
     JobName,
+    Marginal,
     Output,
     Quantity,
+    Range,
     Resolution,
     Time,
     Url,
     assignments,
     find_job,
+    formulas,
+    intervals,
     read_bytes,
     service,
 )
@@ -52,9 +57,7 @@ def evaluate(
     as_json: AsJson = False,
 ) -> None:
     """Print the solution at points as CSV, or write it to a .csv, .npy or .json file."""
-    kind = output.suffix[1:].lower() if output else "json" if as_json else "csv"
-    if kind not in ANSWERS:
-        raise typer.BadParameter("End the name of --output in .csv, .npy or .json.")
+    kind = _kind(output, as_json)
     parameters = assignments(parameter)
     with plain_errors(as_json):
         points = read_bytes(file)
@@ -68,11 +71,7 @@ def evaluate(
             decimal=decimal,
             quantity=quantity,
         )
-        if output is None:
-            sys.stdout.buffer.write(answer if answer.endswith(b"\n") else answer + b"\n")
-        else:
-            output.write_bytes(answer)
-            _written(output, as_json)
+        _deliver(answer, output, as_json)
 
 
 @cli.command()
@@ -86,6 +85,10 @@ def integrate(
     marginal: Annotated[
         list[str] | None,
         typer.Option(metavar="AXIS", help="Add its marginal.", show_default="all with --json"),
+    ] = None,
+    of: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=FORMULA", help="Add a formula's mean, with u as the weight."),
     ] = None,
     bins: Annotated[int | None, typer.Option(help="Of a marginal.", show_default="32")] = None,
     level: Annotated[float, typer.Option(help="The enclosed volume has u below this.")] = 0,
@@ -104,6 +107,7 @@ def integrate(
         "time": time,
         "parameters": assignments(parameter),
         "marginals": marginals or (None if as_json or bins else []),
+        "of": formulas(of) or None,
         "bins": bins,
         "level": level,
         "background": background,
@@ -118,6 +122,44 @@ def integrate(
 
 
 @cli.command()
+def sample(
+    name: JobName,
+    count: Annotated[int, typer.Option(help="How many points.")] = 1000,
+    time: Time = None,
+    parameter: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=VALUE", help="Fix a parameter.", show_default="drawn too"),
+    ] = None,
+    seed: Annotated[int, typer.Option(help="The same seed gives the same points.")] = 0,
+    output: Output = None,
+    url: Url = None,
+    data_dir: DataDir = None,
+    as_json: AsJson = False,
+) -> None:
+    """Print points drawn from a density as CSV, or write them to a .csv, .npy or .json file."""
+    from app.commands.display import say
+
+    kind = _kind(output, as_json)
+    options = {"count": count, "time": time, "parameters": assignments(parameter), "seed": seed}
+    with service(url, data_dir, as_json) as client:
+        found = find_job(client, name).draws(options)
+        for warning in found["warnings"]:
+            say(warning, "yellow", stderr=True)
+        _deliver(_sample_file(found, kind), output, as_json)
+
+
+def _sample_file(found: dict[str, Any], kind: str) -> bytes:
+    if kind == "npy":
+        from app.client.arrays import as_npy
+
+        return as_npy(found["points"])[0]
+    if kind == "json":
+        return json.dumps(found).encode()
+    rows = [found["columns"], *found["points"]]
+    return "".join(",".join(map(str, row)) + "\n" for row in rows).encode()
+
+
+@cli.command()
 def download(
     name: JobName,
     output: Output = None,
@@ -127,6 +169,8 @@ def download(
     axes: Axes = None,
     at: At = None,
     resolution: Resolution = None,
+    ranges: Range = None,
+    marginal: Marginal = None,
     quantity: Quantity = None,
     steps: Annotated[
         bool | None,
@@ -142,7 +186,15 @@ def download(
         job = find_job(client, name)
         path = output or f"{job.id}.safetensors"
         path = job.download(
-            path, axes, time=time, at=fixed, resolution=resolution, quantity=quantity, steps=steps
+            path,
+            axes,
+            time=time,
+            at=fixed,
+            resolution=resolution,
+            quantity=quantity,
+            ranges=intervals(ranges),
+            marginal=marginal,
+            steps=steps,
         )
         _written(path, as_json)
 
@@ -155,10 +207,15 @@ def plot(
     axes: Axes = None,
     at: At = None,
     resolution: Resolution = None,
+    ranges: Range = None,
+    marginal: Marginal = None,
     frames: Annotated[int | None, typer.Option(help="The frames of a GIF.")] = None,
     error: Annotated[bool, typer.Option("--error", help="Draw the error over time.")] = False,
     energy: Annotated[
         bool, typer.Option("--energy", help="Draw the electric energy over time.")
+    ] = False,
+    corner: Annotated[
+        bool, typer.Option("--corner", help="Draw a density's marginals of --axes and their pairs.")
     ] = False,
     quantity: Quantity = None,
     url: Url = None,
@@ -166,9 +223,10 @@ def plot(
     as_json: AsJson = False,
 ) -> None:
     """Draw a line or a heat map as a .png, or animate it from t = 0 as a .gif."""
-    if error and energy:
-        raise typer.BadParameter("Give one of --error and --energy.")
-    fixed, view = assignments(at), "error" if error else "energy" if energy else None
+    views = [v for v, asked in (("error", error), ("energy", energy), ("corner", corner)) if asked]
+    if views[1:]:
+        raise typer.BadParameter("Give one of --error, --energy and --corner.")
+    fixed, view = assignments(at), views[0] if views else None
     with service(url, data_dir, as_json) as client:
         job = find_job(client, name)
         path = output or f"{job.id}.png"
@@ -180,9 +238,26 @@ def plot(
             resolution=resolution,
             frames=frames,
             view=view,
+            ranges=intervals(ranges),
+            marginal=marginal,
             quantity=quantity,
         )
         _written(path, as_json)
+
+
+def _kind(output: Path | None, as_json: bool) -> str:
+    kind = output.suffix[1:].lower() if output else "json" if as_json else "csv"
+    if kind not in ANSWERS:
+        raise typer.BadParameter("End the name of --output in .csv, .npy or .json.")
+    return kind
+
+
+def _deliver(answer: bytes, output: Path | None, as_json: bool) -> None:
+    if output is None:
+        sys.stdout.buffer.write(answer if answer.endswith(b"\n") else answer + b"\n")
+    else:
+        output.write_bytes(answer)
+        _written(output, as_json)
 
 
 def _written(path: Path, as_json: bool) -> None:

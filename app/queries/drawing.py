@@ -31,13 +31,13 @@ FRAME_MS, LAST_FRAME_MS = 100, 1000
 MAX_STRETCH = 3
 # An error this far below the tolerance, such as rounding at t = 0, does not stretch the axis.
 NEGLIGIBLE = 1e-4
-TITLE_CHARACTERS, LINE_CHARACTERS, MAX_LINES = 48, 66, 3
+TITLE_CHARACTERS, LINE_CHARACTERS, MAX_LINES, MAX_LISTED = 48, 66, 3, 3
 
 Range = tuple[float, float]
 Show = Callable[[Slice], None]
 
 # Matplotlib's fonts and its parser of tick labels are shared between threads.
-_drawing = threading.Lock()
+lock = threading.Lock()
 
 
 class _Picture(Figure):
@@ -49,7 +49,7 @@ class _Picture(Figure):
 
 def still(problem: Problem, cut: Slice) -> Figure:
     """A line or a heat map."""
-    with _drawing:
+    with lock:
         figure, show = _stage(problem, [cut])
         show(cut)
         return figure
@@ -57,7 +57,7 @@ def still(problem: Problem, cut: Slice) -> Figure:
 
 def animation(problem: Problem, slices: Sequence[Slice]) -> bytes:
     """A GIF with a frame for each slice, all on one scale."""
-    with _drawing:
+    with lock:
         figure, show = _stage(problem, slices)
         canvas = FigureCanvasAgg(figure)
         frames: list[Image.Image] = []
@@ -91,7 +91,7 @@ def error_chart(problem: Problem, snapshots: Sequence[Mapping[str, Any]]) -> Fig
         "exact": {"color": SECOND, "linestyle": ":", "markersize": 5, "markerfacecolor": "white"},
     }
     floor = NEGLIGIBLE * problem.settings.tolerance
-    with _drawing:
+    with lock:
         figure, axes = _sheet(problem, (7, 4.2), "t", "relative error")
         _rule(axes)
         for kind, style in styles.items():
@@ -113,7 +113,7 @@ def error_chart(problem: Problem, snapshots: Sequence[Mapping[str, Any]]) -> Fig
 
 def energy_chart(problem: Problem, energies: Mapping[float, float]) -> Figure:
     """The electric energy at each time, on a logarithmic axis."""
-    with _drawing:
+    with lock:
         figure, axes = _sheet(problem, (7, 4.2), "t", "electric energy")
         _rule(axes)
         axes.plot(list(energies), list(energies.values()), color=ACCENT, linewidth=1.6)
@@ -131,7 +131,7 @@ def _stage(problem: Problem, slices: Sequence[Slice]) -> tuple[Figure, Show]:
     def show(cut: Slice) -> None:
         paint(cut)
         axes.set_title(
-            _caption(problem, cut), color=QUIET, fontsize=10, loc="left", parse_math=False
+            caption(problem, cut), color=QUIET, fontsize=10, loc="left", parse_math=False
         )
 
     return figure, show
@@ -202,16 +202,21 @@ def _map(problem: Problem, first: Slice, values: Range) -> tuple[Figure, Axes, S
     return figure, axes, paint
 
 
-def _sheet(
-    problem: Problem, inches: tuple[float, float], across: str, up: str
-) -> tuple[Figure, Axes]:
-    """Names are users' text, so none is read as TeX."""
+def blank(problem: Problem, inches: tuple[float, float]) -> Figure:
+    """A figure under the problem's name. Names are users' text, so none is read as TeX."""
     figure = _Picture(inches, FRAME_DPI, layout=ConstrainedLayoutEngine(w_pad=0.1, h_pad=0.08))
-    axes = figure.add_subplot()
     name = " ".join("".join(c if c.isprintable() else " " for c in problem.name or "").split())
     if name:
         title = name if len(name) <= TITLE_CHARACTERS else f"{name[: TITLE_CHARACTERS - 1]}…"
         figure.suptitle(title, color=INK, fontweight="bold", parse_math=False)
+    return figure
+
+
+def _sheet(
+    problem: Problem, inches: tuple[float, float], across: str, up: str
+) -> tuple[Figure, Axes]:
+    figure = blank(problem, inches)
+    axes = figure.add_subplot()
     for axis, label in ((axes.xaxis, across), (axes.yaxis, up)):
         axis.set_label_text(label, color=INK, fontsize=12, fontstyle="italic", parse_math=False)
     axes.tick_params(which="both", colors=QUIET)
@@ -233,16 +238,24 @@ def _range(slices: Sequence[Slice]) -> Range:
     return low - pad, high + pad
 
 
-def _caption(problem: Problem, cut: Slice) -> str:
+def caption(problem: Problem, cut: Slice) -> str:
     # No-break spaces keep a name with its value.
     fixed = [("t", cut.time), *condensed(cut.at).items()]
     parts = [f"{name}\xa0=\xa0{_number(value)}" for name, value in fixed]
     if problem.steady:
         parts[0] = "Steady state"
+    if cut.over:
+        parts.append(f"marginal over {_listed(cut.over)}")
+    if cut.error is not None:
+        parts.append(f"sampling\xa0error\xa0{100 * cut.error:.2g}\xa0%")
     if np.isnan(cut.values).all():
         parts.insert(0, "Outside the domain")
     lines = wrap(",  ".join(parts), LINE_CHARACTERS, max_lines=MAX_LINES, placeholder=" …")
     return "\n".join(lines)
+
+
+def _listed(axes: Sequence[str]) -> str:
+    return ", ".join(axes) if len(axes) <= MAX_LISTED else f"{len(axes)} axes"
 
 
 def _number(value: float) -> str:
@@ -251,6 +264,6 @@ def _number(value: float) -> str:
 
 def png(figure: Figure) -> bytes:
     file = BytesIO()
-    with _drawing:
+    with lock:
         figure.savefig(file, format="png", dpi=STILL_DPI)
     return file.getvalue()

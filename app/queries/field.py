@@ -1,23 +1,26 @@
 """Answering `field`: from a query's words to a slice of the solution."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
 from app.queries.checks import known_quantity, time_faults
-from app.queries.naming import MAX_FIXED, fixed_columns, unknown_column
+from app.queries.density_views import View, density_slices, marginal_faults
+from app.queries.naming import MAX_FIXED, chosen_ranges, fixed_columns, unknown_column
 from app.queries.results import Results
 from app.queries.schemas import Quantity
 from solver.errors import Fault, InvalidInputError
 from solver.names import spellings
-from solver.problem import Domain
+from solver.problem import Domain, Problem
+from solver.solution.densities.solution import DensitySolution, is_density
 from solver.solution.quantities import seen_by
 from solver.solution.slices import Slice, moving_columns, shared_range, sliced
 
 # Points along each axis of a line, a plane and a volume. Odd, so that the centre is one of them.
 DEFAULT_RESOLUTION = {1: 513, 2: 129, 3: 49}
+MAX_RANGES = 8
 
 
 class SliceChoice(BaseModel):
@@ -39,6 +42,17 @@ class SliceChoice(BaseModel):
         "entries, or one for each with commas between. The rest pass through the solution's peak.",
     )
     quantity: Quantity = None
+    range: list[str] = Field(
+        default=[],
+        max_length=MAX_RANGES,
+        description="`NAME:LOW:HIGH` for one of `axes`. Default: the whole region of interest, or "
+        "where a density has its mass.",
+    )
+    marginal: bool | None = Field(
+        default=None,
+        description="Whether a density is integrated over its other axes. Default: wherever it "
+        "can be, so not if `at` fixes an axis.",
+    )
 
 
 class FieldChoice(SliceChoice):
@@ -60,11 +74,38 @@ class FieldValues(BaseModel):
     values: Line | list[Line] | list[list[Line]] = Field(
         description="Indexed by the axes in order; null outside the domain."
     )
+    over: list[str] | None = Field(default=None, description="The axes that a marginal lacks.")
+    error: float | None = Field(
+        default=None,
+        description="Of a marginal: the integral of its sampling error, over the mass.",
+    )
 
 
 def slice_of(results: Results, wanted: SliceChoice, max_points: int) -> Slice:
+    return slices_of(results, wanted, max_points, [])[-1]
+
+
+def slices_of(
+    results: Results, wanted: SliceChoice, max_points: int, earlier: Sequence[float | None]
+) -> list[Slice]:
+    """Those of some earlier times, then the query's. All lie alike, so the view holds still."""
+    view, times = _view(results.problem, wanted, max_points, earlier), [*earlier, wanted.time]
+    if is_density(results.problem):
+        return density_slices(results, view, times, max_points)
+
+    def cut(time: float | None, at: dict[str, float]) -> Slice:
+        solution = results.at(time, view.quantity)
+        assert not isinstance(solution, DensitySolution)
+        return sliced(solution, view.resolution, at, view.ranges)
+
+    last = cut(wanted.time, view.at)
+    return [*(cut(time, last.at) for time in earlier), last]
+
+
+def _view(
+    problem: Problem, wanted: SliceChoice, max_points: int, earlier: Sequence[float | None]
+) -> View:
     """Raises with every fault of the query at once."""
-    problem = results.problem
     quantity = known_quantity(problem, wanted.quantity, "/query/quantity")
     domain = seen_by(problem, quantity).domain
     axes = list(domain.names[: min(2, domain.dimension)])
@@ -74,15 +115,31 @@ def slice_of(results: Results, wanted: SliceChoice, max_points: int) -> Slice:
         known = spellings(domain.names)
         axes = [known.get(name, name) for name in map(str.strip, wanted.axes.split(","))]
     faults = [*time_faults(problem, wanted.time, "/query/time"), *_axis_faults(axes, domain)]
+    faults += (fault for time in earlier for fault in time_faults(problem, time, "/query/time"))
     counts = _counts(wanted.resolution, len(axes), max_points, faults)
     at = fixed_columns(wanted.at, domain, faults, varying=axes)
     faults += (Fault("/query/at", f"{n} is in `axes` too. Keep one.") for n in at if n in axes)
+    ranges = chosen_ranges(wanted.range, axes, domain, faults)
+    view = View(quantity, dict(zip(axes, counts, strict=False)), at, ranges, wanted.marginal)
     if not faults:
-        faults += _diagonal_faults(axes, at, domain)
+        faults += (*_diagonal_faults(axes, at, domain), *marginal_faults(problem, view))
+    if not faults and not is_density(problem):
+        faults += _open_faults(view, domain.of_interest)
+    if not faults and (len(earlier) + 1) * math.prod(counts) > max_points:
+        detail = f"The frames together may have {max_points} points. Lower this or `frames`."
+        faults.append(Fault("/query/resolution", detail))
     if faults:
-        raise InvalidInputError(faults)
-    solution = results.at(wanted.time, quantity)
-    return sliced(solution, dict(zip(axes, counts, strict=True)), at)
+        raise InvalidInputError(list(dict.fromkeys(faults)))
+    return view
+
+
+def _open_faults(view: View, domain: Domain) -> Iterator[Fault]:
+    """A density's ONNX or pt2 file cannot tell where its mass is."""
+    placed = {c for name in (*view.ranges, *view.at) for c in domain.columns_named(name)}
+    for column, name in enumerate(domain.names):
+        if column not in placed and math.isinf(domain.high[column] - domain.low[column]):
+            yield Fault("/query/range", f"{name} has an open end. Give it a range, or fix it.")
+            return
 
 
 def _axis_faults(axes: list[str], domain: Domain) -> Iterator[Fault]:

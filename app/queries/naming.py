@@ -10,7 +10,7 @@ from pydantic import ConfigDict, PlainValidator, TypeAdapter
 from app.documents import MAX_FAULTS, pointer_to
 from app.queries.checks import snap, unknown
 from solver.errors import Fault
-from solver.names import abridged, columns_meant, owner, vectors_among
+from solver.names import abridged, columns_meant, owner, spellings, vectors_among
 from solver.problem import Domain
 from solver.problem.spec import MAX_COLUMNS
 
@@ -73,6 +73,33 @@ def fixed_columns(
     found = values.by_column(varying)
     faults += values.faults[:MAX_FAULTS]
     return found
+
+
+def chosen_ranges(
+    entries: list[str], axes: Sequence[str], domain: Domain, faults: list[Fault]
+) -> dict[str, tuple[float, float]]:
+    """Read a query's `range=NAME:LOW:HIGH`."""
+    ranges: dict[str, tuple[float, float]] = {}
+    known = domain.of_interest
+    for entry in entries:
+        name, *ends = (part.strip() for part in entry.split(":"))
+        name = spellings(domain.names).get(name, name)
+        low, high = map(_number, ends) if len(ends) == 2 else (math.nan, math.nan)
+        beyond = [
+            c for c in known.columns_named(name) if low < known.low[c] or high > known.high[c]
+        ]
+        if not 0 < high - low < math.inf:
+            detail = f"Write '{entry[:40]}' as NAME:LOW:HIGH, with the lower number first."
+        elif name not in axes or name in ranges:
+            detail = f"Give at most one range for each of {', '.join(axes)[:200]}."
+        elif beyond:
+            covered = f"from {known.low[beyond[0]]!r} to {known.high[beyond[0]]!r}"
+            detail = f"The solve covers {name} {covered}. Keep to that."
+        else:
+            ranges[name] = low, high
+            continue
+        faults.append(Fault("/query/range", detail))
+    return ranges
 
 
 def _number(text: str) -> float:

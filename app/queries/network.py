@@ -4,8 +4,8 @@ from collections.abc import Collection
 
 from app.documents import refusal
 from app.queries.checks import snap
+from app.queries.results import AnySolution
 from solver.problem import Problem
-from solver.solution import Solution
 from solver.solution.export import TooLargeError, as_onnx, as_pt2
 
 
@@ -29,7 +29,7 @@ def check_exportable(problem: Problem, kind: str) -> None:
         )
 
 
-def program_file(solution: Solution, kind: str) -> bytes:
+def program_file(solution: AnySolution, kind: str) -> bytes:
     """The solution at a saved time, as `onnx` or `pt2`."""
     check_exportable(solution.problem, kind)
     try:

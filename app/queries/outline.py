@@ -1,17 +1,20 @@
 """Answering `outline`: the ranges that a job's solution covers, as numbers."""
 
+import math
+
 from pydantic import BaseModel, Field
 
 from app.queries.context import QueryContext
 from app.queries.stored import JobResults
 from solver.problem.spec import CoordinateSystem
+from solver.solution.densities.solution import is_density
 from solver.solution.quantities import quantities, seen_by
 
 
 class Column(BaseModel):
     name: str
-    min: float
-    max: float
+    min: float | None = Field(description="Null at an open end.")
+    max: float | None
     periodic: bool
     parameter: bool
 
@@ -20,9 +23,10 @@ class Outline(BaseModel):
     columns: list[Column] = Field(
         description="The axes, within `domain.interest`, then the parameters."
     )
-    # As in a problem, these two are left out where they have their defaults.
+    # As in a problem, these are left out where they have their defaults.
     coordinates: CoordinateSystem = Field("cartesian", exclude_if=lambda name: name == "cartesian")
     steady: bool = Field(default=False, exclude_if=lambda steady: not steady)
+    density: bool = Field(default=False, exclude_if=lambda density: not density)
     end: float
     saved_times: list[float]
     reached: list[float] | None = Field(
@@ -41,8 +45,8 @@ def job_outline(context: QueryContext, _: bytes, *, job_id: str, solved: bool) -
     columns = [
         Column(
             name=name,
-            min=domain.low[index],
-            max=domain.high[index],
+            min=_finite(domain.low[index]),
+            max=_finite(domain.high[index]),
             periodic=domain.periodic[index],
             parameter=index >= domain.dimension,
         )
@@ -52,9 +56,14 @@ def job_outline(context: QueryContext, _: bytes, *, job_id: str, solved: bool) -
         columns=columns,
         coordinates=domain.coordinates,
         steady=problem.steady,
+        density=is_density(problem),
         end=problem.end,
         saved_times=list(problem.saved_times),
         reached=None if solved else job.reached(),
         level_set=problem.level_set,
         quantities={q: list(seen_by(problem, q).domain.names) for q in quantities(problem)},
     )
+
+
+def _finite(end: float) -> float | None:
+    return end if math.isfinite(end) else None

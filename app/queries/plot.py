@@ -6,14 +6,19 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 from pydantic import Field
 
-from app.documents import refusal
-from app.queries.checks import known_quantity
-from app.queries.field import SliceChoice, slice_of
+from app.documents import MAX_FAULTS, refusal
+from app.queries.checks import known_quantity, time_faults
+from app.queries.density_views import View, corner_slices
+from app.queries.field import SliceChoice, slices_of
+from app.queries.naming import chosen_ranges, fixed_columns, unknown_column
 from app.queries.results import Results
 from solver.errors import Fault, InvalidInputError
+from solver.names import columns_meant
 from solver.problem import Problem
+from solver.problem.spec import MAX_COLUMNS
+from solver.solution.densities.solution import is_density
 from solver.solution.quantities import seen_by
-from solver.solution.slices import Slice, sliced
+from solver.solution.slices import Slice
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -21,6 +26,7 @@ if TYPE_CHECKING:
 # Points along each axis of a line and of a map. An animation has many slices to pay for.
 RESOLUTIONS = {"png": (1001, 301), "gif": (601, 161)}
 FRAMES, MAX_FRAMES = 41, 200
+CORNER_COLUMNS, MAX_CORNER_COLUMNS = 6, 8
 
 
 class PlotChoice(SliceChoice):
@@ -28,10 +34,11 @@ class PlotChoice(SliceChoice):
         default=None,
         description="One or two axes or parameters, as in `x,y`. The default is as in `field`.",
     )
-    view: Literal["solution", "error", "energy"] = Field(
+    view: Literal["solution", "error", "energy", "corner"] = Field(
         default="solution",
         description="`error` is the relative error at each saved time, and `energy` the electric "
-        "energy of Vlasov-Poisson at each step.",
+        "energy of Vlasov-Poisson at each step. `corner` has a density's marginals of each of "
+        f"up to {MAX_CORNER_COLUMNS} `axes`, and of each pair.",
     )
     format: Literal["png", "gif"] = Field(default="png", description="A GIF runs from 0 to `time`.")
     frames: int | None = Field(
@@ -51,11 +58,14 @@ def picture_of(results: Results, wanted: PlotChoice, max_points: int) -> bytes:
 
 def figure_of(results: Results, wanted: PlotChoice, max_points: int) -> "Figure":
     """A still picture, as matplotlib's figure."""
-    from app.queries import drawing
+    from app.queries import corner, drawing
 
     problem = _shown(results, wanted)
     if wanted.view == "solution":
         return drawing.still(problem, _slices(results, wanted, problem, max_points)[0])
+    if wanted.view == "corner":
+        view = _corner_view(problem, wanted)
+        return corner.corner(problem, corner_slices(results, view, wanted.time, max_points))
     if wanted.view == "energy" and not problem.kinetic:
         raise refusal("/query/view", "Only the form 'vlasov-poisson' has an electric energy.")
     if (metrics := results.metrics()) is None:
@@ -77,6 +87,11 @@ def _shown(results: Results, wanted: PlotChoice) -> Problem:
 
 
 def _faults(wanted: PlotChoice) -> Iterator[Fault]:
+    if wanted.view == "corner":
+        used = {"view", "axes", "time", "at", "range"}
+        for name in wanted.model_dump(exclude_defaults=True, exclude=used):
+            yield Fault(f"/query/{name}", "A corner plot is a PNG of u's marginals. Remove this.")
+        return
     if wanted.view != "solution":
         detail = f"The {wanted.view} is a PNG of the whole solve. Remove this."
         for name in wanted.model_dump(exclude_defaults=True, exclude={"view"}):
@@ -96,13 +111,29 @@ def _slices(results: Results, wanted: PlotChoice, problem: Problem, most: int) -
         axes = min(2, dimension) if wanted.axes is None else wanted.axes.count(",") + 1
         count = min(RESOLUTIONS[wanted.format][axes - 1], int((most / frames) ** (1 / axes)))
         wanted = wanted.model_copy(update={"resolution": str(max(count, 2))})
-    last = slice_of(results, wanted, most)
-    if frames * last.values.size > most:
-        detail = f"The frames together may have {most} points. Lower this or `frames`."
-        raise refusal("/query/resolution", detail)
-    resolution = {name: len(line) for name, line in last.axes.items()}
-    earlier = [
-        sliced(results.at(time, last.quantity), resolution, last.at)
-        for time in np.linspace(0, last.time, frames)[:-1].tolist()
-    ]
-    return [*earlier, last]
+    end = problem.end if wanted.time is None else wanted.time
+    return slices_of(results, wanted, most, np.linspace(0, end, frames)[:-1].tolist())
+
+
+def _corner_view(problem: Problem, wanted: PlotChoice) -> View:
+    """Check the query of a corner plot. A vector's name stands for all its entries."""
+    if not is_density(problem):
+        raise refusal("/query/view", "Only the form 'fokker-planck' has a corner plot.")
+    domain, faults = problem.domain, list(time_faults(problem, wanted.time, "/query/time"))
+    names = domain.names[: domain.dimension]
+    axes = list(names[:CORNER_COLUMNS]) if wanted.axes is None else []
+    for name in [] if wanted.axes is None else map(str.strip, wanted.axes.split(",")[:MAX_COLUMNS]):
+        axes += (meant := columns_meant(names, name))
+        if not meant:
+            faults.append(
+                Fault("/query/axes", unknown_column(f"axis as '{name[:40]}'", name, names))
+            )
+    if len(set(axes)) > MAX_CORNER_COLUMNS:
+        faults.append(Fault("/query/axes", f"Name at most {MAX_CORNER_COLUMNS} columns."))
+    at = fixed_columns(wanted.at, domain, faults)
+    if not at.keys().isdisjoint(names):
+        faults.append(Fault("/query/at", "Marginals integrate over the axes. Fix parameters only."))
+    ranges = chosen_ranges(wanted.range, axes, domain, faults)
+    if faults:
+        raise InvalidInputError(faults[:MAX_FAULTS])
+    return View("u", dict.fromkeys(axes, 0), at, ranges)

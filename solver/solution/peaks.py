@@ -103,11 +103,11 @@ def peak(solution: Solution, fixed: Mapping[int, float]) -> Tensor:
         candidates[:, column] = value
     free = [column for column in range(len(box.half)) if column not in fixed]
     start = candidates[height(candidates).argmax()]
-    top = box.domain.wrap(_climbed(height, start, torch.diag(box.half)[free])[None])[0]
+    top = box.domain.wrap(climbed(height, start, torch.diag(box.half)[free])[None])[0]
     return top.clamp(box.low, box.high)
 
 
-def _climbed(height: Field, point: Tensor, directions: Tensor) -> Tensor:
+def climbed(height: Field, point: Tensor, directions: Tensor) -> Tensor:
     """A pattern search, since there is no cheap gradient between saved times."""
     moves = directions[:, None] * point.new_tensor([0, *STRIDES])[:, None]
     shares = point.new_tensor([0, 1, 0.5, 0.25])[:, None]

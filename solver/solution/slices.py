@@ -3,13 +3,17 @@
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from solver.problem import Domain
+from solver.problem import Domain, Problem
 from solver.solution.evaluation import CHUNK, Array, Solution
 from solver.solution.peaks import peak
+
+Ranges = Mapping[str, tuple[float, float]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,26 +26,66 @@ class Slice:
     """The value of every other column."""
     values: Array
     quantity: str = "u"
+    over: tuple[str, ...] = ()
+    """The axes that are integrated out, if this is a marginal."""
+    error: float | None = None
+    """What sampling leaves in a marginal: the integral of its error's size, over the mass."""
+
+
+class Readable(Protocol):
+    """What a slice needs of a solution."""
+
+    @property
+    def problem(self) -> Problem:
+        """The problem that it solves."""
+
+    @property
+    def time(self) -> float:
+        """The time of its values."""
+
+    @property
+    def quantity(self) -> str:
+        """What its values are of."""
+
+    def where_defined(self, points: Tensor) -> Tensor:
+        """Return the values (N,) at any points (N, columns), with NaN outside the domain."""
 
 
 def sliced(
-    solution: Solution, resolution: Mapping[str, int], at: Mapping[str, float] | None = None
+    solution: Solution,
+    resolution: Mapping[str, int],
+    at: Mapping[str, float] | None = None,
+    ranges: Ranges | None = None,
 ) -> Slice:
     """Evaluate along the columns that `resolution` names, across the region of interest.
 
     A vector's name moves its entries together. The other columns are as in `at`, or else pass
-    through the solution's peak.
+    through the solution's peak. `ranges` narrow the view.
     """
     domain, at = solution.problem.domain.of_interest, at or {}
-    columns = list(moving_columns(domain, resolution, at).values())
+    moving = {column for own in moving_columns(domain, resolution, at).values() for column in own}
+    through = dict(at)
+    if any(name not in at for column, name in enumerate(domain.names) if column not in moving):
+        top = peak(solution, {domain.names.index(name): value for name, value in at.items()})
+        through = dict(zip(domain.names, top.tolist(), strict=True)) | through
+    return sliced_through(solution, resolution, at, ranges or {}, through)
+
+
+def sliced_through(
+    solution: Readable,
+    resolution: Mapping[str, int],
+    named: Collection[str],
+    ranges: Ranges,
+    at: Mapping[str, float],
+) -> Slice:
+    """Evaluate with every other column as in `at`. A vector's `named` entries do not move."""
+    domain = solution.problem.domain.of_interest
+    columns = list(moving_columns(domain, resolution, named).values())
     moving = {column for own in columns for column in own}
     others = [name for column, name in enumerate(domain.names) if column not in moving]
-    if not at.keys() >= set(others):
-        top = peak(solution, {domain.names.index(name): value for name, value in at.items()})
-        at = {**dict(zip(domain.names, top.tolist(), strict=True)), **at}
     lines = [
-        np.linspace(*shared_range(domain, own), count)
-        for own, count in zip(columns, resolution.values(), strict=True)
+        np.linspace(*ranges.get(name, shared_range(domain, own)), count)
+        for own, (name, count) in zip(columns, resolution.items(), strict=True)
     ]
     values = _on_grid(solution, [at.get(name, 0.0) for name in domain.names], columns, lines)
     axes = dict(zip(resolution, lines, strict=True))
@@ -66,7 +110,7 @@ def shared_range(domain: Domain, columns: Sequence[int]) -> tuple[float, float]:
 
 
 def _on_grid(
-    solution: Solution, through: Sequence[float], columns: list[list[int]], lines: Sequence[Array]
+    solution: Readable, through: Sequence[float], columns: list[list[int]], lines: Sequence[Array]
 ) -> Array:
     """Points are made a chunk at a time: with many columns, they would dwarf the values."""
     shape = [len(line) for line in lines]

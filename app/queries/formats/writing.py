@@ -45,9 +45,15 @@ def as_csv(names: Sequence[str], columns: Sequence[Array]) -> bytes:
     return b"".join(parts)
 
 
+def marginal_attributes(cut: Slice) -> dict[str, Any]:
+    """What NetCDF and xarray say of a marginal."""
+    return {"marginal_over": " ".join(cut.over), "sampling_error": cut.error} if cut.over else {}
+
+
 def _slice_json(cut: Slice) -> bytes:
     axes = [{"name": name, "coordinates": line.tolist()} for name, line in cut.axes.items()]
-    return as_json({"time": cut.time, "axes": axes, "at": cut.at, "values": cut.values.tolist()})
+    found = {"time": cut.time, "axes": axes, "at": cut.at, "values": cut.values.tolist()}
+    return as_json(found | ({"over": cut.over, "error": cut.error} if cut.over else {}))
 
 
 def _slice_csv(cut: Slice) -> bytes:
@@ -75,6 +81,7 @@ def _slice_netcdf(cut: Slice) -> bytes:
         name = value_name([*cut.axes, *fixed], cut.quantity)
         values = file.createVariable(name, "f8", tuple(cut.axes), fill_value=np.nan)
         values.setncattr("coordinates", " ".join(fixed))
+        values.setncatts(marginal_attributes(cut))
         values[:] = cut.values
         return bytes(file.close())
 

@@ -13,7 +13,7 @@ from solver.problem.formulas import graph
 from solver.problem.formulas.kernels import cost
 from solver.sampling.annealing import MAX_STAGES, MOVES, effective_share
 from solver.solution.densities.solution import DensitySolution
-from solver.tensors import Random
+from solver.tensors import Random, rows_of
 
 PILOT = 4096
 # Draws that share their free parameters. Annealing needs a crowd to move them by.
@@ -24,6 +24,8 @@ BATCH_NUMBERS = 1 << 22
 OVERHEAD = 1000
 # An open end of a range leaves out this share of the mass, and then adds a margin.
 TAIL, MARGIN = 5e-4, 0.12
+# Of a heavy tail it leaves out up to this share, where the density is so many times too thin.
+HEAVY_TAIL, THIN = 0.025, 300
 
 Range = tuple[float, float]
 
@@ -46,10 +48,12 @@ class Draws:
         self.free = [i for i, name in enumerate(domain.names) if name not in parameters]
         self._varies = len(self.free) > domain.dimension
         self.annealed = False
-        _, log_weights = self._drawn(PILOT, independent=False)
-        self.share = float(effective_share(log_weights[None]))
-        self.annealed = self.share < ENOUGH
-        self.pilot = self.batch(PILOT // 4 if self.annealed else 4 * PILOT)
+        self.pilot = self.batch(PILOT)
+        share = float(effective_share(self.pilot[1][None]))
+        self.annealed = share < ENOUGH
+        if share < 0.5:
+            size = PILOT // 2 if self.annealed else PILOT << min(int(-math.log2(share)), 3)
+            self.pilot = self.batch(size)
         if not self.pilot[1].isfinite().any():
             raise NoMassError("The density has no mass here that draws could find.")
 
@@ -94,10 +98,7 @@ class Draws:
         asked = any(axis == column for axis, _, _ in self._domain.interest)
         if asked or domain.periodic[column] or column >= domain.dimension:
             return low, high
-        values, order = points[:, column].sort()
-        shares = log_weights[order].softmax(dim=0).cumsum(dim=0)
-        marks = shares.new_tensor([TAIL, 1 - TAIL])
-        first, last = values[torch.searchsorted(shares, marks)].tolist()
+        first, last = _bulk(points[:, column], log_weights)
         margin = MARGIN * (last - first or abs(last) or 1.0)
         # Round ends hold still from one query to the next.
         unit = 10 ** math.floor(math.log10(margin / 1.5))
@@ -130,3 +131,15 @@ class Draws:
             else:
                 rows[:, free] = box.sample_box(count, self._rng.seed())
         return rows[:, d:]
+
+
+def _bulk(values: Tensor, log_weights: Tensor) -> Range:
+    """Return the ends between which weighted values (N,) are dense enough to be seen."""
+    values, order = values.sort()
+    marks = torch.arange(TAIL, 1, 2 * TAIL, dtype=values.dtype)
+    quantiles = values[torch.searchsorted(log_weights[order].softmax(dim=0).cumsum(dim=0), marks)]
+    quarter, outer = len(marks) // 4, round(HEAVY_TAIL * len(marks))
+    dense = quantiles.diff() <= THIN * (quantiles[-quarter] - quantiles[quarter]) / (2 * quarter)
+    dense[outer:-outer] = True
+    kept = rows_of(dense)
+    return float(quantiles[kept[0]]), float(quantiles[kept[-1] + 1])

@@ -23,7 +23,7 @@ def array_operation(node: Node, arguments: Sequence[Value], zeros: Value) -> Val
     if operation == "sum":
         return parts[0].sum()
     if operation in _PAIRWISE:
-        return _halved(_PAIRWISE[operation], parts[0], own.size)
+        return halved(_PAIRWISE[operation], parts[0], own.size)
     if operation == "diag":
         return _picked(
             joined([parts[0], zeros]), np.where(np.eye(own.size), _places(own), own.size)
@@ -43,7 +43,7 @@ def _picked(value: Value, places: NDArray[np.int64]) -> Value:
     return value.columns(places.ravel().tolist())
 
 
-def _halved(operator: str, value: Value, size: int) -> Value:
+def halved(operator: str, value: Value, size: int) -> Value:
     """Reduce entries in pairs."""
     while size > 1:
         half = size // 2

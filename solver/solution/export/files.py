@@ -2,6 +2,7 @@
 
 import io
 import json
+import math
 import threading
 from collections.abc import Callable
 
@@ -9,8 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from solver.solution.densities.solution import DensitySolution
 from solver.solution.evaluation import Solution
 from solver.solution.export.boundary import BoundaryTerm
+from solver.solution.export.density import density_values
 from solver.solution.export.tape import INPUT, Tape
 from solver.solution.strong import enforced
 
@@ -43,7 +46,7 @@ _IN_TORCH: dict[str, Callable[..., Tensor]] = {
 }
 
 
-def as_onnx(solution: Solution) -> bytes:
+def as_onnx(solution: Solution | DensitySolution) -> bytes:
     """Return a model from `points` (N, columns) to `values` (N,), both float64."""
     from onnx import TensorProto, helper, numpy_helper
 
@@ -74,10 +77,10 @@ def as_onnx(solution: Solution) -> bytes:
     return bytes(model.SerializeToString())
 
 
-def as_pt2(solution: Solution) -> bytes:
+def as_pt2(solution: Solution | DensitySolution) -> bytes:
     """Return a program from points (N, columns) to values (N,), both float64."""
     module, file = Player(*recorded(solution, MAX_PT2_OPERATIONS)), io.BytesIO()
-    example = solution.transport.box.centre.repeat(2, 1)
+    example = torch.zeros(2, len(solution.problem.domain.names), dtype=torch.float64)
     with _EXPORT_LOCK:
         shapes = ({0: torch.export.Dim("rows")},)
         program = torch.export.export(module, (example,), dynamic_shapes=shapes)
@@ -87,19 +90,26 @@ def as_pt2(solution: Solution) -> bytes:
     return file.getvalue()
 
 
-def recorded(solution: Solution, most_operations: int) -> tuple[Tape, str]:
+def recorded(solution: Solution | DensitySolution, most_operations: int) -> tuple[Tape, str]:
     """Return the tape of a saved time, and the name of its result."""
-    tape, network = Tape(most_operations), solution.network
-    values = tape.points.through(network.forward)
-    if enforced(solution.transport, network, solution.time) is not network:
-        values = values + BoundaryTerm(solution)(tape.points)
+    tape = Tape(most_operations)
+    if isinstance(solution, DensitySolution):
+        values = density_values(solution, tape.points)
+    else:
+        values = tape.points.through((network := solution.network).forward)
+        if enforced(solution.transport, network, solution.time) is not network:
+            values = values + BoundaryTerm(solution)(tape.points)
     tape.prune(result := values.then("Squeeze", axis=1).name)
     return tape, result
 
 
-def _description(solution: Solution) -> dict[str, str]:
+def _description(solution: Solution | DensitySolution) -> dict[str, str]:
     domain = solution.problem.domain
-    facts = {"time": solution.time, "columns": domain.names, "low": domain.low, "high": domain.high}
+    # JSON has no infinity, so an open end is null.
+    low, high = (
+        [None if math.isinf(end) else end for end in ends] for ends in (domain.low, domain.high)
+    )
+    facts = {"time": solution.time, "columns": domain.names, "low": low, "high": high}
     return {key: json.dumps(fact) for key, fact in facts.items()}
 
 
