@@ -1,8 +1,7 @@
 """A density at one time: its values anywhere, and weighted draws from it."""
 
 import math
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -42,9 +41,12 @@ class _Independent(Gaussians):
         total = self.log_shares.exp().cumsum(dim=1)
         which = torch.searchsorted(total, rng.uniform(groups, count)).clamp_max(size - 1)
         points, normals = taken(self.means, which), rng.normal(groups, count, k)
-        for component, factor in enumerate(self.factors[0]):
+        for component, factor in enumerate(self.factors.unbind(dim=1)):
             chosen = which == component
-            points[chosen] += normals[chosen] @ factor.T
+            if len(factor) == 1:
+                points[chosen] += normals[chosen] @ factor[0].T
+            else:
+                points += chosen[..., None] * (normals @ factor.mT)
         return points
 
 
@@ -81,7 +83,9 @@ def weighted_draws(
         values = (logs + ratios).nan_to_num(-math.inf, -math.inf, -math.inf)
         return values.view(groups, count) - volumes[:, None]
 
-    if density.envelope is None:
+    if density.others:
+        proposal = _mixture([frame, *(Frame.of(other.frame(s)) for other in density.others)])
+    elif density.envelope is None:
         identity = torch.eye(e).to(s)[None, None]
         proposal = Gaussians(s.new_zeros(groups, 1), s.new_zeros(groups, 1, e), identity)
     else:
@@ -90,6 +94,19 @@ def weighted_draws(
         proposal = _Independent(proposal.log_shares, proposal.means, proposal.factors)
     z, log_weights = annealed(target, proposal, count, enough, rng)
     return placed(z)[0].view(groups, count, -1), log_weights
+
+
+def _mixture(frames: list[Frame]) -> Gaussians:
+    """Return the Gaussians that some frames stand for, in the first one's whitened coordinates."""
+    centres, whitenings, levels = (torch.stack(part, dim=1) for part in zip(*frames, strict=True))
+    first = whitenings[:, :1]
+    roots = first @ torch.linalg.inv(whitenings)
+    # A triangular root, without the product of two roots, which would square their condition.
+    upper = torch.linalg.qr(roots.mT, mode="r").R
+    factors = upper.mT * upper.diagonal(dim1=2, dim2=3).sign()[..., None, :]
+    means = (first @ (centres - centres[:, :1])[..., None])[..., 0]
+    masses = levels - torch.linalg.slogdet(whitenings)[1]
+    return Gaussians(masses.log_softmax(dim=1), means, factors)
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,19 +137,43 @@ class DensityAt:
 
     def draws(self, parameters: Tensor, count: int, rng: Random) -> tuple[Tensor, Tensor]:
         """Return `weighted_draws` for each row of parameters (G, p), where p may be 0."""
-        time = self.time if self.stored else self.density.stop
-        times = parameters.new_full((len(parameters),), time)
-        points, log_weights = weighted_draws(
+        if self.density.stage is not None:
+            return self._carried(parameters, count, rng)
+        times = parameters.new_full((len(parameters),), self.time)
+        log = None if self.initial is None else self.log
+        return weighted_draws(
             self.density,
-            *(times, parameters, count, self.enough, rng),
-            log=self.log if self.initial is not None and self.stored else None,
+            times,
+            parameters,
+            count,
+            self.enough,
+            rng,
+            log=log,
             independent=self.independent,
         )
-        if not self.stored:
-            back = partial(self._traced, start=time, stop=self.time)
-            points = chunked(lambda part: back(part)[0], points.flatten(0, 1)).view(points.shape)
-            points = self.density.chart.domain.wrap(points)
-        return points, log_weights
+
+    def _carried(self, parameters: Tensor, count: int, rng: Random) -> tuple[Tensor, Tensor]:
+        """Carry draws of the density before the first stage, as a bent cloud is too thin to hit."""
+        stages, root = [], self.density
+        while root.stage is not None:
+            stages.insert(0, replace(self, density=root, time=root.stop))
+            root = root.stage.earlier
+        first = replace(self, density=root, time=stages[0].density.start)
+        starts, log_weights = first.draws(parameters, count, rng)
+
+        def carried(points: Tensor) -> Tensor:
+            logs = first.log(points)
+            for stage in stages:
+                points, gains = stage._traced(points, stage.density.start, stage.time)
+                logs = logs + gains
+            ratios = stages[-1].log(points) - logs
+            if not self.stored:
+                points = self._traced(points, self.density.stop, self.time)[0]
+            return torch.cat([root.chart.domain.wrap(points), ratios[:, None]], dim=1)
+
+        rows = chunked(carried, starts.flatten(0, 1)).unflatten(0, starts.shape[:2])
+        log_weights = (log_weights + rows[..., -1]).nan_to_num(-math.inf, -math.inf, -math.inf)
+        return rows[..., :-1], log_weights
 
     def _from_formula(self, points: Tensor) -> Tensor:
         assert self.initial is not None

@@ -142,3 +142,65 @@ def test_a_download_answers_for_the_times_that_it_holds(client, job):
         saved(POINTS, 0.1)
     served = client.post(f"{job}/sample", json={"count": 5, "time": 0.1}).json()["points"]
     assert whole.sample(5, 0.1).tolist() == served
+
+
+def field(client, job, query):
+    found = client.get(f"{job}/field?{query}").json()
+    return found, *(np.array(axis["coordinates"]) for axis in found["axes"])
+
+
+def test_a_field_is_a_marginal_over_the_range_of_the_mass(client, job):
+    found, x = field(client, job, "axes=x2&time=0.5&resolution=50")
+    assert (found["over"], found["at"]) == (["x[1]", "x[3]"], {"c": 2})
+    assert (x[0], x[-1]) == pytest.approx((-3, 5), abs=0.4)
+    assert found["values"] == pytest.approx(2 * stats.norm.pdf(x - 1), abs=0.01)
+    found, x, c = field(client, job, "axes=x1,c&range=x1:0:4&range=c:1:2&resolution=60")
+    assert (x[0], x[-1], c[0], c[-1]) == (0, 4, 1, 2)
+    assert np.abs(found["values"] - 2 * stats.norm.pdf(x[:, None] - c)).mean() < 0.02
+
+
+@pytest.mark.parametrize("query", ["marginal=false", "at=x3:2", "quantity=log"])
+def test_a_slice_passes_through_the_peak(client, job, query):
+    found, x = field(client, job, f"axes=x1&resolution=9&{query}")
+    assert "over" not in found
+    assert found["at"] == pytest.approx({"x[2]": 2, "x[3]": 2, "c": 2}, abs=1e-3)
+    true = drifting_log(np.column_stack([x, np.full((9, 3), 2)]), 1)
+    assert found["values"] == pytest.approx(true if "log" in query else np.exp(true), rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("query", "pointer"),
+    [
+        ("field?marginal=true&quantity=log", "marginal"),
+        ("field?marginal=true&at=x3:0", "marginal"),
+        ("field?marginal=true&axes=x", "marginal"),
+        ("field?range=x1:2:1", "range"),
+        ("field?range=x3:0:1", "range"),
+        ("field?axes=c&range=c:0:2", "range"),
+        ("plot?view=corner&axes=x1,c", "axes"),
+        ("plot?view=corner&at=x1:0", "at"),
+        ("plot?view=corner&format=gif", "format"),
+    ],
+)
+def test_a_view_that_cannot_be_given_is_refused(client, job, query, pointer):
+    assert faults(client.get(f"{job}/{query}")).keys() == {f"/query/{pointer}"}
+
+
+def test_a_box_takes_a_range_but_has_no_marginal_pictures(client, solved):
+    assert field(client, solved, "range=x:0.25:0.5&resolution=2")[1].tolist() == [0.25, 0.5]
+    assert "/query/marginal" in faults(client.get(f"{solved}/field?marginal=true"))
+    assert "/query/view" in faults(client.get(f"{solved}/plot?view=corner"))
+
+
+def test_the_frames_of_an_animation_share_a_range_that_holds_them_all(client, job):
+    solution = nsl.load(client.get(f"{job}/network").content)
+    frames = solution.to_xarray("x1", time=[0, 1], at={"c": 3}, resolution=99)
+    assert frames.integrate("x[1]").values == pytest.approx([2, 2], abs=5e-3)
+    answer = client.get(f"{job}/plot?format=gif&frames=2&axes=x1&resolution=20")
+    assert answer.content.startswith(b"GIF")
+
+
+def test_the_outline_has_no_number_for_an_open_end(client, job):
+    found = client.get(f"{job}/outline").json()
+    assert (found["density"], list(found["quantities"])) == (True, ["u", "log"])
+    assert [column["max"] for column in found["columns"]] == [None, None, None, 3]

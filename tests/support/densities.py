@@ -11,7 +11,7 @@ from app.queries.results import metrics_of
 from nsl.held import HeldResults
 from nsl.solution import Solution
 from solver.densities.chart import Chart
-from solver.densities.density import Density, Stage
+from solver.densities.density import REACH, Density, Stage
 from solver.densities.head import Head, Units
 from solver.networks.polynomials import Polynomial, up_to
 from solver.problem import compile_problem
@@ -95,6 +95,35 @@ LINE = np.linspace(-4, 4, 8001)
 WELL_MASS = np.trapezoid(np.exp(LINE**2 - LINE**4 / 2), LINE)
 
 
+def two_peaks():
+    """The problem and the density of two Gaussians, whose masses are 1 and 3."""
+    document = steady([{"name": "x", "size": 2, **OPEN}], parameters=drifting()["parameters"])
+    plain = replace(standard(document), envelope=None)
+
+    def term(centre, whitening, mass):
+        level = math.log(mass * abs(np.linalg.det(whitening)) / (2 * math.pi))
+        row = torch.tensor([[*centre, *np.ravel(whitening), level]])
+        return replace(plain, frame=replace(plain.frame, coefficients=row))
+
+    other = term([30.0, 1.0], [[1.0, 1.0], [2.0, -2.0]], 3)
+    return document, replace(term([-2.0, 0.0], [[2.0, 0.0], [0.0, 1.0]], 1), others=(other,))
+
+
+def bent():
+    """The problem and the densities of a cloud in which y gains 20 t x^2, far thinner than long."""
+    document = {
+        "domain": {"axes": [{"name": "x", **OPEN}, {"name": "y", **OPEN}]},
+        "equation": {"form": "fokker-planck", "drift": [0, "20*x^2"], "noise": 0},
+        "initial": "exp(-(x^2 + y^2)/2)",
+        "time": {"end": 1},
+    }
+    first = replace(standard(document), envelope=None)
+    near = 2 * Random(0).uniform(16, 2) - 1
+    moves = torch.nn.functional.pad(-20 * (REACH * near[:, :1]) ** 2, (1, 1))
+    stage = Stage(Polynomial.fitted(up_to(2, [0, 1]), near, moves), first, 2)
+    return document, [first, replace(first, stop=1.0, stage=stage)]
+
+
 def tangled():
     """A problem, and densities with every part that one can have. They solve nothing."""
     axes = [
@@ -135,7 +164,7 @@ def steps_of(document, densities):
 
     def step(index, density):
         time = density.stop
-        errors = {"estimated_error": {"rms": 1e-4, "max": 1e-4, "relative": 1e-4}}
+        errors = {"estimated_error": {"rms": None, "max": None, "relative": 1e-4}}
         snapshot = {"time": time, **errors, "exact_error": None, "mass": 1, "min": 0, "max": 1}
         content, snapshot = saved_densities([density]), snapshot if time in saved else None
         return Step(index, time, content, True, {}, snapshot, {}, 0.0, converged=True)

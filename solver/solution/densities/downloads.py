@@ -3,7 +3,8 @@
 import json
 from collections.abc import Sequence
 
-from solver.problem import Problem
+from solver.networks.inputs import as_program
+from solver.problem import FormulaList, Problem
 from solver.solution.density_files import loaded_densities, saved_densities
 from solver.solution.files import problem_entries, unpacked
 
@@ -11,7 +12,11 @@ from solver.solution.files import problem_entries, unpacked
 def density_bundle(problem: Problem, steps: Sequence[bytes]) -> bytes:
     """Join the densities of some steps into one file, which also carries the problem."""
     densities = [loaded_densities(step, problem.domain)[0] for step in steps]
-    return saved_densities(densities, problem_entries(problem))
+    entries = problem_entries(problem)
+    # With this, a reader that cannot compile formulas has u at time 0 too.
+    if not (problem.steady or problem.initial.node.uses_tables):
+        entries["initial"] = json.dumps(as_program(FormulaList([problem.initial])))
+    return saved_densities(densities, entries)
 
 
 def density_steps(problem: Problem, content: bytes) -> dict[float, bytes]:

@@ -22,10 +22,12 @@ PER_PARAMETERS, PER_ANNEALED = 8, 512
 BATCH_NUMBERS = 1 << 22
 # What a draw costs besides its network, in operations.
 OVERHEAD = 1000
+# What a stride along a characteristic costs, for each operation of the drift.
+STRIDE_COST = 32
 # An open end of a range leaves out this share of the mass, and then adds a margin.
 TAIL, MARGIN = 5e-4, 0.12
 # Of a heavy tail it leaves out up to this share, where the density is so many times too thin.
-HEAVY_TAIL, THIN = 0.025, 300
+HEAVY_TAIL, THIN, RUN = 0.025, 300, 4
 
 Range = tuple[float, float]
 
@@ -69,16 +71,18 @@ class Draws:
         if reading.initial is not None:
             each += sum(map(cost, graph.ordered([reading.initial.node])))
         each *= MAX_STAGES * MOVES // 4 if self.annealed else 1
-        if density.stage is not None and not reading.stored:
-            drift = sum(map(cost, graph.ordered([reading.dynamics.drift_formula.node])))
-            each += 16 * density.stage.strides * drift
+        drift = sum(map(cost, graph.ordered([reading.dynamics.drift_formula.node])))
+        while density.stage is not None:
+            each += STRIDE_COST * density.stage.strides * drift
+            density = density.stage.earlier
         return each
 
     @property
     def batch_size(self) -> int:
         """The most draws that a batch should have: a power of two."""
         columns = len(self._domain.names)
-        numbers = 4 * columns * (columns if columns > self._domain.dimension else 1)
+        terms = 1 + len(self.solution.reading.density.others)
+        numbers = 4 * columns * (columns * terms if columns > self._domain.dimension else 1)
         return 1 << min(max((BATCH_NUMBERS // numbers).bit_length() - 1, 9), 15)
 
     def batch(self, count: int, *, independent: bool = False) -> tuple[Tensor, Tensor]:
@@ -139,7 +143,9 @@ def _bulk(values: Tensor, log_weights: Tensor) -> Range:
     marks = torch.arange(TAIL, 1, 2 * TAIL, dtype=values.dtype)
     quantiles = values[torch.searchsorted(log_weights[order].softmax(dim=0).cumsum(dim=0), marks)]
     quarter, outer = len(marks) // 4, round(HEAVY_TAIL * len(marks))
-    dense = quantiles.diff() <= THIN * (quantiles[-quarter] - quantiles[quarter]) / (2 * quarter)
+    usual = (quantiles[-quarter] - quantiles[quarter]) / (2 * quarter)
+    # Over several quantiles, as one heavy draw may be two or three of them.
+    dense = quantiles[RUN:] - quantiles[:-RUN] <= THIN * RUN * usual
     dense[outer:-outer] = True
     kept = rows_of(dense)
-    return float(quantiles[kept[0]]), float(quantiles[kept[-1] + 1])
+    return float(quantiles[kept[0]]), float(quantiles[kept[-1] + RUN])

@@ -22,7 +22,7 @@ CELLS = {1: 2048, 2: 256}
 # The kernel's widths that are tried, from one cell to the whole range.
 WIDTHS = 48
 # The noise of plain chance counts this many times in the choice.
-CAUTION = 2
+CAUTION = 1.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,8 +102,8 @@ def _smoothed(
         values: Array = fft.ifftn(waves).real[(slice(cells),) * len(ranges)]
         return values
 
-    # What smoothing takes away shows against a narrower kernel.
-    errors = np.hypot(within(gain * noise), within((gain**0.25 - gain) * mean))
+    # What smoothing takes away shows against a narrower kernel, which takes a quarter as much.
+    errors = np.hypot(within(gain * noise), within((gain**0.25 - gain) / 0.75 * mean))
     values = within(gain * mean).clip(min=0)
     return Marginal(values, periodic, float(errors.sum() / values.sum()))
 

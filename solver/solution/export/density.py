@@ -80,6 +80,9 @@ def _log(density: Density, points: Value, time: float) -> Value:
         values = level - (z * z).sum() / 2
         if density.head is not None:
             values = values + _head(density.head, z.clamp(-FAR, FAR), s)
+    if density.others:
+        terms = [values, *(_log(other, points, time) for other in density.others)]
+        values = _log_sum(joined(terms), len(terms))
     if density.envelope is None:
         return values
     bound = _mixture(density.envelope, joined([s.all, z])) + stretch
@@ -161,9 +164,12 @@ def _mixture(mixture: Gaussians, points: Value) -> Value:
     (turns,), ((shifts,),), ((peaks,),) = mixture.whitening
     offsets = _times(points, turns) - shifts
     halves = torch.eye(len(peaks)).to(peaks).repeat_interleave(len(turns), dim=0) / 2
-    terms = _times(offsets * offsets, -halves) + peaks
-    top = halved("Max", terms, len(peaks))
-    return top + (terms - top).then("Exp").sum().then("Log")
+    return _log_sum(_times(offsets * offsets, -halves) + peaks, len(peaks))
+
+
+def _log_sum(logs: Value, count: int) -> Value:
+    top = halved("Max", logs, count)
+    return top + (logs - top).then("Exp").sum().then("Log")
 
 
 def _times(rows: Value, matrix: Tensor) -> Value:
