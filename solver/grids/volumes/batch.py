@@ -120,6 +120,7 @@ class Batch:
         while pending and pending[-1] <= begin:
             yield pending.pop(), self._split(u)
         self._observe(begin, 0.0, u)
+        u = self._system.unknowns(u) if isinstance(self._system, CoupledSystem) else u
         strides = self._strides(u, begin, pending[::-1], replay, record)
         while pending:
             # A step that fails passes through values that are not finite.
@@ -127,8 +128,13 @@ class Batch:
                 stride = next(strides)
             while pending and pending[-1] <= stride.stop:
                 t = pending.pop()
-                yield t, self._split(stride.at(t))
-            self._observe(stride.stop, stride.stop - stride.start, stride.after)
+                yield t, self._split(self._values(stride.at(t)))
+            self._observe(stride.stop, stride.stop - stride.start, self._values(stride.after))
+
+    def _values(self, unknowns: Array) -> Array:
+        return (
+            self._system.values(unknowns) if isinstance(self._system, CoupledSystem) else unknowns
+        )
 
     def _split(self, u: Array) -> list[Array]:
         return [u[field :: self._fields] for field in range(self._fields)]
@@ -170,13 +176,16 @@ class Batch:
                 u = stride.after
                 yield stride
 
-    def _norm(self, first: float, earliest: float, t: float, u: Array) -> Size:
+    def _norm(self, first: float, earliest: float, t: float, unknowns: Array) -> Size:
         """Measure errors at a time, in a span from `first` whose u is wanted from `earliest`."""
         # What the first steps after a jump get wrong is so fine that it has soon diffused away.
         early = math.sqrt(max((earliest - first) / max(t - first, TINY), 1.0))
+        u = self._values(unknowns)
         allowed = [self._allowed(*pair, t, early) for pair in enumerate(self._split(u))]
 
         def size(change: Array) -> float:
+            if u is not unknowns:
+                change = (self._values(unknowns + change) - self._values(unknowns - change)) / 2
             parts = zip(self._split(change), allowed, strict=True)
             return math.sqrt(sum(self._weights @ np.square(part / most) for part, most in parts))
 

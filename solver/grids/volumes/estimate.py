@@ -17,8 +17,10 @@ from solver.grids.volumes.mesh import Array, product
 from solver.grids.volumes.nonlinear.sharpening import is_of_fourth_order, is_sharpened
 from solver.grids.volumes.solving import Solved, halved, solve
 from solver.grids.volumes.survey import Survey, starts_rough
+from solver.problem.coupling import is_coupled
 
-# What halving the cells divides the error by: at least, at diffusion's order, and at the flow's.
+# What halving the cells divides the error by: at least, at diffusion's order, and at a linear
+# flow's.
 LEAST_GAIN, USUAL_GAIN, MOST_GAIN = 1.4, 4.0, 8.0
 # And at fourth order: at most, and what is expected where no term is of a lower one.
 SHARPENED_GAIN, TRUSTED_GAIN = 16.0, 12.0
@@ -134,7 +136,8 @@ class Trial:
         """The errors at all times. At the start they are measured against the formula."""
         solves, found = self._solves, {}
         whole = solves.survey.problem
-        most = SHARPENED_GAIN if is_sharpened(whole) else MOST_GAIN
+        most = USUAL_GAIN if is_coupled(whole) else MOST_GAIN
+        most = SHARPENED_GAIN if is_sharpened(whole) else most
         lasting = TRUSTED_GAIN if is_of_fourth_order(whole) else USUAL_GAIN
         coarse, coarsest, shorter = (
             fields[self._field] for fields in (solves.coarse[0], solves.coarsest, solves.shorter)

@@ -21,6 +21,8 @@ from solver.problem.formulas.graph import Node
 
 # The grid's own error can take a formula below 0 by this share of its largest value so far.
 SLACK = 5e-3
+# Where no step can be taken, a capacity below this share of its largest value is to blame.
+VANISHED = 1e-5
 BISECTIONS = 30
 # u blows up if, at the rate at which it changes, it would double within this share of the run.
 SUDDEN = 1e-6
@@ -43,8 +45,11 @@ class _Watched(NamedTuple):
 class Guards:
     """Watches the formulas that must keep their signs, in the cells and at Dirichlet values."""
 
-    def __init__(self, laws: Laws, cells: Cells, draws: Array) -> None:
-        self._laws, self._cells, self._draws = laws, cells, draws
+    def __init__(
+        self, laws: Laws, cells: Cells, draws: Array, values: Callable[[Array], Array]
+    ) -> None:
+        """`values` gives the fields from the unknowns of a step."""
+        self._laws, self._cells, self._draws, self._values = laws, cells, draws, values
         self._signs = list(_signs(laws))
         self._largest = np.zeros((len(self._signs), 1, 1))
         sites = [None, *cells.patches] if self._signs else []
@@ -61,22 +66,27 @@ class Guards:
 
     def check_step(self, stride: Stride) -> None:
         """The same for a step, with the time within it at which the sign was lost."""
+        if not self._watched:
+            return
+        after = self._values(stride.after)
         for watched in self._watched:
-            now = np.nan_to_num(watched.values(stride.stop, stride.after))
+            now = np.nan_to_num(watched.values(stride.stop, after))
             self._largest = np.maximum(self._largest, now.max(axis=(1, 2), keepdims=True))
-        if self.hold(stride.stop, stride.after):
+        if self.hold(stride.stop, after):
             return
         sound, lost = stride.start, stride.stop
         for _ in range(BISECTIONS):
             middle = (sound + lost) / 2
             sound, lost = (
-                (middle, lost) if self.hold(middle, stride.at(middle)) else (sound, middle)
+                (middle, lost)
+                if self.hold(middle, self._values(stride.at(middle)))
+                else (sound, middle)
             )
-        self.check(lost, stride.at(lost))
+        self.check(lost, self._values(stride.at(lost)))
 
     def give_up(self, t: float, u: Array, rates: Array, worst: int) -> NoReturn:
         """Say why no step can be taken. `worst` is the unknown that the last one failed at."""
-        if broken := self._broken(t, u, -SLACK, "capacity"):
+        if broken := self._broken(t, u, -VANISHED, "capacity"):
             self._fail(t, u, *broken)
         problem, fields = self._laws.problem, len(self._laws.columns)
         if (faulty := ~np.isfinite(rates)).any():

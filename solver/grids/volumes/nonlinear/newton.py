@@ -130,4 +130,4 @@ class Newton:
         changes = np.abs(self._change if np.isfinite(self._change).all() else rates)
         sizes = np.abs(u).reshape(-1, fields).max(axis=0).clip(1e-300)
         worst = int((changes.reshape(-1, fields) / sizes).argmax()) if len(changes) else 0
-        self._system.guards.give_up(t, u, rates, worst)
+        self._system.guards.give_up(t, self._system.values(u), rates, worst)

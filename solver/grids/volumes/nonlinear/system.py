@@ -3,7 +3,7 @@
 What does not depend on the state is assembled as for a linear problem, one field at a time.
 """
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import replace
 from functools import cache, cached_property, partial
 
@@ -23,6 +23,7 @@ from solver.grids.volumes.nonlinear.sharpening import (
     is_sharpened,
     states_in_cells,
 )
+from solver.grids.volumes.nonlinear.storage import storage_of
 from solver.grids.volumes.nonlinear.terms import Term
 from solver.grids.volumes.nonlinear.walls import WallFluxes, is_linear
 from solver.grids.volumes.stencils import Slopes, gradients
@@ -40,7 +41,10 @@ from solver.problem.coupling import (
 
 
 class CoupledSystem:
-    """The assembly. Its unknowns (D * N * F,) go by draws, then cells, then fields."""
+    """The assembly. Its unknowns (D * N * F,) go by draws, then cells, then fields.
+
+    They are the fields' `values`, but for a field with a `Storage`, where they are what is stored.
+    """
 
     def __init__(
         self,
@@ -71,28 +75,58 @@ class CoupledSystem:
             *(FaceFluxes(laws, cells, a, draws, slopes).term for a in range(cells.dimension)),
             *(WallFluxes(laws, cells, patches, draws, slopes).term for patches in cells.patches),
         ]
-        self._terms, self._capacities = list(filter(None, terms)), _capacities(laws, cells, draws)
+        storages = {field: storage_of(laws, field, cells, draws) for field in range(self.fields)}
+        self._storages = {field: storage for field, storage in storages.items() if storage}
+        self._terms = list(filter(None, terms))
+        self._capacities = _capacities(laws, cells, draws, self._storages)
         axes = range(cells.dimension if is_sharpened(problem) else 0)
         corrections = (diffusion_correction(laws, cells, axis, draws) for axis in axes)
         # These are small, and would make the factors of the Jacobian four times as large.
         self._corrections = list(filter(None, corrections))
-        self.guards = Guards(laws, cells, draws)
+        self.guards = Guards(laws, cells, draws, self.values)
 
     def initial(self) -> Array:
         """Return the cells' means of the initial conditions."""
         return interleaved([system.initial() for system in self.linear])
 
+    def unknowns(self, u: Array) -> Array:
+        """Return the unknowns for which the fields have some values."""
+        found = u.copy()
+        for field, storage in self._storages.items():
+            found[field :: self.fields] = storage.stored(u[field :: self.fields])
+        return found
+
+    def values(self, unknowns: Array) -> Array:
+        """Return the fields' values."""
+        return self._values(unknowns)[0] if self._storages else unknowns
+
     def mass(self, t: float) -> Array:
-        """Return the diagonal of M. A capacity that depends on the state divides f instead."""
+        """Return the diagonal of M. It has no capacity that depends on the state."""
         return self._mass_at(t) if self.varies else self._mass
 
-    def rate(self, t: float, u: Array) -> Array:
+    def rate(self, t: float, unknowns: Array) -> Array:
         """Return f."""
+        u = self.values(unknowns)
         rates = self._gains(t, u)
         return rates / self._capacities.rate(t, u) if self._capacities else rates
 
-    def jacobian(self, t: float, u: Array) -> csr_array:
-        """Return df/du, but for the corrections to fourth order of diffusion."""
+    def jacobian(self, t: float, unknowns: Array) -> csr_array:
+        """Return the derivative of f, but for the corrections to fourth order of diffusion."""
+        if not self._storages:
+            return self._by_values(t, unknowns)
+        u, capacities = self._values(unknowns)
+        matrix = self._by_values(t, u)
+        data = matrix.data / capacities[matrix.indices]
+        return csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+    def _values(self, unknowns: Array) -> tuple[Array, Array]:
+        u, capacities = unknowns.copy(), np.ones_like(unknowns)
+        for field, storage in self._storages.items():
+            own = slice(field, None, self.fields)
+            u[own], capacities[own] = storage.values(unknowns[own])
+        return u, capacities
+
+    def _by_values(self, t: float, u: Array) -> csr_array:
         matrix = self._matrix_at(t) if self.varies else self._matrix
         for term in self._terms:
             matrix = matrix + term.jacobian(t, u)
@@ -169,10 +203,13 @@ def _reactions(laws: Laws, cells: Cells, draws: Array, slopes: Slopes) -> Term:
     return term
 
 
-def _capacities(laws: Laws, cells: Cells, draws: Array) -> Term:
-    """Return the term whose rate is c, or 1 for a field whose capacity is in M, if any is not."""
+def _capacities(laws: Laws, cells: Cells, draws: Array, stored: Container[int]) -> Term:
+    """Return the term whose rate divides f: a capacity that is neither in M nor `stored`, or 1."""
     (term, state), means = _in_cells(laws, cells, draws), partial(cells.means, draws=draws)
-    given = [e.capacity if uses_state(laws.problem, e.capacity) else None for e in laws.equations]
+    given = [
+        each.capacity if uses_state(laws.problem, each.capacity) and field not in stored else None
+        for field, each in enumerate(laws.equations)
+    ]
     for field, capacity in enumerate(given if any(given) else ()):
         value = term.of(laws.coefficient(capacity or Formula.of(1.0)), state, means)
         term.add(value, field, [np.arange(cells.count)], np.ones(cells.count))
