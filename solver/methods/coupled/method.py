@@ -1,7 +1,6 @@
 """Solving a nonlinear or coupled problem, and keeping what came before a breakdown."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -20,9 +19,11 @@ from solver.problem.features import finite_volume_obstacle
 from solver.steps import Progress, Step
 from solver.transport.invariants import field_bounds
 
-# After a breakdown of the grid, the solve is repeated up to this share of its time, at most so
-# many times: other draws of the parameters may break down sooner.
-BEFORE, ATTEMPTS = 0.9, 2
+# After a breakdown of the grid, the solve is repeated up to the first share of its time, or to a
+# saved time below the second.
+BEFORE, LATEST = 0.9, 0.98
+# Other draws of the parameters may break down sooner, so that is tried so many times.
+ATTEMPTS = 2
 
 
 def coupled_steps(
@@ -48,20 +49,26 @@ def coupled_steps(
 def _before(time: float, problem: Problem, device: str, budget: Budget) -> Iterator[Step]:
     """The grid solves the whole run before its first step, so a breakdown has left none."""
     for _ in range(ATTEMPTS):
-        times = tuple(t for t in problem.saved_times if t < BEFORE * time)
-        cut = {"end": BEFORE * time, "saved_times": (*times, BEFORE * time)}
-        fields = tuple(replace(field, **cut) for field in problem.fields)  # type: ignore[arg-type]
-        shorter, started = replace(problem, fields=fields, **cut), False  # type: ignore[arg-type]
-        with suppress(SolveError):
-            try:
-                for step in _steps(shorter, device, (), budget) if times else ():
-                    started = True
-                    yield replace(step, converged=None)
-            except BreakdownError as earlier:
-                time = earlier.time
-                if not started:
-                    continue
-        return
+        if not time:
+            return
+        started = False
+        try:
+            for step in _steps(_cut_short(problem, time), device, (), budget):
+                started = True
+                yield replace(step, converged=None)
+        except BreakdownError as earlier:
+            time = earlier.time
+        except SolveError:  # the first failure is the one to report
+            return
+        if started:
+            return
+
+
+def _cut_short(problem: Problem, breakdown: float) -> Problem:
+    saved = [t for t in problem.saved_times if t < LATEST * breakdown]
+    times = tuple(sorted({*saved, max(*saved, BEFORE * breakdown)}))
+    fields = tuple(replace(each, end=times[-1], saved_times=times) for each in problem.fields)
+    return replace(problem, fields=fields, end=times[-1], saved_times=times)
 
 
 def _steps(problem: Problem, device: str, stored: Sequence[Step], budget: Budget) -> Iterator[Step]:
@@ -80,6 +87,8 @@ def _steps(problem: Problem, device: str, stored: Sequence[Step], budget: Budget
         methods = grid_finite_volumes(problem, starts)
     else:
         methods = fitted_to_grid(problem, starts, reason)
+    names = [unknown.name for unknown in problem.unknowns]
     marches = [march(method, start.past) for method, start in zip(methods, starts, strict=True)]
     for steps in zip(*marches, strict=True):
-        yield joined(problem, steps)
+        step = joined(problem, steps)
+        yield replace(step, settings=step.settings | {"fields": names})
