@@ -79,14 +79,19 @@ def all_threads(worthwhile: bool = True) -> Iterator[None]:
 def mapped(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """Apply a function to independent items, on every core that `one_thread` has kept."""
     apply = map if _spare.cores == 1 or len(items) == 1 else _pool(_spare.cores).map
-    done = list(apply(partial(_counted, function), items))
+    meter, results, spent = work.meter(), [], 0.0
+    left = meter.limit - meter.total
     # Added in order, so that the total does not depend on which thread took which item.
-    work.meter().total += sum(cost for _, cost in done)
-    return [result for result, _ in done]
+    for result, cost in apply(partial(_counted, function, left), items):
+        results.append(result)
+        if (spent := spent + cost) > left:
+            raise work.LimitError
+    meter.total += spent
+    return results
 
 
-def _counted(function: Callable[[Item], Result], item: Item) -> tuple[Result, float]:
-    with work.counting(work.Meter()) as meter:
+def _counted(function: Callable[[Item], Result], limit: float, item: Item) -> tuple[Result, float]:
+    with work.counting(work.Meter(limit=limit)) as meter:
         return function(item), meter.total
 
 

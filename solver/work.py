@@ -4,6 +4,7 @@ Each costly operation reports its size, and a fixed table turns that into second
 machine. So a solve makes the same choices however busy the real machine is.
 """
 
+import math
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -63,11 +64,16 @@ COSTS: dict[str, tuple[float, float]] = {
 }
 
 
+class LimitError(Exception):
+    """More work was counted than its meter allows."""
+
+
 @dataclass
 class Meter:
-    """The work counted so far, in nominal seconds."""
+    """The work counted so far, in nominal seconds. Counting past the `limit` raises."""
 
     total: float = 0.0
+    limit: float = math.inf
 
 
 class _Active(threading.local):
@@ -81,7 +87,10 @@ _active = _Active()
 def count(kind: str, size: float, calls: int = 1) -> None:
     """Add some calls of an operation, of this size in all, to the thread's meter."""
     per_call, per_unit = COSTS[kind]
-    _active.meter.total += 1e-6 * per_call * calls + 1e-9 * per_unit * size
+    on = _active.meter
+    on.total += 1e-6 * per_call * calls + 1e-9 * per_unit * size
+    if on.total > on.limit:
+        raise LimitError
 
 
 def meter() -> Meter:

@@ -1,6 +1,7 @@
 """Running a query of a job's solution off the event loop, and sending its answer."""
 
 from collections.abc import AsyncIterator, Callable
+from functools import partial
 from io import BytesIO
 from typing import IO, Annotated, TypeVar
 
@@ -12,6 +13,7 @@ from app.http.access import OwnJob, unfinished
 from app.http.offload import CHUNK_BYTES, SMALL_BYTES
 from app.http.resources import Resources, ResourcesDep
 from app.queries.context import QueryContext
+from app.queries.limit import within_limit
 from app.queries.stored import NotReachedError
 from worker.store import results
 from worker.store.jobs import NoSuchJobError
@@ -45,8 +47,9 @@ async def answered(
 ) -> T:
     """`heavy` work goes to a helper process, however small its request is."""
     weight = job.problem_bytes + (SMALL_BYTES if heavy else 0)
+    limited = partial(within_limit, work)
     try:
-        return await resources.offloader.run(work, BytesIO() if body is None else body, weight)
+        return await resources.offloader.run(limited, BytesIO() if body is None else body, weight)
     except NotReachedError as error:
         raise unfinished(job, str(error)) from None
 

@@ -21,9 +21,9 @@ from app.queries.formats.table import Columns, Table
 from app.queries.naming import fixed_columns, parameter_values
 from app.queries.schemas import Evaluation, EvaluationChoice, PointsFormat
 from app.settings import Settings
+from app.sizes.points import most_points
 from solver.errors import Fault, InvalidInputError
 from solver.problem import Problem
-from solver.problem.spec import MAX_AXES, MAX_PARAMETERS
 from solver.solution.evaluation import Array
 from solver.solution.quantities import seen_by
 
@@ -59,7 +59,7 @@ def read_request(
     required = [name for name in domain.names if name not in fixed]
     if faults or not required:
         raise InvalidInputError(faults or [Fault("/query/at", "Leave a column for the points.")])
-    columns = Columns(required, domain.names, _most_points(problem, settings))
+    columns = Columns(required, domain.names, most_points(settings.max_points, len(domain.names)))
     kind: PointsFormat
     if is_npy:
         kind, table = "npy", read_npy(body, columns)
@@ -81,12 +81,6 @@ def read_request(
     if faults := list(islice(row_faults(table, points, problem, MAX_TIMES), MAX_FAULTS)):
         raise InvalidInputError(faults)
     return PointsRequest(kind, points, wanted.time, given.get("t"), wanted.gradient, quantity)
-
-
-def _most_points(problem: Problem, settings: Settings) -> int:
-    """With `at`, a small body can stand for very wide rows. So those count for more."""
-    usual = MAX_AXES + MAX_PARAMETERS
-    return settings.max_points * usual // max(len(problem.domain.names), usual)
 
 
 def _quantity(document: Any, wanted: EvaluationChoice, problem: Problem) -> str:

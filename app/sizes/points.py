@@ -7,6 +7,7 @@ from app.documents import refusal
 from app.queries.formats.delimited import LONG_LINE, MAX_LINE, PREAMBLE_LINES
 from app.queries.formats.npy import MAGIC
 from app.sizes.nesting import Nesting
+from solver.problem.spec import MAX_AXES, MAX_PARAMETERS
 
 # For the fields beside `points`.
 SPARE_COMMAS = 100
@@ -21,10 +22,17 @@ _CLASSES = bytes.maketrans(_KEPT, b"\n\n#" + b"0" * 10 + b"A" * 52)
 _DROPPED = bytes(set(range(256)) - set(_KEPT))
 
 
+def most_points(max_points: int, columns: int) -> int:
+    """Rows that only vectors can make so wide count for more."""
+    usual = MAX_AXES + MAX_PARAMETERS
+    return max_points * usual // max(columns, usual)
+
+
 class PointsSize:
     """Refuses a body that has more than `max_points` rows of `columns` numbers."""
 
     def __init__(self, max_points: int, columns: int, max_depth: int) -> None:
+        max_points = most_points(max_points, columns)
         self._max_points, self._columns = max_points, columns
         self._nesting = Nesting(max_depth)
         self._kind, self._last = "", b""

@@ -69,3 +69,18 @@ def test_the_limits_on_a_problem_come_from_the_environment(make_client, monkeypa
     nested = {"a0": "x", **{f"a{i + 1}": f"sin(a{i})" for i in range(30)}}
     long = wave(max_seconds=5) | {"definitions": nested, "initial": "a30"}
     assert faults(client.post("/v1/jobs", json=long)).keys() == {"/initial"}
+
+
+def test_a_query_is_stopped_at_the_limit_on_its_work(make_client, solved):
+    """Few points, but each at a time of its own. The next request starts from nothing."""
+    client = make_client(max_query_seconds=0.002)
+    rows = [f"0.5,1,{n / 1000}\n" for n in range(1, 200)]
+    answer = client.post(f"{solved}/evaluate", content="x,c,t\n" + "".join(rows))
+    assert "0.002 s of work" in faults(answer)[""]
+    assert client.post(f"{solved}/evaluate", content="x,c,t\n" + rows[0]).status_code == 200
+    for answer in (
+        client.post(f"{solved}/evaluate", content="x,c\n" + "0.5,1\n" * 100_000),
+        client.post(f"{solved}/integrate", json={"time": 0.4, "samples": 2_000_000}),
+        client.get(f"{solved}/field?time=0.4&axes=x,c&resolution=1000"),
+    ):
+        assert "0.002 s of work" in faults(answer)[""]

@@ -9,6 +9,7 @@ import pytest
 from solver import examples
 from solver.problem import Limits
 from tests.support.answers import faults
+from tests.support.densities import drifting, drifting_densities, steps_of
 from tests.support.problems import wave
 
 LIMITS = Limits(table_values=300_000, total_table_values=600_000, array_values=1000)
@@ -60,10 +61,22 @@ def test_a_problem_at_the_limits_is_taken(strict, encoding):
     assert strict.post("/v1/problems/validate", content=body).json()["valid"]
 
 
-@pytest.mark.parametrize("name", [n for n in examples.names() if "tables" in examples.load(n)])
+LINE = {"tables": {"k": {"coordinates": [[-1, 1]], "values": [1, 2]}}, "time": {"end": 1}}
+OPEN = {"axes": [{"name": "x", "size": 2, "min": "-inf", "max": "inf"}]}
+TABULATED = {name: examples.load(name) for name in ("tabulated-wind", "coastal-spill")} | {
+    "density": LINE
+    | {"domain": OPEN, "initial": "exp(-sum(x^2))"}
+    | {"equation": {"form": "fokker-planck", "drift": ["-k(tanh(x))*x"], "noise": 1}},
+    "fields": LINE
+    | {"domain": wave()["domain"], "solver": {"network": {"layers": [8]}}}
+    | {"fields": {n: {"equation": {"source": "-k(x)*a*b"}, "initial": "k(x)"} for n in "ab"}},
+}
+
+
+@pytest.mark.parametrize("name", TABULATED)
 def test_leaving_out_the_data_makes_no_fault(client, monkeypatch, name):
     monkeypatch.setattr("app.http.body.MANY_NUMBERS", 0)
-    assert client.post("/v1/problems/validate", json=examples.load(name)).json()["valid"]
+    assert client.post("/v1/problems/validate", json=TABULATED[name]).json()["valid"]
 
 
 def test_it_does_not_matter_where_a_body_is_cut():
@@ -97,6 +110,15 @@ def npy(rows):
 def test_too_many_points_are_not_read(strict, solved, monkeypatch, body, words):
     monkeypatch.setattr("app.queries.evaluate.read_request", None)
     assert words in " ".join(faults(strict.post(f"{solved}/evaluate", content=body())).values())
+
+
+def test_rows_that_a_vector_makes_wide_count_for_more(make_client, post_solved, monkeypatch):
+    client = make_client(max_points=1000)
+    job = post_solved(client, drifting(95), steps_of(drifting(95), drifting_densities(95)))
+    assert client.post(f"{job}/evaluate", json={"points": [[1] * 96] * 500}).status_code == 200
+    monkeypatch.setattr("app.queries.evaluate.read_request", None)
+    answer = client.post(f"{job}/evaluate", json={"points": [[1] * 96] * 501})
+    assert "at most 500 points" in faults(answer)["/points"]
 
 
 def test_a_file_at_the_limit_is_read(strict, solved):
