@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from app.sizes.nesting import Nesting
+from app.nesting import Nesting
 from solver.errors import Fault, InvalidInputError
 
 # More faults than this are one mistake repeated.

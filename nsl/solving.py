@@ -9,10 +9,10 @@ import torch
 
 from app.documents import MAX_JSON_DEPTH, parse_json, refusal, straightened, to_utf8
 from app.encoding import encoded
+from app.problem_size import check_size
 from app.problems import ProblemLike, problem_bytes
 from app.queries.archive import Archive
 from app.queries.results import metrics_of
-from app.sizes.problem import check_size
 from nsl.held import HeldResults
 from nsl.progress import shown_progress
 from nsl.solution import Solution

@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 from urllib.parse import parse_qsl, urlencode, urlsplit
 
-from kombu import Connection
+from kombu.connection import Connection
 
 from worker.settings import ESCAPES, StartupError
 
@@ -40,7 +40,7 @@ def _checked(url: str) -> str:
         if name in options and not Path(options[name]).is_file():
             raise StartupError(f"NSL_BROKER_URL has an {name} that is no file. Give its full path.")
     try:
-        Connection(url)  # which connects only when it is used
+        Connection(url)  # type: ignore[no-untyped-call]  # it connects only when it is used
     except (KeyError, TypeError, ValueError):
         raise StartupError(
             f"NSL_BROKER_URL has an unknown option or value. Use {', '.join(FILES)}, "

@@ -11,9 +11,9 @@ from app.http.answering import QueriedJob
 from app.http.offload import SMALL_BYTES
 from app.http.resources import ResourcesDep
 from app.http.submissions import check_without_data
-from app.sizes.nesting import Nesting
-from app.sizes.points import PointsSize
-from app.sizes.problem import ProblemSize
+from app.nesting import Nesting
+from app.problem_size import ProblemSize
+from app.queries.formats.size import PointsSize
 
 # A larger body waits on disk, so that many at once do not add up in memory.
 MEMORY_BYTES = 2**20

@@ -7,10 +7,10 @@ from typing import Any
 from pydantic import BaseModel, ConfigDict, Field
 
 from app.documents import parse_json, pointer_to, refusal, straightened, to_utf8
+from app.problem_size import check_size
 from app.queries.checks import sound_fields
 from app.queries.context import QueryContext
 from app.queries.formats.writing import as_json
-from app.sizes.problem import check_size
 from solver.errors import Fault, InvalidInputError
 
 

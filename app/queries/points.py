@@ -17,11 +17,11 @@ from app.queries.checks import (
 from app.queries.formats.delimited import read_delimited
 from app.queries.formats.npy import MAGIC, read_npy
 from app.queries.formats.rows import read_rows
+from app.queries.formats.size import most_points
 from app.queries.formats.table import Columns, Table
 from app.queries.naming import fixed_columns, parameter_values
 from app.queries.schemas import Evaluation, EvaluationChoice, PointsFormat
 from app.settings import Settings
-from app.sizes.points import most_points
 from solver.errors import Fault, InvalidInputError
 from solver.problem import Problem
 from solver.solution.evaluation import Array

@@ -11,8 +11,8 @@ from contextlib import suppress
 import psutil
 
 from benchmarks.service import SOLVER, Line
-from benchmarks.service.forms import FORMS
 from tests.support.cluster import Cluster
+from tests.support.forms import FORMS
 from tests.support.problems import Json
 from tests.support.waiting import PATIENCE_SECONDS, wait_for
 

@@ -80,7 +80,7 @@ def test_leaving_out_the_data_makes_no_fault(client, monkeypatch, name):
 
 
 def test_it_does_not_matter_where_a_body_is_cut():
-    from app.sizes.problem import ProblemSize
+    from app.problem_size import ProblemSize
 
     problem = {"name": '\\\\"{', "tables": {'k"\\': table(2, 3)}, "time": {"save": [1, 2]}}
     for encoding in ("utf-8", "utf-32"):

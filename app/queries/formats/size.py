@@ -4,9 +4,9 @@ import re
 import string
 
 from app.documents import refusal
+from app.nesting import Nesting
 from app.queries.formats.delimited import LONG_LINE, MAX_LINE, PREAMBLE_LINES
 from app.queries.formats.npy import MAGIC
-from app.sizes.nesting import Nesting
 from solver.problem.spec import MAX_AXES, MAX_PARAMETERS
 
 # For the fields beside `points`.

@@ -1,4 +1,7 @@
-"""Measuring a problem. All that is refused here would be refused after parsing too."""
+"""Measuring a problem as it arrives. All that is refused here would be after parsing too.
+
+Parsed, a number takes ten times its bytes, and an empty list thirty times.
+"""
 
 import json
 import re
@@ -7,7 +10,7 @@ from contextlib import suppress
 from typing import IO
 
 from app.documents import pointer_to, refusal
-from app.sizes.nesting import Nesting
+from app.nesting import Nesting
 from solver.problem import Limits
 from solver.problem.spec import MAX_TABLE_DIMENSIONS
 

@@ -29,10 +29,10 @@ FORMS: dict[str, Json] = {
     "coupled fields": {
         "domain": {"axes": [UNIT | {"periodic": True}]},
         "fields": {
-            "a": {"equation": {"velocity": [1], "source": "-a*b"}, "initial": "2 + sin(2*pi*x)"},
-            "b": {"equation": {"source": "-a*b"}, "initial": "2 + cos(2*pi*x)"},
+            "a": {"equation": {"velocity": [1], "source": "-a*b/4"}, "initial": "2 + sin(2*pi*x)"},
+            "b": {"equation": {"source": "-a*b/4"}, "initial": "2 + cos(2*pi*x)"},
         },
-        "time": {"end": 0.2, "save": [0.1]},
+        "time": {"end": 0.1},
         "solver": LOOSE,
     },
     "density": {
