@@ -66,7 +66,6 @@ class NoisyFit:
         self._free, self._labels, self._rng = free.nonzero()[:, 0], labels, rng
         self._dtype = labels.inputs.dtype
         self._slope_weight = self._decay = 0.0
-        self._inverse: Preconditioner | None = None
 
     def run(
         self, goal: float, noise: float, allowance: Allowance, rounds: int = MOST_ROUNDS
@@ -81,31 +80,33 @@ class NoisyFit:
             settled = (done >= PATIENCE and moved < SETTLED * misfit) or error < SETTLED * goal
             if done and (settled or not allowance.covers()):
                 return
-            self._inverse = self._factored(DAMPING * error**2 + self._decay)
+            inverse = self._factored(error**2)
             start = self.mlp.flat()[self._free]
-            weights, taken = lbfgs(self._objective, start, ITERATIONS, self._inverse, allowance)
+            weights, taken = lbfgs(self._objective, start, ITERATIONS, inverse, allowance)
             self.mlp, self.iterations = self._with(weights), self.iterations + taken
             allowance.budget.watch()
 
     def response(self, other: Labels) -> float:
         """Return by how much, in RMS, the fit would differ if it had been given other labels."""
-        assert self._inverse is not None
-        weights, small = self.mlp.flat()[self._free], 1e-2
+        inverse = self._factored(float(self._reweigh().square().mean()))
+        weights, small = self.mlp.flat()[self._free], 1e-5
         change = self._objective(weights, other)[1] - self._objective(weights)[1]
-        moved = self._with(weights - small * self._inverse.half_back(self._inverse.half(change)))
+        moved = self._with(weights - small * inverse.half_back(inverse.half(change)))
         inputs = self._labels.inputs.double()
         return float((moved(inputs) - self.mlp(inputs)).square().mean().sqrt()) / small
 
-    def residuals(self, mlp: Mlp | None = None) -> tuple[Tensor, Tensor | None]:
-        """Return the errors of the values (N,) and of the gradients (N, c)."""
-        return self._residuals((mlp or self.mlp).flat(), self._labels)
+    def score(self, independent: int) -> float:
+        """Return Akaike's criterion, if so many points are independent. The lowest is the best."""
+        parts = [r for r in self._residuals(self.mlp.flat(), self._labels) if r is not None]
+        misfit = sum(r[0].numel() * math.log(float(r.square().mean()) + 1e-30) for r in parts)
+        return independent * misfit + 2 * len(self._free)
 
     def _with(self, weights: Tensor) -> Mlp:
         return self.mlp.with_flat(self.mlp.flat().index_put((self._free,), weights))
 
     def _reweigh(self) -> Tensor:
         """Weigh values and gradients by their scatter. Returns the values' errors (N,)."""
-        values, slopes = self.residuals()
+        values, slopes = self._residuals(self.mlp.flat(), self._labels)
         scatter = float(values.square().mean()) + 1e-30
         # A prior of unit variance on each weight keeps the noise from bending the network.
         self._decay = scatter / len(values)
@@ -141,7 +142,7 @@ class NoisyFit:
             loss = (loss / len(values) + self._decay * weights.square().sum()) / 2
             return float(loss.detach()), torch.autograd.grad(loss, weights)[0]
 
-    def _factored(self, damping: float) -> Preconditioner:
+    def _factored(self, scatter: float) -> Preconditioner:
         """A point's gradient gives one row, in a random direction: right on average."""
         labels, rng = self._labels, self._rng
         rows = rng.permutation(len(labels.values))
@@ -155,4 +156,4 @@ class NoisyFit:
             data = Data.stacked([of_values, replace(data, jets=jets, factors=0 * ones)])
         sweep = sweep_for(self.mlp, data, GRAM_WIDTH, self._dtype)
         matrix = gram(sweep, self.mlp.flat(), sweep.chunks(data), rng, self._free)
-        return Preconditioner(matrix, damping)
+        return Preconditioner(matrix, DAMPING * scatter + self._decay)

@@ -7,6 +7,7 @@ from solver import work
 from solver.budget import Clock
 from solver.cores import one_thread
 from solver.methods.coupled.method import coupled_steps
+from solver.methods.backward.method import backward
 from solver.methods.discrete_pinn import discrete_pinn
 from solver.methods.grid import on_grid
 from solver.methods.history import History
@@ -62,6 +63,8 @@ def _assembled(
     on_progress: Callable[[Progress], None] | None,
     clock: Clock | None,
 ) -> tuple[Method[Any, Any, Any], History[Any]]:
+    if problem.form == "backward":
+        return backward(problem, device, stored, on_progress, clock)
     start = Start.of(problem, device, stored, on_progress, clock)
     assemble = vlasov_poisson if problem.kinetic else METHODS[problem.settings.method]
     return assemble(start), start.past

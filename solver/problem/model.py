@@ -94,6 +94,16 @@ class Problem:
         """Those that are given, on the faces and then on the wall."""
         return [c for c in (*self.faces.values(), self.wall) if c is not None]
 
+    @property
+    def covered(self) -> Domain:
+        """The domain of the stored networks. Those of a backward problem know only its interest."""
+        return self.domain.of_interest if self.form == "backward" else self.domain
+
+    @property
+    def default_time(self) -> float:
+        """The time of a query that names none: the furthest from the given data."""
+        return 0.0 if self.form == "backward" else self.end
+
     def diffusivity(self, row: int, column: int) -> Formula:
         """Return an entry of the matrix D, whatever shape it was given in."""
         matrix = self.diffusion_shape == "matrix"

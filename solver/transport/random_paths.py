@@ -52,17 +52,20 @@ class RandomStep:
     the full truncation of Lord, Koekkoek and van Dijk, which keeps square roots real.
     """
 
-    def __init__(self, dynamics: Dynamics, domain: Domain) -> None:
+    def __init__(self, dynamics: Dynamics, domain: Domain, four_stages: bool = False) -> None:
+        """With `four_stages` the drift alone has order 4, which pays where the noise is weak."""
+        self._four_stages = four_stages
         self.dynamics, self._domain, self._d = dynamics, domain, dynamics.dimension
         drift, noise = dynamics.drift_formula, dynamics.noise_formula
         self.geometric = dynamics.affine and not dynamics.additive and self._proportional()
         """Whether each axis has a drift and a noise in proportion to itself."""
         only_axes = all(column < self._d for column in drift.columns)
         steady = not dynamics.uses_time
-        self._level = all(column >= self._d for column in drift.columns) and dynamics.additive
+        self.brownian = all(column >= self._d for column in drift.columns) and dynamics.additive
+        """Whether neither the drift nor the noise depends on an axis."""
         self._linear = dynamics.affine and only_axes and noise.values is not None and steady
         enough = dynamics.wiener >= self._d or dynamics.noiseless
-        self.exact = steady and (self.geometric or self._level or (self._linear and enough))
+        self.exact = steady and (self.geometric or self.brownian or (self._linear and enough))
         """Whether a step of any length has the right distribution."""
         self._transition = lru_cache(256)(self._linear_transition)
 
@@ -71,8 +74,8 @@ class RandomStep:
         step: Callable[[Time, Time, Tensor, Tensor], Tensor] = self._general
         if self.geometric:
             step = self._in_logarithms
-        elif self._level or self.dynamics.additive:
-            step = self._by_matrices if self._linear and not self._level else self._additive
+        elif self.brownian or self.dynamics.additive:
+            step = self._by_matrices if self._linear and not self.brownian else self._additive
         work.count("random step", len(points) * self._d * (4 if step == self._general else 1))
         return self._placed(step(t, h, points, normals), points)
 
@@ -81,7 +84,12 @@ class RandomStep:
         if self._ends is None:
             return points
         low, high = self._ends[points.dtype].to(points.device)
-        return points.clamp(low, high)
+        rows = points.detach().T
+        # Most often nothing is outside, and the gradient of `clamp` is dear.
+        within = (
+            len(points) and (rows.amin(dim=1) >= low).all() and (rows.amax(dim=1) <= high).all()
+        )
+        return points if within else points.clamp(low, high)
 
     @cached_property
     def _ends(self) -> dict[torch.dtype, Tensor] | None:
@@ -111,13 +119,29 @@ class RandomStep:
 
     def _additive(self, t: Time, h: Time, points: Tensor, normals: Tensor) -> Tensor:
         dynamics, length = self.dynamics, _column(h)
-        start = points if self._level else self.confined(points)
+        start = points if self.brownian else self.confined(points)
         moved = points[:, : self._d] + dynamics.spread(t + h / 2, start, normals) * length**0.5
-        if self._level:
+        if self.brownian:
             return moved + dynamics.drift_formula.compact(t + h / 2, start) * length
-        drift = dynamics.drift(t, start)
-        guess = self.confined(self._placed(moved + drift * length, points))
-        return moved + (drift + dynamics.drift(t + h, guess)) * (length / 2)
+        return moved + self._mean_drift(t, h, points, moved, dynamics.drift(t, start)) * length
+
+    def _mean_drift(
+        self, t: Time, h: Time, points: Tensor, kicked: Tensor, first: Tensor
+    ) -> Tensor:
+        """Average the drift over a step, by Heun's rule or the classical Runge-Kutta one.
+
+        Half of the weight lies on stages that have had the whole kick, which gives weak order 2.
+        """
+
+        def stage(axes: Tensor, drift: Tensor, share: float) -> Tensor:
+            moved = self._placed(axes + drift * (share * _column(h)), points)
+            return self.dynamics.drift(t + share * h, self.confined(moved))
+
+        if not self._four_stages:
+            return (first + stage(kicked, first, 1)) / 2
+        second = stage(points[:, : self._d], first, 0.5)
+        third = stage(kicked, second, 0.5)
+        return torch.add(first + stage(kicked, third, 1), second + third, alpha=2) / 6
 
     def _general(self, t: Time, h: Time, points: Tensor, normals: Tensor) -> Tensor:
         dynamics, length, axes = self.dynamics, _column(h), points[:, : self._d]
@@ -137,7 +161,9 @@ class RandomStep:
         area = math.sqrt(0.5)
         turned = self._correlated(torch.add(moves, coins, alpha=-area))
         bend, mean_bend = self._bends(t, beside(start, kick, turned))
-        drift = drift + dynamics.drift(t + h, at(ahead + kick)) - mean_bend.nan_to_num(0, 0, 0)
+        drift = 2 * self._mean_drift(t, h, points, axes + kick, drift) - mean_bend.nan_to_num(
+            0, 0, 0
+        )
         total = torch.add(axes, kick + bend.nan_to_num(0, 0, 0) + drift * length, alpha=0.5)
         return total.add_(above, alpha=(1 + area) / 4).add_(below, alpha=(1 - area) / 4)
 

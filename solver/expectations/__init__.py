@@ -1,0 +1,1 @@
+"""Means over random paths, which solve the backward equation at single points."""

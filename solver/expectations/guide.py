@@ -1,0 +1,153 @@
+"""A network as the guide of paths, which then only have to find what it misses.
+
+If v is smooth, u - v obeys a backward equation whose source is v's residual. So a path's noise and
+the bias of its steps shrink with the error of v (Gobet and Maire, "Sequential control variates for
+functionals of Markov processes"). A source with u or grad(u) in it is linearised about v, which is
+Newton's method, and for a control problem Howard's policy iteration.
+"""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from solver import work
+from solver.expectations.model import Inputs, Model
+from solver.expectations.walk import Terms
+from solver.fitting.derivatives import DERIVATIVES
+from solver.problem import Problem
+from solver.problem.formulas import arrays, graph
+from solver.problem.formulas.derivatives import differentiate, is_zero
+from solver.problem.formulas.formula import ArrayFormulas
+from solver.problem.formulas.gradients import gradient
+from solver.problem.formulas.graph import Node, apply
+from solver.problem.formulas.jacobians import divergence
+from solver.transport.random_paths import Time, beside, with_axes
+
+
+class Equation:
+    """The formulas that a guide with these inputs needs."""
+
+    def __init__(self, problem: Problem, inputs: Inputs) -> None:
+        assert problem.dynamics is not None
+        self.problem, self.dynamics, self._features = problem, problem.dynamics, inputs.features
+        first, d = len(problem.domain.names), problem.domain.dimension
+        rate = graph.ZERO if problem.source is None else problem.source.node
+        if problem.decay is not None:
+            rate = apply("sub", rate, apply("mul", problem.decay.node, graph.column(first)))
+        by_value, by_slope = differentiate(rate, graph.column(first)), gradient(rate, d, first + 1)
+        self.reaction = ArrayFormulas([rate, by_value, *[by_slope] * (not is_zero(by_slope))])
+        """s - k u and its derivatives by u and by grad(u), at the columns, u and grad(u)."""
+
+    @cached_property
+    def features(self) -> ArrayFormulas:
+        """The gradient of each feature, and then the rate of each by time and by the noise."""
+        d = self.problem.domain.dimension
+        slopes = [gradient(node, d) for node in self._features]
+        by_time = (differentiate(node, graph.TIME) for node in self._features)
+        rates = [apply("add", t, self._diffusion(s)) for t, s in zip(by_time, slopes, strict=True)]
+        return ArrayFormulas([*slopes, *rates])
+
+    def _diffusion(self, slope: Node) -> Node:
+        """Return tr(A H) / 2, as the divergence of A times the gradient with A held fixed."""
+        first, d = len(self.problem.domain.names), self.problem.domain.dimension
+        noise = with_axes(self.dynamics.noise_formula.node, graph.columns(first, d))
+        diagonal = len(noise.shape) == 1
+        flux = apply("mul", noise, slope) if diagonal else arrays.matmul(slope, noise)
+        if self.dynamics.correlation is not None:
+            flux = arrays.matmul(graph.array(self.dynamics.correlation), flux)
+        flux = apply("mul", noise, flux) if diagonal else arrays.matmul(noise, flux)
+        half = apply("mul", divergence(flux), graph.constant(0.5))
+        return with_axes(half, graph.columns(0, d), first)
+
+
+class NetworkGuide:
+    """Guides paths by a model whose inputs are smooth, and have no `powers`."""
+
+    def __init__(self, equation: Equation, model: Model) -> None:
+        self.equation, self.model = equation, model
+
+    def values(self, t: Time, points: Tensor) -> Tensor:
+        return self.model(t, points)
+
+    def terms(self, t: Time, points: Tensor) -> Terms:
+        values, slopes, rates = self.derivatives(t, points)
+        slopes = slopes if self.equation.problem.nonlinear else slopes[:, :0]
+        found = self.equation.reaction(t, beside(points, values[:, None], slopes))
+        if (undefined := found[0].isnan()).any():  # as sqrt(u) is where the guide dips below 0
+            mirrored = values.where(~undefined, values.abs())
+            found = self.equation.reaction(t, beside(points, mirrored[:, None], slopes))
+        reaction, by_value, *by_slope = found
+        push = by_slope[0].nan_to_num(0.0, 0.0, 0.0) if by_slope else None
+        return Terms(-by_value.nan_to_num(0.0, 0.0, 0.0), rates + reaction, push, values)
+
+    def derivatives(self, t: Time, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return v (N,), grad(v) (N, d), and dv/dt + b.grad(v) + tr(A H) / 2 (N,)."""
+        model, dynamics, box = self.model, self.equation.dynamics, self.model.inputs.box
+        d, count, first = box.dimension, len(box.low), model.mlp.weights[0].to(points)
+        found = self.equation.features(t, points)
+        slopes, rates = found[: len(found) // 2], found[len(found) // 2 :]
+        # The first layer's outputs, gradients (w, d, N or 1), and rates without the drift.
+        sums = torch.addmm(first[:, -1:], first[:, :-1], model.inputs(t, points).T)
+        gradients = (first[:, :d] / box.half[:d].to(points))[:, :, None]
+        own = torch.zeros_like(sums)
+        if slopes:
+            stacked = torch.stack([slope.T for slope in slopes]).flatten(1)
+            gradients = (first[:, count:-1] @ stacked).view(len(first), d, -1).add_(gradients)
+            own = first[:, count:-1] @ torch.stack(rates)
+        noisy = self._along_noise(t, points, gradients)
+        work.count("guide", len(points) * len(first) * (d + sum(model.mlp.layers) * len(first) / 4))
+        values, by_sums, bend = self._through(sums, _products(noisy))
+        slope = (gradients * by_sums[:, None]).sum(dim=0).T
+        rate = (
+            (by_sums * own).sum(dim=0) + (slope * dynamics.drift(t, points)).sum(dim=1) + bend / 2
+        )
+        return model.offset + model.scale * values, model.scale * slope, model.scale * rate
+
+    def _along_noise(self, t: Time, points: Tensor, gradients: Tensor) -> Tensor:
+        """Turn gradients (w, d, N or 1) into slopes along each independent noise (w, m, N or 1)."""
+        dynamics = self.equation.dynamics
+        noise, root = dynamics.noise(t, points).movedim(0, -1), dynamics.correlation_root
+        if noise.ndim == 2:
+            slopes = gradients * noise
+        elif noise.shape[-1] == 1:
+            slopes = noise[..., 0].T @ gradients
+        else:
+            slopes = torch.einsum("wdn,dmn->wmn", gradients, noise)
+        return slopes if root is None else root.T.to(slopes) @ slopes
+
+    def _through(self, sums: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Carry the first layer's outputs (w, N), which vary by a covariance (w, w, N or 1), on.
+
+        Returns the output (N,), its gradient (w, N), and its Hessian times the covariance.
+        """
+        mlp, values, bend = self.model.mlp, sums, torch.zeros_like(sums)
+        slopes = torch.eye(len(sums)).to(sums)[:, :, None]
+        for layer, name in zip(mlp.weights[1:], mlp.activations[1:], strict=True):
+            weight, bias = layer[:, :-1].to(sums), layer[:, -1:].to(sums)
+            values, bend = torch.addmm(bias, weight, values), weight @ bend
+            slopes = (weight @ slopes.flatten(1)).view(len(weight), len(sums), -1)
+            if name != "identity":
+                derivatives = DERIVATIVES[name](values)
+                values, rate, curve = (next(derivatives) for _ in range(3))
+                bend = torch.addcmul(rate * bend, curve, _variances(slopes, covariance))
+                slopes = slopes * rate[:, None]
+        return values[0], slopes[0], bend[0]
+
+
+def _products(rows: Tensor) -> Tensor:
+    """Return the products (w, w, N) of rows (w, m, N) with each other."""
+    products = rows.new_empty(len(rows), len(rows), rows.shape[2])
+    for index, row in enumerate(rows):
+        products[index, index:] = products[index:, index] = (rows[index:] * row).sum(dim=1)
+    return products
+
+
+def _variances(slopes: Tensor, covariance: Tensor) -> Tensor:
+    """Return the variances (n, N) of sums (n, w, N or 1) of terms with this covariance."""
+    if slopes.shape[2] == 1:
+        return (slopes * slopes.mT).flatten(1) @ covariance.flatten(0, 1)
+    mixed = slopes[:, :1] * covariance[0]
+    for index in range(1, len(covariance)):
+        mixed.addcmul_(slopes[:, index : index + 1], covariance[index])
+    return mixed.mul_(slopes).sum(dim=1)

@@ -1,0 +1,211 @@
+"""Training the guide of a steady or a semilinear problem, on the paths that it guides itself.
+
+Each round is a step of Newton's method. What a path pays from any of its points on is a noisy value
+of the next guess there, so the guide is learnt wherever paths go.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from solver import work
+from solver.budget import Allowance
+from solver.cores import mapped
+from solver.errors import SolveError
+from solver.expectations.averages import Averager, Starts, product
+from solver.expectations.features import features_of, time_features
+from solver.expectations.guide import Equation, NetworkGuide
+from solver.expectations.model import Inputs, Model, passed_columns
+from solver.expectations.walk import Walk
+from solver.fitting.noisy import Labels, NoisyFit
+from solver.methods.backward.region import Draw
+from solver.problem.box import Box
+from solver.tensors import Random
+from solver.transport.random_paths import beside
+
+# Each start has two paths. A round fits so many of their points for each start, up to the most.
+FIRST_STARTS, MOST_STARTS, ROWS_PER_START, MOST_ROWS = 512, 16384, 12, 49152
+FIT_ROUNDS, MOST_WEIGHTS = 3, 2500
+# A point is not fitted if its path's weight is below this: it matters little, and is rounded much.
+LIGHT = 0.02
+# A round that does not divide the paths' scatter by this much is slow. So many in a row end it.
+PROGRESS, SLOW_ROUNDS = 1.25, 3
+# The error of linearising may be this share of the tolerance.
+LINEARISED = 0.2
+# The fits and estimates of a solve take about this many paths if each is as good as the tolerance.
+PATHS_TO_COME = 4000
+
+
+def first_guide(walk: Walk, box: Box, starts: Starts, rng: Random) -> Walk:
+    """Guide a walk by a constant: the mean of the terminal values, or of the walls'."""
+    problem, inputs = walk.problem, Inputs(box, ())
+    data = [problem.terminal] if problem.terminal is not None else walk.stops.values[:8]
+    level = sum(float(f(problem.end, starts.points).nanmean()) for f in data) / max(len(data), 1)
+    model = Model.new(problem, inputs, [0], inputs(0.0, starts.points), rng)
+    flat = replace(model, offset=level if math.isfinite(level) else 0.0, scale=0.0)
+    return walk.guided(NetworkGuide(Equation(problem, inputs), flat))
+
+
+@dataclass(frozen=True, eq=False)
+class _Trace:
+    """Points along paths with what was paid from there on, and the same at the paths' starts."""
+
+    times: Tensor  # (n,)
+    points: Tensor  # (n, columns)
+    weights: Tensor
+    payoffs: Tensor
+    misses: Tensor  # (2, N): payoffs less the guide
+    size: float  # the RMS of u
+    life: float  # the mean integral of a path's weight
+
+    @property
+    def scatter(self) -> float:
+        scatter = float(self.misses.square().mean().sqrt())
+        return scatter if math.isfinite(scatter + float(self.payoffs.sum())) else math.inf
+
+
+class GuideTraining:
+    """Improves a guide until more rounds would cost more than the paths that they save."""
+
+    def __init__(self, averager: Averager, draw: Draw, cloud: Tensor) -> None:
+        self._averager, self._draw, self._rng = averager, draw, draw.rng
+        self._problem = problem = averager.walk.problem
+        times = problem.end * draw.rng.uniform(len(cloud))
+        features = features_of(problem, times, cloud, cloud)
+        inputs = Inputs.scaled(draw.box, [*features, *time_features(problem)], times, cloud)
+        passed = passed_columns(problem, bool(features))
+        self._model = Model.new(problem, inputs, passed, inputs(times, cloud), draw.rng)
+        self._equation, self._hidden = Equation(problem, inputs), len(passed) < len(draw.box.low)
+        self.linearisation = 0.0
+
+    def run(self, allowance: Allowance) -> Averager:
+        """Return the averager with the best guide found."""
+        tolerance, count, slow = self._problem.settings.tolerance, FIRST_STARTS, 0
+        averager = best = self._averager
+        least, cost = math.inf, 0.0
+        allowance.begin()
+        while True:
+            started = work.meter().total
+            trace = self._traced(averager, count)
+            per_path = (work.meter().total - started) / (2 * count)
+            slow = 0 if PROGRESS * trace.scatter < least else slow + 1
+            if trace.scatter < least:
+                best, least = averager, trace.scatter
+                self.linearisation = self._linearisation(averager.walk, trace)
+            elif least == math.inf:
+                raise SolveError(
+                    "The paths give values that are not finite. Check that every formula has a "
+                    "value wherever paths can go, and for every u between those of the data."
+                )
+            goal = tolerance * trace.size
+            settled = self.linearisation <= LINEARISED * goal and best is not self._averager
+            cheap = PATHS_TO_COME * per_path * least**2 <= 2 * cost * goal**2
+            if (settled and (cheap or slow >= SLOW_ROUNDS)) or slow >= 3 * SLOW_ROUNDS:
+                return best
+            if not allowance.covers(cost):
+                return best
+            if not trace.scatter < 2 * least:  # a setback: go on from the best, with more paths
+                assert isinstance(best.walk.guide, NetworkGuide)
+                self._model = self._model if best is self._averager else best.walk.guide.model
+                averager, count = best, min(2 * count, MOST_STARTS)
+                continue
+            self._fit(trace, grow=bool(slow), allowance=allowance)
+            guide = NetworkGuide(self._equation, self._model)
+            averager = replace(averager, walk=averager.walk.guided(guide))
+            cost = work.meter().total - started
+            if slow and count < MOST_STARTS and allowance.covers(4 * cost):
+                count, cost = 2 * count, 2 * cost
+
+    def _traced(self, averager: Averager, count: int) -> _Trace:
+        # Half of the paths start at time 0, and half at any time.
+        parts = self._draw._replace(last=0.0).starts(count // 2), self._draw.starts(count // 2)
+        starts = Starts(*map(torch.cat, zip(*parts, strict=True)))
+        size = min(averager.at_once(averager.steps) // 2, count // 2)
+        share = min(ROWS_PER_START * count, MOST_ROWS) / (2 * count * averager.steps)
+        # Steady paths live for about a quarter of their steps.
+        stride = max(round(1 / share / (4 if self._problem.steady else 1)), 1)
+        groups = zip(torch.split(starts.times, size), torch.split(starts.points, size), strict=True)
+        tasks = [(Starts(*group), self._rng.seed()) for group in groups]
+        found = zip(*mapped(partial(_followed, averager, stride), tasks), strict=True)
+        times, points, weights, payoffs, misses, values, lives = map(torch.cat, found)
+        rms = math.sqrt(max(product(values.T)[0], 0.1 * float(values.square().mean())))
+        return _Trace(times, points, weights, payoffs, misses.T, rms, float(lives.mean()))
+
+    def _fit(self, trace: _Trace, grow: bool, allowance: Allowance) -> None:
+        model, problem = self._model.rescaled(trace.payoffs), self._problem
+        inputs = model.inputs(trace.times, trace.points).contiguous()
+        labels = Labels(inputs, (trace.payoffs - model.offset) / model.scale)
+        error = product(trace.misses)[0]
+        noise = math.sqrt(max(trace.scatter**2 - error, 0.0))
+        if grow and problem.settings.network.layers is None and model.size < MOST_WEIGHTS:
+            errors = labels.values - model.mlp(inputs)[:, 0]
+            choices = [model.widened(inputs[self._rng.choice(errors.square(), 256)], self._rng)]
+            choices += [model.with_sums(inputs, errors, self._rng)] * self._hidden
+            choices.append(model)
+        else:
+            choices = [model]
+        scored = []
+        for choice in choices:
+            fit = NoisyFit(choice.mlp, choice.free, labels, self._rng)
+            goal = problem.settings.tolerance * trace.size / model.scale
+            fit.run(0.3 * goal, noise / model.scale, allowance, FIT_ROUNDS)
+            # The points of one path share much of their noise.
+            scored.append((fit.score(trace.misses.numel() * 2), replace(choice, mlp=fit.mlp)))
+        self._model = min(scored, key=lambda pair: pair[0])[1]
+
+    def _linearisation(self, walk: Walk, trace: _Trace) -> float:
+        """Estimate what Newton's step leaves out: the source's curvature times the guide's errors.
+
+        The paths' mean shows the error of the guide's values, and their scatter its gradient's.
+        """
+        guide, problem = walk.guide, self._problem
+        if not problem.nonlinear:
+            return 0.0
+        assert isinstance(guide, NetworkGuide)
+        rows = self._rng.permutation(len(trace.times))[:2048]
+        t, points, weights = trace.times[rows], trace.points[rows], trace.weights[rows].double()
+        values, slopes, _ = guide.derivatives(t, points)
+        t, points, values, slopes = t.double(), points.double(), values.double(), slopes.double()
+        error, normals = max(product(trace.misses)[0], 0.0), self._rng.normal
+        kicks = walk.step.dynamics.spread(t, points, normals(len(t), walk.step.dynamics.wiener))
+        whole = trace.life * float(weights @ (kicks * slopes).sum(dim=1).square() / weights.sum())
+        share = math.sqrt(min(max(trace.scatter**2 - error, 0.0) / (whole + 1e-300), 1.0))
+        shift = beside(
+            math.sqrt(error) * normals(len(t), 1), share * slopes * normals(*slopes.shape)
+        )
+        known = beside(values[:, None], slopes)
+        low, middle, high = (
+            guide.equation.reaction(t, beside(points, known + way * shift))[0] for way in (-1, 0, 1)
+        )
+        bend = ((low + high) / 2 - middle).abs().nan_to_num(0.0, 0.0)
+        # Paths that start at time 0 live a third longer than the mean.
+        life = trace.life * (1 if problem.steady else 4 / 3)
+        return life * float(weights @ bend / weights.sum())
+
+
+def _followed(averager: Averager, stride: int, task: tuple[Starts, int]) -> tuple[Tensor, ...]:
+    """Follow two paths from each start, and keep every so many of their points."""
+    (starts, seed), walk, steps = task, averager.walk, averager.steps
+    count = len(starts.times)
+    moves = averager.moves(2 * count, 1, steps, seed)
+    kept, lives = [], moves.normals.new_zeros(2 * count)
+    for index, visit in enumerate(walk.visits(*averager.copies(starts, 2), moves)):
+        assert visit.guess is not None
+        lives.index_add_(0, visit.rows, visit.weights * (walk.end / steps))
+        if not index:
+            guess, before = visit.guess, visit.before
+        chosen = (((visit.rows + index) % stride == 0) & (visit.weights > LIGHT)).nonzero()[:, 0]
+        chosen = chosen[: 0 if walk.problem.steady and index > steps // 2 else None]
+        times = torch.as_tensor(visit.time).to(lives).expand(len(visit.rows))
+        parts = (visit.rows, times, visit.points, visit.weights, visit.guess, visit.before)
+        kept.append([part[chosen] for part in parts])
+    rows, times, points, weights, guesses, befores = map(torch.cat, zip(*kept, strict=True))
+    payoffs = guesses + (visit.totals[rows] - befores) / weights
+    misses = (visit.totals - before).view(count, 2).double()
+    if not walk.problem.steady:
+        lives *= (1 - starts.times / walk.end).repeat_interleave(2).to(lives)
+    values = misses + guess.view(count, 2)
+    return times, walk.step.confined(points), weights, payoffs, misses, values, lives
