@@ -28,6 +28,7 @@ class Settings(WorkerSettings):
     max_json_depth: int = Field(default=MAX_JSON_DEPTH, ge=4, le=500)
     max_points: int = Field(default=2_000_000, ge=1)
     max_query_seconds: float = Field(default=300, gt=0)
+    max_verify_seconds: float = Field(default=10, gt=0)
     max_queued_jobs: int = Field(default=1000, ge=1)
     max_requests_per_second: float = Field(default=200, gt=0)
     problem: Limits = Limits()

@@ -38,9 +38,9 @@ class HeldResults(Results):
         return self.archive.metrics
 
     def at(self, time: float | None, quantity: str = "u") -> AnySolution:
-        """The default is the last time that is held."""
+        """The default is the time that is held nearest to the problem's default."""
         times = list(self.archive.networks)
-        time = times[-1] if time is None else snap(time, times)
+        time = self.archive.default_time if time is None else snap(time, times)
         if is_density(self.problem) and time <= times[-1]:  # whose steps hold the time before them
             return self._solution(min(held for held in times if held >= time), time, quantity)
         if time not in times:
@@ -67,7 +67,7 @@ class HeldResults(Results):
     def _spanned(self, time: float, times: list[float]) -> bool:
         """Tell whether the network before a time holds the solution up to it."""
         content = self.archive.networks[max(held for held in times if held <= time)]
-        [(_, network)] = loaded(content, Box(self.problem.domain))
+        [(_, network)] = loaded(content, Box(self.problem.covered))
         return any(span.stop >= time for span in network.later)
 
     def _built(self, start: float, time: float, quantity: str) -> AnySolution:

@@ -16,6 +16,7 @@ from app.queries.integrate import integrals
 from app.queries.network import program_file, saved_time
 from app.queries.results import Json
 from app.queries.sample import sample_of
+from app.queries.verify import monte_carlo
 from app.slices import Ranges, Values, slice_query
 from nsl import views
 from nsl.autograd import differentiable
@@ -54,8 +55,8 @@ class Solution:
         """Return u at points (..., columns), or at a dict of columns by name, which may have `t`.
 
         `parameters` gives by name the columns that the points lack. Columns and times broadcast
-        together, and the default time is the end. The result is a numpy array, or a tensor if any
-        input is one. Autograd then reaches every axis and parameter.
+        together. The default time is the end, or 0 for a backward problem. The result is a numpy
+        array, or a tensor if any input is one. Autograd then reaches every axis and parameter.
         """
         name = known_quantity(self._problem, quantity, "/quantity")
         recording = torch.is_grad_enabled()
@@ -69,6 +70,25 @@ class Solution:
             return values.numpy()
         dtype = asked.like.dtype if asked.like.is_floating_point() else values.dtype
         return values.to(asked.like.device, dtype)
+
+    def verify(
+        self,
+        points: Any,
+        time: Any = None,
+        parameters: Mapping[str, Any] | None = None,
+        *,
+        seconds: float = 10.0,
+    ) -> Json:
+        """Average plain paths of a linear backward problem, from points as a call takes them.
+
+        Returns their `values`, standard `errors` and time-step `bias`, within about `seconds`.
+        """
+        problem = self._held("its equation").problem
+        with torch_defaults():
+            asked = read_points(problem, points, time, parameters)
+            times = self._default_time if asked.times is None else asked.times
+            found = monte_carlo(problem, asked.rows.detach().numpy(), times, seconds, "")
+        return found | {k: found[k].reshape(asked.shape) for k in ("values", "errors", "bias")}
 
     @property
     def columns(self) -> list[str]:
@@ -110,7 +130,7 @@ class Solution:
         It is measured at the saved times. Between two, this is the larger of their estimates, or
         of the estimate between them if there is one.
         """
-        time = self.saved_times[-1] if time is None else float(time)
+        time = self._default_time if time is None else float(time)
         if faults := list(time_faults(self._problem, time, "/time")):
             raise InvalidInputError(faults)
         snapshots = (self._results.metrics() or {}).get("snapshots", [])
@@ -211,7 +231,7 @@ class Solution:
     def save(self, path: PathLike, time: float | None = None) -> Path:
         """Write the whole solution as safetensors, or one saved `time` of it.
 
-        A name that ends in .onnx or .pt2 gets a program for one saved time, by default the last.
+        A name that ends in .onnx or .pt2 gets a program for one saved time, by default a call's.
         """
         held, path = self._held("its problem"), Path(path).expanduser()
         kind, archive = path.suffix.lower().removeprefix("."), held.archive
@@ -224,7 +244,7 @@ class Solution:
             if kind == "safetensors":
                 path.write_bytes(archive.content())
             else:
-                path.write_bytes(program_file(held.at(archive.saved_times[-1]), kind))
+                path.write_bytes(program_file(held.at(archive.default_time), kind))
         return path
 
     def __repr__(self) -> str:
@@ -244,6 +264,11 @@ class Solution:
     @property
     def _problem(self) -> Problem:
         return self._results.problem
+
+    @property
+    def _default_time(self) -> float:
+        held = self._results
+        return held.archive.default_time if isinstance(held, HeldResults) else held.time
 
     def _held(self, needed: str) -> HeldResults:
         if isinstance(self._results, HeldResults):

@@ -168,10 +168,11 @@ class Job:
         gradient: bool = False,
         decimal: str | None = None,
         quantity: str | None = None,
+        verify: bool = False,
     ) -> bytes:
         """Send a file of points as it is. The `answer` is `csv`, `npy` or `json`."""
         query = {"format": answer, "time": time, "at": pairs(parameters), "gradient": gradient}
-        query |= {"decimal": decimal, "quantity": quantity}
+        query |= {"decimal": decimal, "quantity": quantity, "verify": verify or None}
         return self._connection.content("POST", f"{self._path}/evaluate", query, content)
 
     def integrate(self, **options: Any) -> Json:

@@ -30,7 +30,9 @@ DataDir = Annotated[
     Path | None, typer.Option(help="Where the SQLite files go.", show_default="nsl-data")
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, for programs.")]
-Time = Annotated[float | None, typer.Option(help="The time.", show_default="the end")]
+Time = Annotated[
+    float | None, typer.Option(help="The time.", show_default="the end, or 0 if backward")
+]
 Axes = Annotated[
     str | None, typer.Option(help="The slice's columns, as in x,y.", show_default="the first two")
 ]

@@ -46,6 +46,9 @@ def evaluate(
         typer.Option(metavar="NAME=VALUE", help="A parameter that has no column in the file."),
     ] = None,
     gradient: Annotated[bool, typer.Option("--gradient", help="Add the derivatives.")] = False,
+    verify: Annotated[
+        bool, typer.Option("--verify", help="Add plain Monte Carlo, for a backward problem.")
+    ] = False,
     decimal: Annotated[
         Literal["point", "comma"] | None,
         typer.Option(help="The decimal mark of a CSV file that leaves it in doubt."),
@@ -68,6 +71,7 @@ def evaluate(
             time=time,
             parameters=parameters,
             gradient=gradient,
+            verify=verify,
             decimal=decimal,
             quantity=quantity,
         )

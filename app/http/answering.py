@@ -54,6 +54,14 @@ async def answered(
         raise unfinished(job, str(error)) from None
 
 
+def mentions(body: IO[bytes], word: bytes) -> bool:
+    """Tell whether a small body has a word in it. A large one goes to a helper process anyway."""
+    if body.tell() > SMALL_BYTES:
+        return False
+    body.seek(0)
+    return word in body.read()
+
+
 def sent(content: bytes, media_type: str, filename: str | None = None) -> Response:
     """A file's name is made of the job's id, never of a user's text."""
     headers = {"Content-Length": str(len(content))}

@@ -185,7 +185,7 @@ export function explore(job, outline, snapshots, signal) {
   byId("show").hidden = names.length === 1;
   let explorer, shown;
   choice.onchange = () => {
-    const time = explorer?.time.value ?? outline.end;
+    const time = explorer?.time.value ?? (outline.backward ? 0 : outline.end);
     shown?.abort();
     shown = new AbortController();
     const both = AbortSignal.any([shown.signal, signal]);

@@ -31,6 +31,11 @@ class Archive:
     metrics: Json | None
     warnings: list[str]
 
+    @property
+    def default_time(self) -> float:
+        """The held time that is nearest to the problem's default."""
+        return min(self.networks, key=lambda time: abs(time - self.problem.default_time))
+
     def only(self, time: float) -> "Archive":
         """Keep one saved time."""
         networks = {time: self.networks[time]}
@@ -79,7 +84,7 @@ def _listed(content: bytes, problem: Problem) -> dict[float, bytes]:
     """Give each network that a file lists a file of its own, as a step has."""
     if is_density(problem):
         return density_steps(problem, content)
-    return {t: saved([(t, network)]) for t, network in loaded(content, Box(problem.domain))}
+    return {t: saved([(t, network)]) for t, network in loaded(content, Box(problem.covered))}
 
 
 def _untimed(metrics: Json) -> Json:

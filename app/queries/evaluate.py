@@ -10,12 +10,16 @@ from app.queries.context import QueryContext
 from app.queries.formats.npy import as_npy
 from app.queries.formats.writing import as_csv, as_json, value_name
 from app.queries.points import PointsRequest, read_request
+from app.queries.results import Json
 from app.queries.schemas import EvaluationChoice
 from app.queries.stored import JobResults
+from app.queries.verify import monte_carlo
 from solver.solution.evaluation import Array
 from solver.solution.quantities import seen_by
 
 MEDIA_TYPES = {"json": "application/json", "csv": "text/csv", "npy": "application/x-npy"}
+# The columns that `verify` adds to a table.
+VERIFIED = {"values": "monte_carlo", "errors": "monte_carlo_error", "bias": "monte_carlo_bias"}
 
 
 def evaluate_job(
@@ -36,15 +40,26 @@ def evaluate_job(
             gradients[rows] = solution.gradients(points).numpy()
         time = solution.time if request.times is None else None
 
+    checked: Json = {}
+    if request.verify:
+        times = (time or 0.0) if request.times is None else request.times
+        pointer = "/query/verify" if wanted.verify else "/verify"
+        seconds = context.settings.max_verify_seconds
+        checked = monte_carlo(problem, request.points, times, seconds, pointer)
+    further = {title: checked[name] for name, title in VERIFIED.items() if checked}
+
     kind = wanted.format or request.format
     if kind == "npy":
-        content = as_npy(values if gradients is None else np.column_stack([values, gradients]))
+        parts = [values, *([] if gradients is None else [gradients]), *further.values()]
+        content = as_npy(np.column_stack(parts) if parts[1:] else values)
     elif kind == "csv":
         names = seen_by(problem, request.quantity).domain.names
-        content = _as_table(names, request, time, values, gradients)
+        content = _as_table(names, request, time, values, gradients, further)
     else:
         slopes = {} if gradients is None else {"gradients": gradients.tolist()}
-        content = as_json({"time": time, "values": values.tolist(), **slopes})
+        listed = checked | {name: checked[name].tolist() for name in VERIFIED if checked}
+        means = {"monte_carlo": listed} if checked else {}
+        content = as_json({"time": time, "values": values.tolist(), **slopes, **means})
     return content, MEDIA_TYPES[kind]
 
 
@@ -54,10 +69,12 @@ def _as_table(
     time: float | None,
     values: Array,
     gradients: Array | None,
+    further: dict[str, Array],
 ) -> bytes:
     u = value_name(names, request.quantity)
     times = np.full(len(values), time) if request.times is None else request.times
     columns = {**dict(zip(names, request.points.T, strict=True)), "t": times, u: values}
     if gradients is not None:
         columns |= {f"d{u}/d{name}": slope for name, slope in zip(names, gradients.T, strict=True)}
+    columns |= {value_name(columns, title): column for title, column in further.items()}
     return as_csv(list(columns), list(columns.values()))

@@ -10,7 +10,7 @@ from app.queries.checks import known_quantity, time_faults
 from app.queries.density_views import View, density_slices, marginal_faults
 from app.queries.naming import MAX_FIXED, chosen_ranges, fixed_columns, unknown_column
 from app.queries.results import Results
-from app.queries.schemas import Quantity
+from app.queries.schemas import Quantity, Time
 from solver.errors import Fault, InvalidInputError
 from solver.names import spellings
 from solver.problem import Domain, Problem
@@ -31,7 +31,7 @@ class SliceChoice(BaseModel):
         description="One to three axes or parameters, as in `x,y`. A vector's name moves its "
         "entries together. Default: the first two axes, or the first position and its velocity.",
     )
-    time: float | None = Field(default=None, description="From 0 to the end, the default.")
+    time: Time = None
     resolution: str | None = Field(
         default=None, description="The points along each axis: `200`, or `200,50`."
     )

@@ -11,6 +11,7 @@ from app.queries.checks import sound_fields, time_faults
 from app.queries.naming import Given, parameter_values, unknown_column
 from app.queries.results import Json, Results
 from app.queries.sample import WORK_PER_POINT, draws_of
+from app.queries.schemas import Time
 from solver.errors import Fault, InvalidInputError
 from solver.names import columns_meant
 from solver.problem import Formula, Problem
@@ -35,7 +36,7 @@ class Integration(BaseModel):
 
     model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
 
-    time: float | None = Field(default=None, description="From 0 to the end, the default.")
+    time: Time = None
     parameters: dict[str, Given] = Field(
         default={}, description="Those that are left out are averaged over their ranges."
     )

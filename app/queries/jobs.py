@@ -47,14 +47,14 @@ def _options(context: QueryContext, body: bytes) -> Json:
 
 
 def network_file(context: QueryContext, _: bytes, *, job_id: str, wanted: NetworkChoice) -> bytes:
-    """Without a time, safetensors holds every saved time and a program holds the end."""
+    """Without a time, safetensors holds every saved time and a program holds the default."""
     job = JobResults(context.database, job_id)
     check_exportable(job.problem, wanted.format)
     whole = wanted.format == "safetensors" and wanted.time is None
     if wanted.steps and not whole:
         raise refusal("/query/steps", "Only safetensors of every time has steps. Remove this.")
     saved = results.anchors(context.database, job_id, saved_only=True)
-    time = job.problem.end if wanted.time is None else wanted.time
+    time = job.problem.default_time if wanted.time is None else wanted.time
     if (time := saved_time(time, {*job.problem.saved_times, *saved})) not in saved:
         raise NotReachedError(f"The times saved so far are {', '.join(map(repr, saved))}.")
     if wanted.format != "safetensors":

@@ -27,6 +27,7 @@ class Outline(BaseModel):
     coordinates: CoordinateSystem = Field("cartesian", exclude_if=lambda name: name == "cartesian")
     steady: bool = Field(default=False, exclude_if=lambda steady: not steady)
     density: bool = Field(default=False, exclude_if=lambda density: not density)
+    backward: bool = Field(default=False, exclude_if=lambda backward: not backward)
     end: float
     saved_times: list[float]
     reached: list[float] | None = Field(
@@ -57,6 +58,7 @@ def job_outline(context: QueryContext, _: bytes, *, job_id: str, solved: bool) -
         coordinates=domain.coordinates,
         steady=problem.steady,
         density=is_density(problem),
+        backward=problem.form == "backward",
         end=problem.end,
         saved_times=list(problem.saved_times),
         reached=None if solved else job.reached(),

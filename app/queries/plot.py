@@ -112,6 +112,8 @@ def _slices(results: Results, wanted: PlotChoice, problem: Problem, most: int) -
         count = min(RESOLUTIONS[wanted.format][axes - 1], int((most / frames) ** (1 / axes)))
         wanted = wanted.model_copy(update={"resolution": str(max(count, 2))})
     end = problem.end if wanted.time is None else wanted.time
+    if frames > 1:  # even if the default time is 0
+        wanted = wanted.model_copy(update={"time": end})
     return slices_of(results, wanted, most, np.linspace(0, end, frames)[:-1].tolist())
 
 

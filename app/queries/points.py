@@ -42,6 +42,7 @@ class PointsRequest:
     times: Array | None
     gradient: bool
     quantity: str
+    verify: bool
 
 
 def read_request(
@@ -80,7 +81,8 @@ def read_request(
         points = np.column_stack([given[name] for name in domain.names])
     if faults := list(islice(row_faults(table, points, problem, MAX_TIMES), MAX_FAULTS)):
         raise InvalidInputError(faults)
-    return PointsRequest(kind, points, wanted.time, given.get("t"), wanted.gradient, quantity)
+    times = given.get("t")
+    return PointsRequest(kind, points, wanted.time, times, wanted.gradient, quantity, wanted.verify)
 
 
 def _quantity(document: Any, wanted: EvaluationChoice, problem: Problem) -> str:
@@ -111,7 +113,7 @@ def _from_json(
     faults: list[Fault] = []
     request = sound_fields(Evaluation, document, faults)
     faults += time_faults(problem, request.time, "/time")
-    options = {name: getattr(request, name) for name in ("time", "gradient") if name in document}
+    options = {n: getattr(request, n) for n in ("time", "gradient", "verify") if n in document}
     for field, option in (("time", "time"), ("parameters", "at")):
         if document.get(field) is not None and getattr(wanted, option) not in (None, []):
             faults.append(Fault(f"/query/{option}", f"The body has `{field}` too. Keep one."))

@@ -25,7 +25,7 @@ class Results(ABC):
 
     @abstractmethod
     def at(self, time: float | None, quantity: str = "u") -> AnySolution:
-        """The solution at a time from 0 to the end, which is the default."""
+        """The solution at a time from 0 to the end, or at the problem's default time."""
 
     @abstractmethod
     def metrics(self) -> Json | None:

@@ -14,6 +14,13 @@ Quantity = Annotated[
         "positions and the parameters."
     ),
 ]
+Time = Annotated[
+    float | None,
+    Field(description="From 0 to the end. Default: the end, or 0 for a backward problem."),
+]
+Verify = Annotated[
+    bool, Field(description="For a linear backward problem: add plain Monte Carlo at the points.")
+]
 
 
 class Evaluation(BaseModel):
@@ -21,7 +28,7 @@ class Evaluation(BaseModel):
 
     model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
 
-    time: float | None = Field(default=None, description="From 0 to the end, the default.")
+    time: Time = None
     # Checked in bulk by `app.queries.formats.rows`: pydantic would copy a million rows.
     points: Annotated[list[list[float]], SkipValidation] = Field(
         description="One row a point: the axes, then the parameters, in the problem's order."
@@ -32,6 +39,7 @@ class Evaluation(BaseModel):
         "list the axes alone.",
     )
     gradient: bool = False
+    verify: Verify = False
     quantity: Quantity = None
 
 
@@ -43,7 +51,7 @@ class EvaluationChoice(BaseModel):
 
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
 
-    time: float | None = Field(default=None, description="From 0 to the end, the default.")
+    time: Time = None
     at: list[str] = Field(
         default=[],
         max_length=MAX_FIXED,
@@ -51,6 +59,7 @@ class EvaluationChoice(BaseModel):
         "all its entries, or one for each with commas between.",
     )
     gradient: bool = False
+    verify: Verify = False
     quantity: Quantity = None
     format: PointsFormat | None = Field(
         default=None, description="Of the answer. Default: that in `Accept`, or else the body's."
@@ -60,12 +69,23 @@ class EvaluationChoice(BaseModel):
     )
 
 
+class MonteCarlo(BaseModel):
+    """Means over paths, which owe nothing to the network."""
+
+    values: list[float]
+    errors: list[float] = Field(description="Their standard errors.")
+    bias: list[float] = Field(description="What the last halving of the time step changed.")
+    paths: int = Field(description="From each point.")
+    steps: int = Field(description="Of the finest paths.")
+
+
 class Values(BaseModel):
     time: float | None = Field(description="Null if the points had times of their own.")
     values: list[float | None] = Field(description="One a point; null if it is not finite.")
     gradients: list[list[float | None]] | None = Field(
         default=None, description="If asked for: a row a point, over the axes and the parameters."
     )
+    monte_carlo: MonteCarlo | None = Field(default=None, description="If `verify` was asked for.")
 
 
 class NetworkChoice(BaseModel):
@@ -73,7 +93,8 @@ class NetworkChoice(BaseModel):
 
     format: Literal["safetensors", "onnx", "pt2"] = "safetensors"
     time: float | None = Field(
-        default=None, description="One saved time. Default: all in safetensors, else the end."
+        default=None,
+        description="One saved time. Default: all in safetensors, else that of `evaluate`.",
     )
     steps: bool | None = Field(
         default=None,

@@ -30,7 +30,7 @@ class JobResults(Results):
 
     def at(self, time: float | None, quantity: str = "u") -> AnySolution:
         anchors, end = results.anchors(self._database, self._id), self.problem.end
-        time = snap(end if time is None else time, [*anchors, end])
+        time = snap(self.problem.default_time if time is None else time, [*anchors, end])
         if time > (reached := max(anchors)):
             raise NotReachedError(f"Times up to {reached!r} can be queried already.")
         if is_density(self.problem):  # whose steps hold the time before them

@@ -18,6 +18,7 @@ from solver.plasma.flow import KineticTransport
 from solver.problem import Domain, Problem
 from solver.problem.coupling import is_coupled
 from solver.solution.attachments import AHEAD, FEATURES, Attachments
+from solver.solution.backward import as_queried, terminal_network
 from solver.solution.continuation import continuation
 from solver.solution.files import loaded
 from solver.solution.quantities import quantities, seen_by, series
@@ -69,6 +70,7 @@ class Solution:
         that it is `seen_by`.
         """
         quantity = quantity or quantities(problem)[0]
+        problem = as_queried(problem) if problem.form == "backward" else problem
         own = problem if problem.kinetic else seen_by(problem, quantity)
         transport = KineticTransport(own) if problem.kinetic else Transport(own)
         ((_, stored),) = loaded(network, transport.box)
@@ -83,7 +85,9 @@ class Solution:
                 narrower = Transport(seen_by(problem, quantity))
                 return Solution(narrower, fitted, network_time, time, field, quantity)
         span = next((span for span in fitted.later[::-1] if span.start <= time), None)
-        if span is not None and time > network_time:
+        if problem.terminal is not None and time == problem.end:
+            fitted, network_time = terminal_network(problem, transport.box), time
+        elif span is not None and time > network_time:
             fitted, network_time = span.at(time), time
         if span is None and (is_coupled(problem) or isinstance(fitted, GradedGrid)):
             now, onward = continuation(problem, stored, network_time, time, quantity)

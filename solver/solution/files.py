@@ -149,7 +149,7 @@ def loaded(content: bytes, box: Box) -> list[tuple[float, Network]]:
 
 def bundle(problem: Problem, networks: Sequence[tuple[float, bytes]]) -> bytes:
     """Join the networks of some steps into one file, which also carries the problem."""
-    box, extra = Box(problem.domain), problem_entries(problem)
+    box, extra = Box(problem.covered), problem_entries(problem)
     return saved([(time, loaded(content, box)[0][1]) for time, content in networks], extra)
 
 

@@ -50,20 +50,20 @@ class Solved:
 
     def network(self, index=-1):
         """The network that a step stored."""
-        return loaded(self.steps[index].network, Box(self.problem.domain))[0][1]
+        return loaded(self.steps[index].network, Box(self.problem.covered))[0][1]
 
     def __call__(self, points, time=None, gradient=False):
-        time = self.problem.end if time is None else time
+        time = self.problem.default_time if time is None else time
         step = [s for s in self.steps if s.anchor and s.time <= time][-1]
         points = np.asarray(points, dtype=float).reshape(-1, len(self.problem.domain.names))
         values, gradients = evaluate(self.problem, step.network, step.time, time, points, gradient)
         return (values, gradients) if gradient else values
 
     def points(self, count=8192):
-        return self.problem.domain.sample(count, seed=12345).numpy()
+        return self.problem.covered.sample(count, seed=12345).numpy()
 
     def truth(self, points, time=None):
-        time = self.problem.end if time is None else time
+        time = self.problem.default_time if time is None else time
         return self.problem.exact(time, torch.as_tensor(points, dtype=torch.float64)).numpy()
 
     def rms(self, time=None):

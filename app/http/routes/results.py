@@ -7,7 +7,7 @@ from fastapi import APIRouter, Query, Request, Response
 
 from app.http import openapi, schemas
 from app.http.access import OwnJob, unfinished
-from app.http.answering import QueriedJob, answered, file_stem, sent
+from app.http.answering import QueriedJob, answered, file_stem, mentions, sent
 from app.http.body import PointsBody, SmallBody
 from app.http.openapi import refusals
 from app.http.resources import ResourcesDep
@@ -63,7 +63,8 @@ async def evaluate(
     if wanted.format is None and len(accepted) == 1:
         wanted = wanted.model_copy(update={"format": accepted[0]})
     work = partial(evaluate_job, job_id=job.id, wanted=wanted)
-    return sent(*await answered(resources, job, work, body))
+    heavy = wanted.verify or mentions(body, b"verify")
+    return sent(*await answered(resources, job, work, body, heavy=heavy))
 
 
 @router.post(
