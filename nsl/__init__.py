@@ -21,11 +21,12 @@ if TYPE_CHECKING:
     from nsl.solution import Solution
     from nsl.solving import solve
     from nsl.warning import AccuracyWarning
-    from solver.errors import InvalidInputError, NslError, SolveError
+    from solver.errors import BreakdownError, InvalidInputError, NslError, SolveError
     from solver.examples import load as example
 else:
     _HOMES = {
         "AccuracyWarning": "nsl.warning:AccuracyWarning",
+        "BreakdownError": "solver.errors:BreakdownError",
         "Client": "app.client:Client",
         "InvalidInputError": "solver.errors:InvalidInputError",
         "NslError": "solver.errors:NslError",
@@ -52,6 +53,7 @@ else:
 
 __all__ = [
     "AccuracyWarning",
+    "BreakdownError",
     "Client",
     "InvalidInputError",
     "NslError",

@@ -10,6 +10,7 @@ from app.queries.results import AnySolution, Json, Results
 from nsl.warning import warn
 from solver.errors import InvalidInputError
 from solver.problem.box import Box
+from solver.problem.coupling import is_coupled
 from solver.solution import Solution
 from solver.solution.attachments import AHEAD, Attachments
 from solver.solution.densities.downloads import span_start
@@ -52,7 +53,7 @@ class HeldResults(Results):
         within, problem = times[0] < time < times[-1], self.problem
         if within and (self.archive.complete or self._spanned(time, times)):
             return
-        if within and problem.diffusion is None and not problem.kinetic:
+        if within and problem.diffusion is None and not (problem.kinetic or is_coupled(problem)):
             warn(
                 "This file holds the saved times alone. Between them, values are traced from the "
                 f"one before, and may be less accurate than the service's. {DOWNLOAD_ALL}"

@@ -8,11 +8,13 @@ import io
 import json
 import math
 from collections.abc import Mapping
+from functools import partial
 from itertools import groupby
 from typing import Any, cast
 from zipfile import ZipFile
 
 import numpy as np
+from torch import Tensor
 
 from app.documents import refusal
 from app.queries.checks import snap
@@ -49,7 +51,7 @@ _PT2_OPERATORS = {
 
 
 class ProgramResults(Results):
-    """u at one time. Its `problem` is a stand-in that has the right columns and box."""
+    """The fields at one time. Its `problem` is a stand-in that has the right columns and box."""
 
     def __init__(self, program: Player, description: Mapping[str, str | bytes]) -> None:
         facts = {key: json.loads(description[key]) for key in ("time", "columns", "low", "high")}
@@ -57,17 +59,21 @@ class ProgramResults(Results):
         low = [-math.inf if end is None else end for end in facts["low"]]
         high = [math.inf if end is None else end for end in facts["high"]]
         axes = _axes(facts["columns"], low, high)
+        names: list[str] = json.loads(description.get("fields", '["u"]'))
+        blank = {"equation": {}, "initial": 0}
+        fields = {"fields": dict.fromkeys(names, blank)} if "fields" in description else blank
         self.problem = compile_problem(
-            {
-                "domain": {"axes": axes},
-                "equation": {},
-                "initial": 0,
-                "time": {"end": self.time or 1},
-            }
+            {"domain": {"axes": axes}, "time": {"end": self.time or 1}, **fields}
         )
-        network = cast(Network, program)  # at its own time, a network is only ever called
-        self._solution = Solution(Transport(self.problem), network, self.time, self.time, network)
-        self._solution(self._solution.transport.box.centre[None])  # a foreign program fails here
+        self._solutions = {}
+        for index, name in enumerate(names):
+            # At its own time, a network is only ever called.
+            network = cast(Network, partial(_column, program, index) if names[1:] else program)
+            solution = Solution(
+                Transport(self.problem), network, self.time, self.time, network, name
+            )
+            solution(solution.transport.box.centre[None])  # a foreign program fails here
+            self._solutions[name] = solution
 
     def metrics(self) -> None:
         return None
@@ -75,7 +81,12 @@ class ProgramResults(Results):
     def at(self, time: float | None, quantity: str = "u") -> Solution:
         if time is not None and snap(time, [self.time]) != self.time:
             raise refusal("/time", f"This file holds only t = {self.time!r}. {DOWNLOAD}")
-        return self._solution
+        return self._solutions[quantity]
+
+
+def _column(program: Player, index: int, points: Tensor) -> Tensor:
+    values: Tensor = program(points)
+    return values[:, index]
 
 
 def _axes(names: list[str], low: list[float], high: list[float]) -> list[dict[str, Any]]:

@@ -11,7 +11,7 @@ import torch
 
 from app.documents import refusal, with_arrays
 from app.encoding import encoded
-from app.queries.checks import known_quantity, rows_by_time, snap, time_faults
+from app.queries.checks import every_field, known_quantity, rows_by_time, snap, time_faults
 from app.queries.integrate import integrals
 from app.queries.network import program_file, saved_time
 from app.queries.results import Json
@@ -96,6 +96,11 @@ class Solution:
         return list(self._problem.domain.names)
 
     @property
+    def fields(self) -> list[str]:
+        """The names of the problem's `fields`, or u alone. `quantity` picks one."""
+        return every_field(self._problem, None, "")
+
+    @property
     def saved_times(self) -> list[float]:
         """The times that have a network and an error estimate of their own."""
         held = self._results
@@ -124,16 +129,19 @@ class Solution:
         """The settings used, each step's fit and the errors at each saved time, if known."""
         return deepcopy(self._results.metrics())
 
-    def error(self, time: float | None = None) -> float | None:
+    def error(self, time: float | None = None, *, quantity: str | None = None) -> float | None:
         """Return the estimated relative error, which `tolerance` bounds, or None if it is unknown.
 
         It is measured at the saved times. Between two, this is the larger of their estimates, or
-        of the estimate between them if there is one.
+        of the estimate between them if there is one. It is the worst field's, unless one is named.
         """
         time = self._default_time if time is None else float(time)
         if faults := list(time_faults(self._problem, time, "/time")):
             raise InvalidInputError(faults)
         snapshots = (self._results.metrics() or {}).get("snapshots", [])
+        if quantity is not None:
+            name = known_quantity(self._problem, quantity, "/quantity")
+            snapshots = [each.get("fields", {}).get(name, each) for each in snapshots]
         errors: dict[float, Any] = {
             each["time"]: (each["estimated_error"] or {}).get("relative") for each in snapshots
         }
@@ -150,7 +158,7 @@ class Solution:
         """Return the mass, mean, covariance, enclosed volume and marginals, with their errors.
 
         `of={"energy": "x^2/2"}` adds the `expectations` of formulas. The other options are
-        `parameters`, `marginals`, `bins`, `level`, `background`, `samples` and `seed`.
+        `parameters`, `marginals`, `bins`, `level`, `background`, `samples`, `seed` and `quantity`.
         """
         held, request = self._held("its domain"), json.loads(encoded({"time": time, **options}))
         with torch_defaults():
@@ -244,14 +252,14 @@ class Solution:
             if kind == "safetensors":
                 path.write_bytes(archive.content())
             else:
-                path.write_bytes(program_file(held.at(archive.default_time), kind))
+                path.write_bytes(program_file(held, archive.default_time, kind))
         return path
 
     def __repr__(self) -> str:
         problem, times = self._problem, self.saved_times
         name = f" {problem.name!r}" if problem.name else ""
         span = f"t from {times[0]:g} to {times[-1]:g}" if times[1:] else f"t = {times[0]:g}"
-        parts = [f"u({abridged(self.columns)})", span]
+        parts = [f"{', '.join(self.fields)}({abridged(self.columns)})", span]
         if problem.kinetic:
             parts.append(f"with {' and '.join(quantities(problem)[1:])}")
         errors = [error for time in times if (error := self.error(time)) is not None]

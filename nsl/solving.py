@@ -20,8 +20,10 @@ from nsl.torch_state import torch_defaults
 from nsl.warning import warn
 from solver import methods
 from solver.devices import gpu_fault
+from solver.errors import BreakdownError
 from solver.problem import Limits, Problem, parse_problem
 from solver.problem.limits import UNLIMITED
+from solver.steps import Step
 
 # The user's own machine has no other users to keep time for.
 LIMITS = replace(
@@ -34,15 +36,25 @@ def solve(problem: ProblemLike, *, progress: bool = True, **settings: Any) -> So
 
     Keywords such as `tolerance`, `max_seconds` and `seed` replace those in the problem's `solver`.
     A faulty problem raises `InvalidInputError`, and a solve with no usable answer `SolveError`.
-    One that misses its tolerance is returned with an `AccuracyWarning`.
+    One that misses its tolerance is returned with an `AccuracyWarning`. One that blows up
+    raises `BreakdownError`, whose `solution` has the earlier times.
     """
     with torch_defaults(), shown_progress(progress) as show:
         parsed = parse_problem(_document(problem, settings), LIMITS)
         solving = methods.solve(parsed, device=_device(parsed), on_progress=show)
-        # Values come from anchors alone, so the other networks need not stay in memory.
-        steps = [step if step.anchor else replace(step, network=b"") for step in solving]
+        steps: list[Step] = []
+        try:
+            # Values come from anchors alone, so the other networks need not stay in memory.
+            steps.extend(step if step.anchor else replace(step, network=b"") for step in solving)
+        except BreakdownError as failure:
+            failure.solution = _solution(parsed, steps) if steps else None
+            raise
+    return _solution(parsed, steps)
+
+
+def _solution(problem: Problem, steps: list[Step]) -> Solution:
     archive = Archive(
-        parsed,
+        problem,
         networks={step.time: step.network for step in steps if step.anchor},
         saved_times=[step.time for step in steps if step.snapshot is not None],
         complete=True,

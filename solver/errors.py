@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 
 class NslError(Exception):
@@ -34,3 +35,5 @@ class BreakdownError(SolveError):
     def __init__(self, message: str, time: float = 0.0) -> None:
         super().__init__(message)
         self.time = time
+        self.solution: Any = None
+        """The earlier times, if `nsl.solve` has any."""

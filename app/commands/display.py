@@ -86,18 +86,21 @@ def show_job(job: Job, metrics: dict[str, Any] | None) -> None:
 
 def _show_snapshots(snapshots: Sequence[dict[str, Any]]) -> None:
     kinds = [kind for kind in ("estimated", "exact") if any(s[f"{kind}_error"] for s in snapshots)]
+    named = any("fields" in s for s in snapshots)
 
-    def cells(snapshot: dict[str, Any]) -> list[str]:
+    def cells(field: str, snapshot: dict[str, Any]) -> list[str]:
         errors = [(snapshot[f"{kind}_error"] or {}).get("relative") for kind in kinds]
         return [
             f"{snapshot['time']:.6g}",
+            *[field] * named,
             *(_figure(error, ".1e") for error in errors),
             _figure(snapshot["mass"], ".6g"),
             *(_figure(snapshot[name], ".4g") for name in ("min", "max")),
         ]
 
-    headers = ["t", *(f"{kind} error" for kind in kinds), "mass", "min", "max"]
-    show_table([Column(header, justify="right") for header in headers], map(cells, snapshots))
+    rows = [cells(*part) for s in snapshots for part in s.get("fields", {"u": s}).items()]
+    headers = ["t", *["field"] * named, *(f"{kind} error" for kind in kinds), "mass", "min", "max"]
+    show_table([Column(header, justify="right") for header in headers], rows)
 
 
 def _figure(value: float | None, style: str) -> str:

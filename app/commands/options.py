@@ -38,7 +38,7 @@ Axes = Annotated[
 ]
 Quantity = Annotated[
     str | None,
-    typer.Option(help="Of a density: log. Of Vlasov-Poisson: density, or E_x.", show_default="u"),
+    typer.Option(help="A field; a density's log; a plasma's density or E_x.", show_default="u"),
 ]
 At = Annotated[
     list[str] | None,

@@ -99,6 +99,7 @@ def integrate(
     background: Annotated[float, typer.Option(help="Taken from u in the other integrals.")] = 0,
     samples: Annotated[int | None, typer.Option(help="The points.", show_default="131072")] = None,
     seed: Annotated[int, typer.Option(help="The seed of the points.")] = 0,
+    quantity: Annotated[str | None, typer.Option(help="A field.", show_default="the first")] = None,
     url: Url = None,
     data_dir: DataDir = None,
     as_json: AsJson = False,
@@ -116,6 +117,7 @@ def integrate(
         "level": level,
         "background": background,
         "samples": samples,
+        "quantity": quantity,
         "seed": seed,
     }
     with service(url, data_dir, as_json) as client:

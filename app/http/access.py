@@ -83,6 +83,8 @@ OwnJob = Annotated[Job, Depends(own_job)]
 def unfinished(job: Job, available: str = "") -> HTTPException:
     """The refusal of a result that a job does not have. `available` says what it does have."""
     if job.status == Status.FAILED:
+        if available:
+            return HTTPException(409, f"The job failed. {job.error} {available}")
         return HTTPException(409, f"The job failed, so it has no results. {job.error}")
     if job.status == Status.CANCELLED:
         return HTTPException(409, f"The job was cancelled. {available or 'Post it again.'}")

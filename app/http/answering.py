@@ -23,8 +23,12 @@ T = TypeVar("T")
 
 
 def queried_job(job: OwnJob, resources: ResourcesDep) -> Job:
-    """A job that has a network to answer from. Those of a failed job are not to be trusted."""
-    if job.status == Status.FAILED:
+    """A job that has a network to answer from.
+
+    Those of a failed job are not to be trusted. But a nonlinear solution may truly blow up, and
+    what came before is then the answer.
+    """
+    if job.status == Status.FAILED and not results.coupled_fields(resources.database, job.id):
         raise unfinished(job)
     if job.status != Status.SUCCEEDED:
         try:

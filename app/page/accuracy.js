@@ -44,16 +44,19 @@ function drawChart(element, snapshots, kinds, tolerance, end) {
 export function showAccuracy({ snapshots, settings }, { end, steady }, signal) {
   const kinds = KINDS.filter((kind) => snapshots.some((s) => errorOf(s, kind) != null));
   const row = (tag, cells) => html("tr", {}, ...cells.map((cell) => html(tag, {}, cell)));
-  const cells = (s) => [
+  const named = snapshots.some((s) => s.fields);
+  const parts = snapshots.flatMap((s) => Object.entries(s.fields ?? { u: s }));
+  const cells = ([name, s]) => [
     figure(s.time),
+    ...(named ? [name] : []),
     ...kinds.map((kind) => scientific(errorOf(s, kind))),
     figure(s.mass, 5),
     figure(s.min, 3),
     figure(s.max, 3),
   ];
   byId("snapshots").replaceChildren(
-    row("th", ["t", ...kinds, "mass", "min", "max"]),
-    ...snapshots.map((snapshot) => row("td", cells(snapshot))),
+    row("th", ["t", ...(named ? ["field"] : []), ...kinds, "mass", "min", "max"]),
+    ...parts.map((part) => row("td", cells(part))),
   );
   byId("accuracy").hidden = false;
   const chart = byId("errors");

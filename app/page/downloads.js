@@ -26,9 +26,10 @@ async function save(path, fallbackName) {
 }
 
 /** `view()` gives the query of the slice on show. */
-export function offerDownloads(job, { saved_times: savedTimes, steady }, view) {
+export function offerDownloads(job, { saved_times: savedTimes, steady, fields }, view) {
   function queryFor(route, format) {
     const query = route === "network" ? new URLSearchParams() : view();
+    if (route === "field" && fields) query.delete("quantity"); // a file then has every field
     if (format === "gif") query.delete("time");
     if (format === "onnx" || format === "pt2") {
       const gap = (time) => Math.abs(time - view().get("time"));

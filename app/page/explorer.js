@@ -16,7 +16,7 @@ const [PLAY_MS, FRAME_MS] = [6000, 40];
 
 const pause = (ms) => new Promise((resume) => setTimeout(resume, ms));
 
-const isPhaseSpace = (outline, quantity) => quantity === "u" && "density" in outline.quantities;
+const isPhaseSpace = (outline, quantity) => quantity === "u" && !outline.fields && "density" in outline.quantities;
 
 /** How long a unit across is beside a unit up, or null if they do not compare. */
 function unitRatio(outline, quantity, axes) {
@@ -54,7 +54,9 @@ class Explorer {
 
   /** Takes in how far the solve has come. A slider at its latest time moves on with it. */
   advance({ reached = [0, this.outline.end] }, snapshots) {
-    this.extremes = this.quantity === "u" ? snapshots.flatMap(({ min, max }) => [min, max]) : [];
+    const own = snapshots.map((whole) => whole.fields?.[this.quantity] ?? whole);
+    const known = this.quantity === "u" || this.outline.fields;
+    this.extremes = known ? own.flatMap(({ min, max }) => [min, max]) : [];
     const [before, shown] = [this.reached ?? reached, this.time.value];
     const front = [0, 1].find((side) => shown === before[side] && shown !== reached[side]);
     this.reached = reached;
@@ -74,7 +76,7 @@ class Explorer {
   query() {
     const { axes } = this;
     const query = new URLSearchParams({ axes, time: this.time.value });
-    if (this.quantity !== "u") query.set("quantity", this.quantity);
+    if (this.quantity !== "u" || this.outline.fields) query.set("quantity", this.quantity);
     for (const pair of this.controls.flatMap(({ at }) => at)) query.append("at", pair);
     return query;
   }

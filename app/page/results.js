@@ -31,11 +31,6 @@ export class Results {
 
   async showLast(job) {
     await this.looking;
-    if (job.status === "failed") {
-      // The service gives no values of a failed job.
-      this.exploring.abort();
-      byId("explorer").hidden = true;
-    }
     const { settings, solve_seconds: seconds } = await this.show(job);
     if (job.status !== "succeeded") return;
     const weights = settings.network?.weights;
@@ -51,7 +46,13 @@ export class Results {
     this.charting = new AbortController();
     if (metrics.snapshots.length) showAccuracy(metrics, outline, until(this.charting));
     if (metrics.steps.length) showPlasma(metrics.steps, outline.end, until(this.charting));
-    if (job.status === "failed" || outline.reached?.length === 0) return metrics;
+    // The service gives values of a failed job only where a nonlinear solution has broken down.
+    if (job.status === "failed" && !outline.fields) {
+      this.exploring.abort();
+      byId("explorer").hidden = true;
+      return metrics;
+    }
+    if (outline.reached?.length === 0) return metrics;
     if (this.advance) this.advance(outline, metrics.snapshots);
     else this.advance = explore(job, outline, metrics.snapshots, until(this.exploring));
     return metrics;

@@ -37,10 +37,17 @@ def known_quantity(problem: Problem, name: str | None, pointer: str) -> str:
     if name == "E" and len(components) == 1:
         return components[0]
     if name is None or name in known:
-        return name or "u"
+        return name or known[0]
     if len(known) == 1:
-        raise refusal(pointer, "This problem gives u alone. Remove this.")
+        raise refusal(pointer, f"This problem gives {known[0]} alone. Remove this.")
     raise refusal(pointer, f"There is no such quantity. Use {', '.join(known)}.")
+
+
+def every_field(problem: Problem, named: str | None, pointer: str) -> list[str]:
+    """For an answer with room for several quantities: the one that is named, or else each field."""
+    if named is None and problem.fields:
+        return quantities(problem)
+    return [known_quantity(problem, named, pointer)]
 
 
 def time_faults(problem: Problem, time: float | None, pointer: str) -> Iterator[Fault]:

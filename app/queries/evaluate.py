@@ -1,7 +1,5 @@
 """Answering `evaluate`: from the request's bytes to the answer's."""
 
-from functools import partial
-
 import numpy as np
 import torch
 
@@ -29,16 +27,7 @@ def evaluate_job(
     job = JobResults(context.database, job_id)
     problem = job.problem
     request = read_request(body, wanted, problem, context.settings)
-    solution_at = partial(job.at, quantity=request.quantity)
-    values = np.empty(len(request.points))
-    gradients = np.empty(request.points.shape) if request.gradient else None
-    time = None
-    for asked, rows in rows_by_time(request.time if request.times is None else request.times):
-        solution, points = solution_at(asked), torch.from_numpy(request.points[rows])
-        values[rows] = solution(points).numpy()
-        if gradients is not None:
-            gradients[rows] = solution.gradients(points).numpy()
-        time = solution.time if request.times is None else None
+    time, values, gradients = _evaluated(job, request, request.quantities[0])
 
     checked: Json = {}
     if request.verify:
@@ -53,8 +42,9 @@ def evaluate_job(
         parts = [values, *([] if gradients is None else [gradients]), *further.values()]
         content = as_npy(np.column_stack(parts) if parts[1:] else values)
     elif kind == "csv":
-        names = seen_by(problem, request.quantity).domain.names
-        content = _as_table(names, request, time, values, gradients, further)
+        names = seen_by(problem, request.quantities[0]).domain.names
+        others = [_evaluated(job, request, quantity)[1:] for quantity in request.quantities[1:]]
+        content = _as_table(names, request, time, [(values, gradients), *others], further)
     else:
         slopes = {} if gradients is None else {"gradients": gradients.tolist()}
         listed = checked | {name: checked[name].tolist() for name in VERIFIED if checked}
@@ -63,18 +53,34 @@ def evaluate_job(
     return content, MEDIA_TYPES[kind]
 
 
+def _evaluated(
+    job: JobResults, request: PointsRequest, quantity: str
+) -> tuple[float | None, Array, Array | None]:
+    """The time if all points share one, the values, and the gradients if they are asked for."""
+    values = np.empty(len(request.points))
+    gradients = np.empty(request.points.shape) if request.gradient else None
+    time = None
+    for asked, rows in rows_by_time(request.time if request.times is None else request.times):
+        solution, points = job.at(asked, quantity), torch.from_numpy(request.points[rows])
+        values[rows] = solution(points).numpy()
+        if gradients is not None:
+            gradients[rows] = solution.gradients(points).numpy()
+        time = solution.time if request.times is None else None
+    return time, values, gradients
+
+
 def _as_table(
     names: tuple[str, ...],
     request: PointsRequest,
     time: float | None,
-    values: Array,
-    gradients: Array | None,
+    fields: list[tuple[Array, Array | None]],
     further: dict[str, Array],
 ) -> bytes:
-    u = value_name(names, request.quantity)
-    times = np.full(len(values), time) if request.times is None else request.times
-    columns = {**dict(zip(names, request.points.T, strict=True)), "t": times, u: values}
-    if gradients is not None:
-        columns |= {f"d{u}/d{name}": slope for name, slope in zip(names, gradients.T, strict=True)}
+    times = np.full(len(request.points), time) if request.times is None else request.times
+    columns = {**dict(zip(names, request.points.T, strict=True)), "t": times}
+    for quantity, (values, gradients) in zip(request.quantities, fields, strict=True):
+        columns[u := value_name(names, quantity)] = values
+        if gradients is not None:
+            columns |= {f"d{u}/d{name}": row for name, row in zip(names, gradients.T, strict=True)}
     columns |= {value_name(columns, title): column for title, column in further.items()}
     return as_csv(list(columns), list(columns.values()))

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from app.queries.checks import known_quantity, time_faults
+from app.queries.checks import every_field, known_quantity, time_faults
 from app.queries.density_views import View, density_slices, marginal_faults
 from app.queries.naming import MAX_FIXED, chosen_ranges, fixed_columns, unknown_column
 from app.queries.results import Results
@@ -83,6 +84,16 @@ class FieldValues(BaseModel):
 
 def slice_of(results: Results, wanted: SliceChoice, max_points: int) -> Slice:
     return slices_of(results, wanted, max_points, [])[-1]
+
+
+def slice_of_every_field(results: Results, wanted: SliceChoice, max_points: int) -> Slice:
+    """Unless a quantity is named, the first field's slice with the others at the same points."""
+    _, *names = every_field(results.problem, wanted.quantity, "/query/quantity")
+    first = slice_of(results, wanted, max_points // (1 + len(names)))
+    through = [f"{name}:{value!r}" for name, value in first.at.items()]
+    choices = {name: wanted.model_copy(update={"quantity": name, "at": through}) for name in names}
+    others = {name: slice_of(results, each, max_points).values for name, each in choices.items()}
+    return replace(first, others=others)
 
 
 def slices_of(

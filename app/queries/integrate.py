@@ -7,7 +7,7 @@ from typing import Any
 from pydantic import BaseModel, ConfigDict, Field
 
 from app.documents import refusal
-from app.queries.checks import sound_fields, time_faults
+from app.queries.checks import known_quantity, sound_fields, time_faults
 from app.queries.naming import Given, parameter_values, unknown_column
 from app.queries.results import Json, Results
 from app.queries.sample import WORK_PER_POINT, draws_of
@@ -53,6 +53,9 @@ class Integration(BaseModel):
     bins: int = Field(default=32, ge=1, le=1024, description="Of each marginal.")
     level: float = Field(default=0, description="The enclosed volume is where u is below this.")
     background: float = Field(default=0, description="Taken from u in the other integrals.")
+    quantity: str | None = Field(
+        default=None, description="One of the problem's `fields`. Default: the first."
+    )
     samples: int | None = Field(
         default=None, ge=MIN_SAMPLES, description=f"Default {DEFAULT_SAMPLES}."
     )
@@ -116,7 +119,7 @@ def integrals(results: Results, document: Json, max_points: int) -> Json:
     if faults:
         raise InvalidInputError(faults)
 
-    solution = results.at(request.time)
+    solution = results.at(request.time, _quantity(problem, request.quantity))
     options = request.model_dump(include={"bins", "level", "background", "seed"})
     wanted = Quadrature(parameters, marginals, samples=samples, of=formulas, **options)
     work = sum(cost(node) for f in formulas.values() for node in graph.ordered([f.computed]))
@@ -142,6 +145,12 @@ def integrals(results: Results, document: Json, max_points: int) -> Json:
             for name, (edges, densities) in found.marginals.items()
         },
     } | _expectations(found)
+
+
+def _quantity(problem: Problem, name: str | None) -> str:
+    if not problem.fields and name not in (None, "u"):
+        raise refusal("/quantity", "Only u is integrated, unless the problem has 'fields'.")
+    return known_quantity(problem, name, "/quantity")
 
 
 def _density_faults(problem: Problem, request: Integration) -> Iterator[Fault]:

@@ -2,7 +2,7 @@
 
 from app.documents import parse_json, refusal, straightened, to_utf8
 from app.queries.context import QueryContext
-from app.queries.field import FieldChoice, slice_of
+from app.queries.field import FieldChoice, slice_of, slice_of_every_field
 from app.queries.formats.writing import SLICE_FORMATS, as_json
 from app.queries.integrate import integrals
 from app.queries.network import check_exportable, program_file, saved_time
@@ -18,7 +18,8 @@ DEFAULT_STEP_BYTES = 2**26
 
 
 def field_file(context: QueryContext, _: bytes, *, job_id: str, wanted: FieldChoice) -> bytes:
-    cut = slice_of(JobResults(context.database, job_id), wanted, context.settings.max_points)
+    cutting = slice_of if wanted.format == "json" else slice_of_every_field
+    cut = cutting(JobResults(context.database, job_id), wanted, context.settings.max_points)
     return SLICE_FORMATS[wanted.format].write(cut)
 
 
@@ -58,7 +59,7 @@ def network_file(context: QueryContext, _: bytes, *, job_id: str, wanted: Networ
     if (time := saved_time(time, {*job.problem.saved_times, *saved})) not in saved:
         raise NotReachedError(f"The times saved so far are {', '.join(map(repr, saved))}.")
     if wanted.format != "safetensors":
-        return program_file(job.at(time), wanted.format)
+        return program_file(job, time, wanted.format)
     between = wanted.steps
     if between is None:
         between = whole and results.anchor_bytes(context.database, job_id) <= DEFAULT_STEP_BYTES

@@ -3,8 +3,8 @@
 from collections.abc import Collection
 
 from app.documents import refusal
-from app.queries.checks import snap
-from app.queries.results import AnySolution
+from app.queries.checks import every_field, snap
+from app.queries.results import Results
 from solver.problem import Problem
 from solver.solution.export import TooLargeError, as_onnx, as_pt2
 
@@ -29,11 +29,12 @@ def check_exportable(problem: Problem, kind: str) -> None:
         )
 
 
-def program_file(solution: AnySolution, kind: str) -> bytes:
-    """The solution at a saved time, as `onnx` or `pt2`."""
-    check_exportable(solution.problem, kind)
+def program_file(results: Results, time: float, kind: str) -> bytes:
+    """Every field at a saved time, as `onnx` or `pt2`."""
+    check_exportable(results.problem, kind)
+    fields = [results.at(time, name) for name in every_field(results.problem, None, "")]
     try:
-        return as_onnx(solution) if kind == "onnx" else as_pt2(solution)
+        return as_onnx(*fields) if kind == "onnx" else as_pt2(*fields)
     except TooLargeError as error:
         advice = "Ask for safetensors, or solve with 'solver.boundary_enforcement' set to weak."
         raise refusal("/query/format", f"{error} {advice}") from None

@@ -6,6 +6,7 @@ from pydantic import BaseModel, Field
 
 from app.queries.context import QueryContext
 from app.queries.stored import JobResults
+from solver.problem.coupling import is_coupled
 from solver.problem.spec import CoordinateSystem
 from solver.solution.densities.solution import is_density
 from solver.solution.quantities import quantities, seen_by
@@ -36,6 +37,11 @@ class Outline(BaseModel):
         description="Until the job has succeeded, the first and last time that it can answer for.",
     )
     level_set: bool
+    fields: list[str] = Field(
+        default=[],
+        exclude_if=lambda names: not names,
+        description="Those of a nonlinear or coupled problem.",
+    )
     quantities: dict[str, list[str]] = Field(description="What can be asked for, with its columns.")
 
 
@@ -63,6 +69,7 @@ def job_outline(context: QueryContext, _: bytes, *, job_id: str, solved: bool) -
         saved_times=list(problem.saved_times),
         reached=None if solved else job.reached(),
         level_set=problem.level_set,
+        fields=quantities(problem) if is_coupled(problem) else [],
         quantities={q: list(seen_by(problem, q).domain.names) for q in quantities(problem)},
     )
 

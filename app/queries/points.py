@@ -9,7 +9,7 @@ import numpy as np
 
 from app.documents import MAX_FAULTS, parse_json, refusal, straightened, to_utf8
 from app.queries.checks import (
-    known_quantity,
+    every_field,
     row_faults,
     sound_fields,
     time_faults,
@@ -41,7 +41,8 @@ class PointsRequest:
     time: float | None
     times: Array | None
     gradient: bool
-    quantity: str
+    quantities: list[str]
+    """The one that is named, or else every field."""
     verify: bool
 
 
@@ -52,8 +53,8 @@ def read_request(
     text = b"" if (is_npy := body.startswith(MAGIC)) else _text(body)
     is_json = not is_npy and _JSON_START.match(text)
     document = parse_json(straightened(text), settings.max_json_depth) if is_json else None
-    quantity = _quantity(document, wanted, problem)
-    problem = seen_by(problem, quantity)
+    quantities = _quantities(document, wanted, problem)
+    problem = seen_by(problem, quantities[0])
     domain = problem.domain
     faults = list(time_faults(problem, wanted.time, "/query/time"))
     fixed = fixed_columns(wanted.at, domain, faults)
@@ -82,17 +83,19 @@ def read_request(
     if faults := list(islice(row_faults(table, points, problem, MAX_TIMES), MAX_FAULTS)):
         raise InvalidInputError(faults)
     times = given.get("t")
-    return PointsRequest(kind, points, wanted.time, times, wanted.gradient, quantity, wanted.verify)
+    return PointsRequest(
+        kind, points, wanted.time, times, wanted.gradient, quantities, wanted.verify
+    )
 
 
-def _quantity(document: Any, wanted: EvaluationChoice, problem: Problem) -> str:
-    """It is read before the rest of a body, as it decides the columns."""
+def _quantities(document: Any, wanted: EvaluationChoice, problem: Problem) -> list[str]:
+    """They are read before the rest of a body, as they decide the columns."""
     name = document.get("quantity") if isinstance(document, dict) else None
     if not isinstance(name, str):
-        return known_quantity(problem, wanted.quantity, "/query/quantity")
+        return every_field(problem, wanted.quantity, "/query/quantity")
     if wanted.quantity is not None:
         raise refusal("/query/quantity", "The body has `quantity` too. Keep one.")
-    return known_quantity(problem, name, "/quantity")
+    return every_field(problem, name, "/quantity")
 
 
 def _text(body: bytes) -> bytes:

@@ -9,9 +9,9 @@ from app.queries.naming import MAX_FIXED, Given
 Quantity = Annotated[
     str | None,
     Field(
-        description="`u`, the default. A density also has `log`. Vlasov-Poisson also has "
-        "`density`, and `E_x` for the electric field along a position x. Their columns are the "
-        "positions and the parameters."
+        description="`u`, the default, or one of the problem's `fields`. A density also "
+        "has `log`. Vlasov-Poisson also has `density`, and `E_x` for the electric field along a "
+        "position x. Their columns are the positions and the parameters."
     ),
 ]
 Time = Annotated[

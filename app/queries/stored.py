@@ -32,7 +32,7 @@ class JobResults(Results):
         anchors, end = results.anchors(self._database, self._id), self.problem.end
         time = snap(self.problem.default_time if time is None else time, [*anchors, end])
         if time > (reached := max(anchors)):
-            raise NotReachedError(f"Times up to {reached!r} can be queried already.")
+            raise NotReachedError(f"Times up to {reached!r} can be queried.")
         if is_density(self.problem):  # whose steps hold the time before them
             index = min(index for stored, index in anchors.items() if stored >= time)
             [(_, network)] = results.networks(self._database, self._id, [index])

@@ -1,4 +1,4 @@
-"""UM-Bridge 1.0: its messages, and a job as a model from (t, axes, parameters) to u."""
+"""UM-Bridge 1.0: its messages, and a job as a model from (t, axes, parameters) to its fields."""
 
 from typing import Any, Literal
 
@@ -6,7 +6,7 @@ import torch
 from pydantic import BaseModel, ConfigDict, Field
 
 from app.documents import refusal
-from app.queries.checks import known_quantity, time_faults
+from app.queries.checks import every_field, time_faults
 from app.queries.context import QueryContext
 from app.queries.stored import JobResults
 from solver.errors import Fault, InvalidInputError
@@ -37,7 +37,7 @@ class DerivativeRequest(EvaluateRequest):
 
 
 class GradientRequest(DerivativeRequest):
-    sens: list[float] = Field(min_length=1, max_length=1)
+    sens: list[float] = Field(min_length=1, description="One number for each output.")
 
 
 class JacobianRequest(DerivativeRequest):
@@ -45,7 +45,7 @@ class JacobianRequest(DerivativeRequest):
 
 
 def model_output(context: QueryContext, _: bytes, *, request: EvaluateRequest) -> list[float]:
-    """u, its gradient times `sens`, or its derivative along `vec`, as the request's type says."""
+    """The fields, `sens` times their Jacobian, or that times `vec`, as the request's type says."""
     job = JobResults(context.database, request.name)
     problem, [vector] = job.problem, request.input
     names = ["t", *problem.domain.names]
@@ -63,18 +63,21 @@ def model_output(context: QueryContext, _: bytes, *, request: EvaluateRequest) -
         raise InvalidInputError(faults)
 
     # The model of a plasma or of u alone has always passed over its `config`.
-    chooses = len(quantities(problem)) > 1 and not problem.kinetic
+    chooses = quantities(problem) != ["u"] and not problem.kinetic
     name = (request.config or {}).get("quantity") if chooses else None
-    quantity = known_quantity(problem, None if name is None else str(name), "/config/quantity")
-    solution = job.at(time, quantity)
+    chosen = every_field(problem, None if name is None else str(name), "/config/quantity")
+    if isinstance(request, GradientRequest) and len(request.sens) != len(chosen):
+        raise refusal("/sens", f"Give one number for each output: {', '.join(chosen)}.")
+    solutions = [job.at(time, quantity) for quantity in chosen]
     if not isinstance(request, GradientRequest | JacobianRequest):
-        output = solution(point)
+        output = torch.cat([solution(point) for solution in solutions])
     else:
-        output = torch.cat([solution.rates(point), solution.gradients(point)[0]])
+        rows = [torch.cat([each.rates(point), each.gradients(point)[0]]) for each in solutions]
+        jacobian = torch.stack(rows)
         if isinstance(request, GradientRequest):
-            output = output * request.sens[0]
+            output = jacobian.new_tensor(request.sens) @ jacobian
         else:
-            output = (output @ output.new_tensor(request.vec))[None]
+            output = jacobian @ jacobian.new_tensor(request.vec)
     if not output.isfinite().all():
         raise refusal("/input/0", "The result is not finite there. Give smaller numbers.")
     return output.tolist()

@@ -6,8 +6,8 @@ from typing import Any
 from solver import work
 from solver.budget import Clock
 from solver.cores import one_thread
-from solver.methods.coupled.method import coupled_steps
 from solver.methods.backward.method import backward
+from solver.methods.coupled.method import coupled_steps
 from solver.methods.discrete_pinn import discrete_pinn
 from solver.methods.grid import on_grid
 from solver.methods.history import History

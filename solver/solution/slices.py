@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
@@ -30,6 +30,13 @@ class Slice:
     """The axes that are integrated out, if this is a marginal."""
     error: float | None = None
     """What sampling leaves in a marginal: the integral of its error's size, over the mass."""
+    others: Mapping[str, Array] = field(default_factory=dict)
+    """The values of the other fields at the same points, if they are asked for."""
+
+    @property
+    def fields(self) -> dict[str, Array]:
+        """All the values by their names."""
+        return {self.quantity: self.values, **self.others}
 
 
 class Readable(Protocol):

@@ -42,6 +42,13 @@ def outline(database: Database, job_id: str) -> Sequence[StoredStep]:
         return session.scalars(query.options(defer(StoredStep.network, raiseload=True))).all()
 
 
+def coupled_fields(database: Database, job_id: str) -> list[str]:
+    """The fields of a nonlinear or coupled job that has stored a step. Any other job has none."""
+    query = select(StoredStep.settings).where(StoredStep.job_id == job_id, StoredStep.index == 0)
+    with database.autocommit() as session:
+        return list((session.scalar(query) or {}).get("fields", []))
+
+
 def anchors(database: Database, job_id: str, *, saved_only: bool = False) -> dict[float, int]:
     """The index of each step that may be evaluated from, by its time, in order."""
     query = (

@@ -90,15 +90,17 @@ async def umbridge_input_sizes(call: Call) -> dict[str, list[int]]:
 
 
 @router.post("/OutputSizes", **_taking(ModelRequest))
-async def umbridge_output_sizes(call: Call) -> dict[str, list[int]]:
-    """One number: u."""
-    await call.read(ModelRequest)
-    return {"outputSizes": [1]}
+async def umbridge_output_sizes(call: Call, resources: ResourcesDep) -> dict[str, list[int]]:
+    """One vector: u, or each of the problem's fields unless `config` names one."""
+    message, job = await call.read(ModelRequest)
+    fields = await run_in_threadpool(results.coupled_fields, resources.database, job.id)
+    named = (message.config or {}).get("quantity") is not None
+    return {"outputSizes": [1 if named else len(fields) or 1]}
 
 
 @router.post("/Evaluate", **_taking(EvaluateRequest))
 async def umbridge_evaluate(call: Call) -> dict[str, list[list[float]]]:
-    """u at a time and a point."""
+    """u, or each field, at a time and a point."""
     return {"output": [await call.output(EvaluateRequest)]}
 
 

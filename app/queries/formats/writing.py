@@ -61,9 +61,8 @@ def _slice_csv(cut: Slice) -> bytes:
     fixed = {**cut.at, "t": cut.time}
     constants = [np.broadcast_to(value, cut.values.size) for value in fixed.values()]
     names = [*cut.axes, *fixed]
-    return as_csv(
-        [*names, value_name(names, cut.quantity)], [*grids, *constants, cut.values.ravel()]
-    )
+    fields = {value_name(names, name): values.ravel() for name, values in cut.fields.items()}
+    return as_csv([*names, *fields], [*grids, *constants, *fields.values()])
 
 
 def _slice_netcdf(cut: Slice) -> bytes:
@@ -78,11 +77,12 @@ def _slice_netcdf(cut: Slice) -> bytes:
             file.createVariable(name, "f8", (name,))[:] = line
         for name, value in fixed.items():
             file.createVariable(name, "f8")[...] = value
-        name = value_name([*cut.axes, *fixed], cut.quantity)
-        values = file.createVariable(name, "f8", tuple(cut.axes), fill_value=np.nan)
-        values.setncattr("coordinates", " ".join(fixed))
-        values.setncatts(marginal_attributes(cut))
-        values[:] = cut.values
+        for quantity, values in cut.fields.items():
+            name = value_name([*cut.axes, *fixed], quantity)
+            variable = file.createVariable(name, "f8", tuple(cut.axes), fill_value=np.nan)
+            variable.setncattr("coordinates", " ".join(fixed))
+            variable.setncatts(marginal_attributes(cut))
+            variable[:] = values
         return bytes(file.close())
 
 
@@ -95,7 +95,7 @@ def _slice_vtk(cut: Slice) -> bytes:
     spacing = [float(line[-1] - line[0]) / (len(line) - 1) for line in lines] + [1.0] * missing
     at = {"t": cut.time, **condensed(cut.at)}
     fixed = ", ".join(f"{name}={value:.9g}" for name, value in at.items())
-    title = f"{cut.quantity}({', '.join(cut.axes)}) at {fixed}"
+    title = f"{', '.join(cut.fields)}({', '.join(cut.axes)}) at {fixed}"
     header = [
         "# vtk DataFile Version 3.0",
         title.encode()[:255].decode(errors="ignore"),
@@ -105,10 +105,12 @@ def _slice_vtk(cut: Slice) -> bytes:
         "ORIGIN {} {} {}".format(*origin),
         "SPACING {} {} {}".format(*spacing),
         f"POINT_DATA {cut.values.size}",
-        f"SCALARS {cut.quantity} double 1",
-        "LOOKUP_TABLE default\n",
     ]
-    return "\n".join(header).encode() + cut.values.astype(">f8").tobytes(order="F") + b"\n"
+    parts = [line.encode() for line in header]
+    for name, values in cut.fields.items():
+        parts += [f"SCALARS {name} double 1".encode(), b"LOOKUP_TABLE default"]
+        parts.append(values.astype(">f8").tobytes(order="F"))
+    return b"\n".join([*parts, b""])
 
 
 @dataclass(frozen=True)
