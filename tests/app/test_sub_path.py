@@ -1,5 +1,7 @@
 """Links under `NSL_ROOT_PATH`. The tests of the page put nginx in front."""
 
+import re
+
 import pytest
 from pydantic import ValidationError
 
@@ -37,6 +39,12 @@ def test_the_client_turns_pages_under_it(behind):
     client = Client(str(behind.base_url))
     client._connection._http = behind
     assert [job.id for job in client.jobs()] == ids[::-1]
+
+
+def test_the_reference_loads_only_what_the_service_serves(client):
+    urls = re.findall(r"""(?:src=|href=|url: )["'](.*?)["']""", client.get("/docs").text)
+    assert [url for url in urls if url.startswith(("/", "http"))] == []
+    assert [client.get(f"/{url}").status_code for url in urls] == [200] * 4
 
 
 @pytest.mark.parametrize("path", ["https://lab.example/nsl", "/a b", "/../a", "/v1"])
