@@ -20,6 +20,8 @@ _SUMMARIES = {
     "basket-option": "A call on a basket of ten correlated assets, for a range of strikes.",
     "exit-time": "The mean time that a random walk needs to leave a ball in ten dimensions.",
     "optimal-control": "The least cost of steering a noisy particle in 100 dimensions.",
+    "burgers-shock": "A sine wave that steepens into a shock, for a range of viscosities.",
+    "sorbing-column": "A pulse of solute held back by a sorbed phase that fills up: two fields.",
     "landau-damping": "A weak wave in a Maxwellian plasma, which dies away at Landau's rate.",
     "two-stream": "Two beams of electrons whose instability grows from a trace into a vortex.",
     "bump-on-tail": "A fast beam that drives a wave in a plasma, until the wave traps it.",

@@ -34,7 +34,11 @@ class Reader:
         self.cycles: dict[int, Cycle] = {}
         self.nonlinear: list[Path] = []
         """The fields that use an unknown."""
-        self.stochastic = document.get("equation", "form") in STOCHASTIC_FORMS
+
+    @property
+    def stochastic(self) -> bool:
+        """Whether the equation that is being read, which may be a field's, has such a form."""
+        return self.document.get("equation", "form") in STOCHASTIC_FORMS
 
     def node(self, path: Path) -> Node:
         """Read a formula of any shape."""
