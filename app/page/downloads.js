@@ -40,7 +40,7 @@ export function offerDownloads(job, { saved_times: savedTimes, steady, fields },
   }
 
   function button([words, route, format, extension]) {
-    const element = html("button", {}, words);
+    const element = html("button", { class: format === "gif" ? "of-slice" : "" }, words);
     element.hidden = steady && format === "gif";
     if (format === "onnx" || format === "pt2") element.title = "Of the nearest saved time";
     element.onclick = guarded(async () => {
@@ -53,9 +53,12 @@ export function offerDownloads(job, { saved_times: savedTimes, steady, fields },
   }
 
   byId("downloads").replaceChildren(
-    ...Object.entries(GROUPS).flatMap(([title, files]) => [
-      html("span", { class: "quiet" }, title),
-      html("div", { class: "row", role: "group", "aria-label": title }, ...files.map(button)),
-    ]),
+    ...Object.entries(GROUPS).flatMap(([title, files]) => {
+      const kind = title === "Slice" ? "of-slice" : "";
+      return [
+        html("span", { class: `quiet ${kind}` }, title),
+        html("div", { class: `row ${kind}`, role: "group", "aria-label": title }, ...files.map(button)),
+      ];
+    }),
   );
 }

@@ -30,7 +30,7 @@ function unitRatio(outline, quantity, axes) {
   return places[0] === 0 ? narrowing : 1 / narrowing;
 }
 
-function rangeOf(numbers) {
+export function rangeOf(numbers) {
   const known = numbers.filter((number) => number !== null);
   if (!known.length) return [0, 1];
   const [low, high] = [Math.min, Math.max].map((pick) => known.reduce((a, b) => pick(a, b)));
@@ -38,7 +38,12 @@ function rangeOf(numbers) {
   return high - low > 1e-8 * Math.abs(high) ? [low, high] : [low - pad, high + pad];
 }
 
-class Explorer {
+export class Explorer {
+  /** What there is to show, as [name, label]. */
+  static views({ quantities }) {
+    return Object.keys(quantities).map((name) => [name, name]);
+  }
+
   constructor(job, outline, quantity, signal) {
     Object.assign(this, { job, outline, quantity, signal });
     this.changed = guarded(() => this.update());
@@ -67,6 +72,10 @@ class Explorer {
 
   setTime(time) {
     this.time.set(Math.max(this.reached[0], Math.min(this.reached[1], time)));
+  }
+
+  get axisChoices() {
+    return axisChoices(this.columns);
   }
 
   get axes() {
@@ -124,16 +133,9 @@ class Explorer {
     const [view, caption] = [byId("view"), byId("caption")];
     const names = slice.axes.map((axis) => axis.name);
     const values = slice.values.flat();
-    const probe = drawSlice(view, slice, {
-      range: rangeOf(byId("rescale").checked ? values : values.concat(this.extremes)),
-      levelSet: outline.level_set,
-      unitRatio: unitRatio(outline, quantity, slice.axes),
-      quantity,
-    });
+    const probe = drawSlice(view, slice, { ...this.style(values), levelSet: outline.level_set, quantity });
     const empty = values.every((u) => u === null) ? ". This slice misses the domain." : "";
-    const where = equations([...(outline.steady ? [] : [["t", slice.time]]), ...Object.entries(slice.at)]);
-    const subject = `${outline.steady ? "Steady " : ""}${quantity}(${names.join(", ")})`;
-    const title = `${subject}${where && ` at ${where}`}${empty}`;
+    const title = `${this.title(slice)}${empty}`;
     caption.textContent = view.ariaLabel = title;
     view.onpointerleave = () => (caption.textContent = title);
     view.onpointermove = ({ clientX, clientY }) => {
@@ -142,6 +144,20 @@ class Explorer {
       const point = names.map((name, i) => [name, place[i]]);
       caption.textContent = u == null ? title : equations([...point, [quantity, u]]);
     };
+  }
+
+  style(values) {
+    return {
+      range: rangeOf(byId("rescale").checked ? values : values.concat(this.extremes)),
+      unitRatio: unitRatio(this.outline, this.quantity, this.slice.axes),
+    };
+  }
+
+  title({ time, axes, at }) {
+    const { steady } = this.outline;
+    const where = equations([...(steady ? [] : [["t", time]]), ...Object.entries(at)]);
+    const subject = `${steady ? "Steady " : ""}${this.quantity}(${axes.map(({ name }) => name).join(", ")})`;
+    return `${subject}${where && ` at ${where}`}`;
   }
 
   setPlaying(playing) {
@@ -175,56 +191,61 @@ class Explorer {
     for (const control of this.controls) control.forget();
     this.changed();
   }
+
+  takeControls() {
+    const { job, outline, quantity, columns } = this;
+    const options = () => this.axisChoices.map(([value, label]) => html("option", { value }, label));
+    const axes = columns.filter(({ parameter }) => !parameter);
+    const second = axes[isPhaseSpace(outline, quantity) ? axes.length / 2 : 1];
+    byId("across").replaceChildren(...options());
+    byId("up").replaceChildren(html("option", { value: "" }, `${quantity} (a line)`), ...options());
+    byId("across").value = columns[0].name;
+    byId("up").value = second?.name ?? "";
+    byId("sliders").replaceChildren(...[this.time, ...this.controls].map((s) => s.element));
+    this.time.element.hidden = byId("play").hidden = outline.steady;
+    byId("view").replaceChildren();
+    byId("caption").replaceChildren();
+
+    byId("across").onchange = byId("up").onchange = () => this.chooseAxes();
+    byId("rescale").onchange = () => this.draw();
+    byId("peak").onclick = () => this.goToPeak();
+    byId("play").onclick = () => (this.playback ? this.setPlaying(false) : this.play());
+    offerDownloads(job, outline, () => this.query());
+    byId("axes").hidden = byId("scaling").hidden = false;
+    byId("picking").hidden = true;
+  }
+
+  start() {
+    this.takeControls();
+    byId("explorer").hidden = false;
+    onWidth(byId("view"), () => this.draw(), this.signal);
+    this.setPlaying(false);
+    this.chooseAxes();
+  }
 }
 
 /**
  * Each quantity has its own columns, so choosing one starts a new explorer at the same time.
  * Returns a function that takes a later outline and snapshots of the job.
  */
-export function explore(job, outline, snapshots, signal) {
-  const [choice, names] = [byId("quantity"), Object.keys(outline.quantities)];
-  choice.replaceChildren(...names.map((name) => html("option", { value: name }, name)));
-  byId("show").hidden = names.length === 1;
+export function explore(job, outline, snapshots, signal, Kind) {
+  const [choice, views] = [byId("quantity"), Kind.views(outline)];
+  choice.replaceChildren(...views.map(([value, label]) => html("option", { value }, label)));
+  byId("show").hidden = views.length === 1;
   let explorer, shown;
   choice.onchange = () => {
     const time = explorer?.time.value ?? (outline.backward ? 0 : outline.end);
     shown?.abort();
     shown = new AbortController();
     const both = AbortSignal.any([shown.signal, signal]);
-    explorer = new Explorer(job, outline, choice.value, both);
+    explorer = new Kind(job, outline, choice.value, both);
     explorer.advance(outline, snapshots);
     explorer.setTime(time);
-    handControlsTo(explorer);
+    explorer.start();
   };
   choice.onchange();
   return (...news) => {
     [outline, snapshots] = news;
     explorer.advance(outline, snapshots);
   };
-}
-
-function handControlsTo(explorer) {
-  const { job, outline, quantity, columns, signal } = explorer;
-  const options = () => axisChoices(columns).map(([value, label]) => html("option", { value }, label));
-  const axes = columns.filter(({ parameter }) => !parameter);
-  const second = axes[isPhaseSpace(outline, quantity) ? axes.length / 2 : 1];
-  byId("across").replaceChildren(...options());
-  byId("up").replaceChildren(html("option", { value: "" }, `${quantity} (a line)`), ...options());
-  byId("across").value = columns[0].name;
-  byId("up").value = second?.name ?? "";
-  byId("sliders").replaceChildren(...[explorer.time, ...explorer.controls].map((s) => s.element));
-  explorer.time.element.hidden = byId("play").hidden = outline.steady;
-  byId("view").replaceChildren();
-  byId("caption").replaceChildren();
-
-  byId("across").onchange = byId("up").onchange = () => explorer.chooseAxes();
-  byId("rescale").onchange = () => explorer.draw();
-  byId("peak").onclick = () => explorer.goToPeak();
-  byId("play").onclick = () => (explorer.playback ? explorer.setPlaying(false) : explorer.play());
-  offerDownloads(job, outline, () => explorer.query());
-
-  byId("explorer").hidden = false;
-  onWidth(byId("view"), () => explorer.draw(), signal);
-  explorer.setPlaying(false);
-  explorer.chooseAxes();
 }

@@ -2,8 +2,9 @@
 
 import { showAccuracy } from "./accuracy.js";
 import { json } from "./api.js";
+import { DensityExplorer } from "./density.js";
 import { byId, duration } from "./dom.js";
-import { explore } from "./explorer.js";
+import { Explorer, explore } from "./explorer.js";
 import { showPlasma } from "./plasma.js";
 
 // Each look takes time from the solver, so a pause follows: so long, or so many times the look.
@@ -53,8 +54,9 @@ export class Results {
       return metrics;
     }
     if (outline.reached?.length === 0) return metrics;
+    const Kind = outline.density ? DensityExplorer : Explorer;
     if (this.advance) this.advance(outline, metrics.snapshots);
-    else this.advance = explore(job, outline, metrics.snapshots, until(this.exploring));
+    else this.advance = explore(job, outline, metrics.snapshots, until(this.exploring), Kind);
     return metrics;
   }
 }
