@@ -41,6 +41,7 @@ class _Independent(Gaussians):
         total = self.log_shares.exp().cumsum(dim=1)
         which = torch.searchsorted(total, rng.uniform(groups, count)).clamp_max(size - 1)
         points, normals = taken(self.means, which), rng.normal(groups, count, k)
+        work.count("mixture", 4 * points.numel(), size)
         for component, factor in enumerate(self.factors.unbind(dim=1)):
             chosen = which == component
             if len(factor) == 1:
@@ -69,6 +70,7 @@ def weighted_draws(
     s = density.variables(times, parameters)
     frame, (groups, e) = Frame.of(density.frame(s)), (len(s), len(density.chart.sources))
     roots, volumes = torch.linalg.inv(frame.whitening), torch.linalg.slogdet(frame.whitening)[1]
+    work.count("whitening", len(s) * e**3 * (1 + len(density.others)))
     shared = float(times[0]) if bool((times == times[0]).all()) else None
 
     def placed(z: Tensor) -> tuple[Tensor, Tensor]:
