@@ -66,8 +66,8 @@ class Draws:
         density, each = reading.density, OVERHEAD + reading.density.size
         if density.envelope is not None:
             each += 2 * density.envelope.factors.numel()
-        if self._domain.dimension < len(self._domain.names):
-            each += density.frame.coefficients.numel()
+        if self._varies:
+            each += density.frame.coefficients.numel() + self._domain.dimension**3
         if reading.initial is not None:
             each += sum(map(cost, graph.ordered([reading.initial.node])))
         each *= MAX_STAGES * MOVES // 4 if self.annealed else 1
@@ -82,7 +82,7 @@ class Draws:
         """The most draws that a batch should have: a power of two."""
         columns = len(self._domain.names)
         terms = 1 + len(self.solution.reading.density.others)
-        numbers = 4 * columns * (columns * terms if columns > self._domain.dimension else 1)
+        numbers = 4 * columns * (columns * terms if self._varies else 1)
         return 1 << min(max((BATCH_NUMBERS // numbers).bit_length() - 1, 9), 15)
 
     def batch(self, count: int, *, independent: bool = False) -> tuple[Tensor, Tensor]:

@@ -21,8 +21,9 @@ from solver.solution.evaluation import Array
 CELLS = {1: 2048, 2: 256}
 # The kernel's widths that are tried, from one cell to the whole range.
 WIDTHS = 48
-# The noise of plain chance counts this many times in the choice.
-CAUTION = 1.25
+# So much of the noise of plain chance is added to that which the halves show. Otherwise a lucky
+# agreement between them would now and then choose a far too narrow kernel.
+CAUTION = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +58,8 @@ def marginals(
     halves = [np.zeros((2, *[CELLS[len(group)]] * len(group))) for group in groups]
     effective, pairs = 0.0, math.ceil(count / 2 / draws.batch_size)
     for index in range(2 * pairs):
-        points, log_weights = draws.batch(count // (2 * pairs))
+        # The regular pattern of evenly spread draws would pass for detail.
+        points, log_weights = draws.batch(count // (2 * pairs), independent=True)
         effective += len(points) * float(effective_share(log_weights[None]))
         masses = log_weights.exp().numpy() / (len(points) * pairs)
         shares = {c: (points[:, c].numpy() - a) / (b - a) for c, (a, b) in ranges.items()}
@@ -93,7 +95,6 @@ def _smoothed(
     # A mirror image makes a column repeat, with no jump at its ends.
     mirrored = np.pad(halves, [(0, 0), *((0, 0 if p else cells) for p in periodic)], "symmetric")
     mean, noise = (fft.fftn(mirrored[0] + sign * mirrored[1]) / 2 for sign in (1, -1))
-    # Evenly spread draws can err alike in both halves, so the noise of plain chance is added.
     chance = halves.size / mirrored.size / effective
     powers = (np.abs(waves / mean.flat[0]) ** 2 for waves in (mean, noise))
     gain = _gain(next(powers), next(powers) + CAUTION * chance)
