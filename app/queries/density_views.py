@@ -20,7 +20,7 @@ from solver.solution.slices import Slice, moving_columns, sliced_through
 from solver.tensors import Random
 
 # The draws behind a marginal, for each of its points: a rough one for a moving slider is quick.
-DRAWS_PER_POINT = {1: 256, 2: 16}
+DRAWS_PER_POINT = {1: 2048, 2: 16}
 FEWEST_DRAWS, MOST_DRAWS = 2**15, 2**20
 CORNER_RESOLUTION, CORNER_DRAWS = {1: 257, 2: 129}, 2**19
 

@@ -167,7 +167,9 @@ def steps_of(document, densities):
         errors = {"estimated_error": {"rms": None, "max": None, "relative": 1e-4, "method": ""}}
         snapshot = {"time": time, **errors, "exact_error": None, "mass": 1, "min": 0, "max": 1}
         content, snapshot = saved_densities([density]), snapshot if time in saved else None
-        return Step(index, time, content, True, {}, snapshot, {"tolerance": 1e-3}, 0.0, converged=True)
+        return Step(
+            index, time, content, True, {}, snapshot, {"tolerance": 1e-3}, 0.0, converged=True
+        )
 
     return [step(*each) for each in enumerate(densities)]
 

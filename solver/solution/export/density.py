@@ -25,7 +25,7 @@ LEAST_GAP = 1e-150
 
 
 def density_values(solution: DensitySolution, points: Value) -> Value:
-    """Record the quantity (..., 1) at a time that the network holds."""
+    """Record u (..., 1) at a time that the network holds."""
     domain, reading = solution.problem.domain, solution.reading
     within = _wrapped(domain, points).clamp(np.array(domain.low), np.array(domain.high))
     if reading.initial is None:
@@ -33,8 +33,7 @@ def density_values(solution: DensitySolution, points: Value) -> Value:
     else:
         logs = evaluated([reading.initial], 0.0, within)
     known = _contained(domain, points, within).then("And", logs.then("Equal", logs))
-    logs = known.choose(logs, -math.inf)
-    return logs if solution.quantity == "log" else logs.then("Exp")
+    return known.choose(logs, -math.inf).then("Exp")
 
 
 def _wrapped(domain: Domain, points: Value) -> Value:

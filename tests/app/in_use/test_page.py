@@ -270,3 +270,20 @@ def test_a_plasma_shows_phase_space_its_field_and_its_energy(page, url):
     page.locator("#quantity").select_option("E_x")
     settled(page, "E_x(x) at t = 1")
     assert crest(page) == pytest.approx(0.25, abs=0.03)
+
+
+def test_a_density_has_marginals_a_corner_plot_and_a_logarithm(page, url, cloud):
+    page.goto(f"{url}/#{cloud.id}")
+    page.locator("#up").select_option("")
+    settled(page, "u(x[1]) at t = 1, c = 2: marginal over 4 axes")
+    assert crest(page) == pytest.approx(0.5, abs=0.03)
+
+    page.get_by_label("Show").select_option("corner")
+    for name in ("x[1]", "x[3]", "x[4]", "x[5]"):
+        page.get_by_role("checkbox", name=name).click()
+    settled(page, "Marginals of x[2], x[5] at t = 1")
+    expect(page.locator("#view canvas")).to_be_visible()
+    expect(page.get_by_role("button", name="CSV")).to_be_hidden()
+
+    page.get_by_label("Show").select_option("log")
+    settled(page, "log(x[1], x[2]) at t = 1, x[3] = 2")
