@@ -8,6 +8,8 @@ import { Explorer, rangeOf } from "./explorer.js";
 const [FIRST_PICKS, MOST_PICKS] = [4, 8];
 // More axes than this are counted, not named.
 const MAX_LISTED = 3;
+// Each point of a marginal takes many draws, so a line that follows a slider has few.
+const ROUGH_LINE = 64;
 
 export class DensityExplorer extends Explorer {
   static views({ columns }) {
@@ -49,6 +51,11 @@ export class DensityExplorer extends Explorer {
   /** A density's height changes too much over time, and between its marginals, for one scale. */
   style(values) {
     return { range: rangeOf(values), unitRatio: null };
+  }
+
+  resolution(quality) {
+    const drawn = this.view === "marginal" && this.columns.filter(({ parameter }) => !parameter).length > 1;
+    return drawn && quality === "rough" && this.axes.length === 1 ? ROUGH_LINE : super.resolution(quality);
   }
 
   query() {

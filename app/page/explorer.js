@@ -118,9 +118,13 @@ export class Explorer {
     });
   }
 
+  resolution(quality) {
+    return RESOLUTIONS[quality][this.axes.length - 1];
+  }
+
   async load(quality, signal) {
     const [query, version] = [this.query(), this.version];
-    query.set("resolution", RESOLUTIONS[quality][this.axes.length - 1]);
+    query.set("resolution", this.resolution(quality));
     this.slice = await json(`v1/jobs/${this.job.id}/field?${query}`, { signal });
     const at = new Map(Object.entries(this.slice.at));
     for (const control of version === this.version ? this.controls : []) control.fill(at);

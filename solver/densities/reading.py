@@ -83,7 +83,7 @@ def weighted_draws(
         time = times.repeat_interleave(count) if shared is None else shared
         logs = log_density(density, points, time) if log is None else log(points)
         values = (logs + ratios).nan_to_num(-math.inf, -math.inf, -math.inf)
-        return values.view(groups, count) - volumes[:, None]
+        return values.view(groups, count).sub(volumes[:, None])
 
     if density.others:
         proposal = _mixture([frame, *(Frame.of(other.frame(s)) for other in density.others)])
@@ -156,7 +156,8 @@ class DensityAt:
 
     def _carried(self, parameters: Tensor, count: int, rng: Random) -> tuple[Tensor, Tensor]:
         """Carry draws of the density before the first stage, as a bent cloud is too thin to hit."""
-        stages, root = [], self.density
+        stages: list[DensityAt] = []
+        root = self.density
         while root.stage is not None:
             stages.insert(0, replace(self, density=root, time=root.stop))
             root = root.stage.earlier
@@ -173,7 +174,7 @@ class DensityAt:
                 points = self._traced(points, self.density.stop, self.time)[0]
             return torch.cat([root.chart.domain.wrap(points), ratios[:, None]], dim=1)
 
-        rows = chunked(carried, starts.flatten(0, 1)).unflatten(0, starts.shape[:2])
+        rows = chunked(carried, starts.flatten(0, 1)).view(*starts.shape[:2], -1)
         log_weights = (log_weights + rows[..., -1]).nan_to_num(-math.inf, -math.inf, -math.inf)
         return rows[..., :-1], log_weights
 

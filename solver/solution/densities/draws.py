@@ -119,7 +119,7 @@ class Draws:
             enough=math.inf if self.annealed else 0.0,
             independent=independent,
         )
-        parts = parameters.split(max(self.batch_size // each, 1))
+        parts = torch.split(parameters, max(self.batch_size // each, 1))
         points, logs = zip(*(reading.draws(part, each, self._rng) for part in parts), strict=True)
         return torch.cat(points).flatten(0, 1), torch.cat(logs).flatten()
 
