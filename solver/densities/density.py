@@ -40,6 +40,15 @@ class Frame(NamedTuple):
         """Return z (N, e) for coordinates (N, e)."""
         return turned(self.whitening, coordinates - self.centre)
 
+    def distance(self, other: "Frame") -> float:
+        """Return the RMS difference of two Gaussians' logarithms, to first order and over all n."""
+        identity = torch.eye(self.centre.shape[1]).to(self.centre)
+        relative = self.whitening @ other.whitening.inverse()
+        stretch = relative.mT @ relative - identity
+        level = self.level - other.level - torch.linalg.slogdet(relative)[1]
+        squares = other.whitened(self.centre).square().sum(1) + stretch.square().sum((1, 2)) / 2
+        return float((squares + level.square()).mean().sqrt().nan_to_num(math.inf))
+
 
 def turned(matrices: Tensor, vectors: Tensor) -> Tensor:
     """Apply matrices (N or 1, a, b) to vectors (N, b), with the points fastest in memory."""
@@ -52,6 +61,11 @@ def unit_parameters(domain: Domain, parameters: Tensor) -> Tensor:
     """Bring parameters (N, p) to [-1, 1]."""
     low, high = parameters.new_tensor([domain.low, domain.high])[:, domain.dimension :]
     return (2 * parameters - low - high) / (high - low)
+
+
+def stage_inputs(z: Tensor, s: Tensor) -> Tensor:
+    """Return what the polynomial of a stage reads, for z (N, e) and s (N or 1, v)."""
+    return torch.cat([(z / REACH).clamp(-2, 2), s[:, 1:].expand(len(z), -1)], dim=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,8 +128,7 @@ class Density:
         frame = Frame.of(self.frame(s))
         z = frame.whitened(self.chart.coordinates(points))
         if self.stage is not None:
-            near = (z / REACH).clamp(-2, 2)
-            move = self.stage.move(torch.cat([near, s[:, 1:].expand(len(z), -1)], dim=1))
+            move = self.stage.move(stage_inputs(z, s))
             feet = torch.cat([points[:, :d] + move[:, :d], points[:, d:]], dim=1)
             values = self.stage.earlier.log(feet, self.start) + move[:, d]
         else:

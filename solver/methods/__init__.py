@@ -8,6 +8,8 @@ from solver.budget import Clock
 from solver.cores import one_thread
 from solver.methods.backward.method import backward
 from solver.methods.coupled.method import coupled_steps
+from solver.methods.densities.method import fokker_planck
+from solver.methods.densities.start import DensityStart
 from solver.methods.discrete_pinn import discrete_pinn
 from solver.methods.grid import on_grid
 from solver.methods.history import History
@@ -65,6 +67,9 @@ def _assembled(
 ) -> tuple[Method[Any, Any, Any], History[Any]]:
     if problem.form == "backward":
         return backward(problem, device, stored, on_progress, clock)
+    if problem.form == "fokker-planck":
+        density = DensityStart.of(problem, device, stored, on_progress, clock)
+        return fokker_planck(density), density.past
     start = Start.of(problem, device, stored, on_progress, clock)
     assemble = vlasov_poisson if problem.kinetic else METHODS[problem.settings.method]
     return assemble(start), start.past

@@ -1,0 +1,62 @@
+"""Random paths that stay within the faces."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from solver.densities.chart import Chart
+from solver.problem import Problem
+from solver.tensors import rows_of
+from solver.transport.random_paths import RandomStep, beside
+
+
+class Contact(NamedTuple):
+    """The paths that a step has carried past a `no-flux` face."""
+
+    rows: Tensor  # (K,)
+    points: Tensor  # (K, columns), on the face
+    local_times: Tensor  # (K, d), at the faces of each axis, and negative at the upper one
+
+
+class Paths:
+    """The dynamics of a density, with its faces."""
+
+    def __init__(self, problem: Problem) -> None:
+        assert problem.dynamics is not None
+        self.dynamics, self.chart, domain = problem.dynamics, Chart.of(problem), problem.domain
+        self.step, self._d = RandomStep(self.dynamics, domain), domain.dimension
+        self._ends = [[-math.inf] * self._d, [math.inf] * self._d]
+        self._walls = [[False] * self._d, [False] * self._d]
+        for (axis, side), condition in problem.faces.items():
+            self._ends[side][axis] = (domain.low, domain.high)[side][axis]
+            self._walls[side][axis] = condition is not None
+        self.has_faces = any(math.isfinite(end) for ends in self._ends for end in ends)
+
+    def reflected(self, t: float, points: Tensor) -> tuple[Tensor, Contact | None]:
+        """Mirror the points (N, columns) that are past a face. No flux means along A n."""
+        if not self.has_faces:
+            return points, None
+        d, (low, high) = self._d, points.new_tensor(self._ends)
+        rows = rows_of(((points[:, :d] < low) | (points[:, :d] > high)).any(dim=1))
+        if not len(rows):
+            return points, None
+        axes, parameters = points[rows, :d], points[rows, d:]
+        pushes = 2 * (axes.clamp(low, high) - axes)
+        on_face = self.step.confined(beside(axes + pushes / 2, parameters))
+        factor = self.dynamics.factor(t, on_face)
+        variances = factor.square().sum(dim=2)
+        walls = points.new_tensor(self._walls) > 0
+        walled = torch.where(pushes > 0, walls[0], walls[1]) & (variances > 0)
+        shares = (pushes / variances).where(walled, 0.0)
+        along = (factor @ (factor.mT @ shares[:, :, None]))[:, :, 0]
+        axes = axes + along + pushes.where(~walled, 0.0)
+        points[rows, :d] = (2 * axes.clamp(low, high) - axes).clamp(low, high)
+        return points, Contact(rows, on_face, 2 * shares) if walled.any() else None
+
+    def moved(
+        self, t: float, h: float, points: Tensor, normals: Tensor
+    ) -> tuple[Tensor, Contact | None]:
+        """Take one step from t, given normals (N, m)."""
+        return self.reflected(t + h, self.step(t, h, points, normals))

@@ -1,0 +1,50 @@
+"""Assembles the solve of a density, in the way that its formulas allow."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from solver.densities.density import Density
+from solver.methods.densities import truth
+from solver.methods.densities.cloud import Cloud, Draw
+from solver.methods.densities.controller import Scheduled
+from solver.methods.densities.estimator import DensityEstimator
+from solver.methods.densities.fitting import Fitting
+from solver.methods.densities.gaussian import by_moments, stays_gaussian
+from solver.methods.densities.report import DensityReport
+from solver.methods.densities.schedule import Schedule
+from solver.methods.densities.stages import by_stages, suits_stages
+from solver.methods.densities.start import PILOT, DensityStart
+from solver.methods.densities.steady import by_relaxation
+from solver.methods.densities.targets import Carrying, Source
+from solver.methods.history import History
+from solver.methods.loop import Method
+
+
+def fokker_planck(start: DensityStart) -> Method[Any, Any, Density]:
+    """Take the exact way where there is one, and otherwise random paths."""
+    if stays_gaussian(start):
+        return by_moments(start)
+    if start.problem.steady:
+        return by_relaxation(start)
+    return by_stages(start) if suits_stages(start) else _by_paths(start)
+
+
+def _by_paths(start: DensityStart) -> Method[Sequence[Source], Draw, Density]:
+    problem, budget, initial, dtype = start.problem, start.budget, start.initial, start.dtype
+    schedule = Schedule(problem, initial, start.particles(PILOT, start.seeded(0, 3)), budget)
+    strides, smoothing = dict(schedule.spans).__getitem__, schedule.smoothing
+
+    def cautions(_: History[Density]) -> list[str]:
+        return [
+            f"The initial density has sharp edges. Between t = 0 and t = {smoothing:.3g} the "
+            "answer is that of the later time. To get an earlier one, add it to 'time.save'."
+        ] * bool(smoothing)
+
+    return Method(
+        Carrying(initial, strides, smoothing, dtype),
+        Fitting(problem, dtype),
+        Cloud(start.first_draw, strides, smoothing, start.seeded),
+        Scheduled(problem, budget, schedule),
+        DensityEstimator(problem, budget, truth.BackwardTruth(initial, schedule, dtype), truth.METHOD),
+        DensityReport(problem, budget, start.stored, "paths", cautions),
+    )
