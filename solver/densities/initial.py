@@ -89,7 +89,9 @@ class Initial:
         log = self._target(term, self._middle)
         candidates = self._candidates(torch.zeros_like(self._low))
         if not log(candidates).isfinite().any():
-            amid = climbed(self._target(_nearness(term), self._middle), candidates[:, :: CANDIDATES // 8])
+            amid = climbed(
+                self._target(_nearness(term), self._middle), candidates[:, :: CANDIDATES // 8]
+            )
             candidates = self._candidates(amid.centres[0, amid.heights.argmax()])
         heights = log(candidates)[0]
         # The highest, and as many others, which may lead to other peaks.
@@ -97,7 +99,9 @@ class Initial:
         if not len(finite):
             return None
         order = finite[heights[finite].argsort(descending=True)]
-        starts = torch.cat([order[:count], order[: len(order) // 2 + 1][:: len(order) // count // 2 + 1]])
+        starts = torch.cat(
+            [order[:count], order[: len(order) // 2 + 1][:: len(order) // count // 2 + 1]]
+        )
         peaks = climbed(log, candidates[:, starts])
         kept = distinct(measured(self._target(term, self._middle, peaks.centres[:, :1]), peaks))
         kept = kept or [int(peaks.heights.argmax())]
@@ -114,8 +118,12 @@ class Initial:
         moved[[*self._chart.above, *self._chart.below]] = True
         evenly = self._low + (self._high - self._low) * rng.uniform(CANDIDATES, self._d)
         if not centre.any():
-            from_end = torch.where(self._low.isfinite(), self._low + points.abs(), self._high - points.abs())
-            points = evenly.where(bounded, from_end.where(from_end.isfinite(), points)).where(~moved, points)
+            from_end = torch.where(
+                self._low.isfinite(), self._low + points.abs(), self._high - points.abs()
+            )
+            points = evenly.where(bounded, from_end.where(from_end.isfinite(), points)).where(
+                ~moved, points
+            )
         return points.where(~moved, points.clamp(-30, 30))[None]
 
     def peaks(self, parameters: Tensor, exact: bool) -> Peaks:
@@ -137,7 +145,9 @@ class Initial:
         for place, term in enumerate(self._terms):
             centres, roots, heights = (part[:, place] for part in peaks)
             values = self._target(term, parameters)(centres[:, None] + z @ roots.mT)
-            if not ((values - heights[:, None] + z.square().sum(dim=1) / 2).abs() < QUADRATIC).all():
+            if not (
+                (values - heights[:, None] + z.square().sum(dim=1) / 2).abs() < QUADRATIC
+            ).all():
                 return False
         return not self._periodic.any()
 
@@ -149,14 +159,18 @@ class Initial:
             centres, roots = centres.repeat(1, 2, 1), torch.cat([roots, 2 * roots], dim=1)
             shares = torch.cat([shares + math.log(0.8), shares + math.log(0.2)], dim=1)
         upper = torch.linalg.qr(roots.mT)[1]
-        return Gaussians(shares, centres, upper.mT * upper.diagonal(dim1=2, dim2=3).sign()[:, :, None])
+        return Gaussians(
+            shares, centres, upper.mT * upper.diagonal(dim1=2, dim2=3).sign()[:, :, None]
+        )
 
     def _near(self, places: Tensor, centres: Tensor) -> Tensor:
         """Bring the periodic axes of places to within half a period of some centres."""
         periods = (self._high - self._low).where(self._periodic, 1.0)
         return places - ((places - centres) / periods).round() * periods * self._periodic
 
-    def _target(self, term: Formula, parameters: Tensor, centres: Tensor | None = None) -> LogFunction:
+    def _target(
+        self, term: Formula, parameters: Tensor, centres: Tensor | None = None
+    ) -> LogFunction:
         """Return a term's log density of the coordinates. With `centres`, on one period alone."""
 
         def log(places: Tensor) -> Tensor:
@@ -175,7 +189,9 @@ class Initial:
 
     def _log_of(self, formula: Formula, points: Tensor) -> Tensor:
         points = self._chart.domain.wrap(points)
-        values = formula(0.0, points) if points.requires_grad else chunked(partial(formula, 0.0), points)
+        values = (
+            formula(0.0, points) if points.requires_grad else chunked(partial(formula, 0.0), points)
+        )
         return values.where(self._chart.contains(points) & ~values.isnan(), -math.inf)
 
 
@@ -187,8 +203,12 @@ _NO_MASS = (
 
 def _nearness(term: Formula) -> Formula:
     """Return minus the squared gaps of a formula's comparisons. It peaks amid the formula's edges."""
-    switches = [n for n in graph.ordered([term.node]) if n.operation in (*COMPARISONS, "max", "min")]
-    gaps = [graph.apply("sub", *switch.arguments) for switch in switches if len(switch.arguments) == 2]
+    switches = [
+        n for n in graph.ordered([term.node]) if n.operation in (*COMPARISONS, "max", "min")
+    ]
+    gaps = [
+        graph.apply("sub", *switch.arguments) for switch in switches if len(switch.arguments) == 2
+    ]
     squares = [graph.apply("neg", graph.apply("mul", gap, gap)) for gap in gaps]
     return Formula.sum(Formula(arrays.reduced("sum", s) if s.shape else s) for s in squares)
 

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from solver import work
 from solver.budget import Budget
-from solver.errors import SolveError
 from solver.densities.density import Frame
 from solver.densities.particles import inverse_root
+from solver.errors import SolveError
 from solver.problem.dynamics import Dynamics
 
 # Numbers in the block matrices whose exponentials are taken together.
@@ -117,7 +117,11 @@ def coefficients(
     moved = dynamics.drift(times.repeat_interleave(d), probes.flatten(0, 1)).view(-1, d, d)
     slopes = (moved - offsets[:, None]).mT / probe
     variances = (factor @ factor.mT).expand_as(slopes)
-    return slopes.reshape(*shape, d, d), offsets.reshape(*shape, d, 1), variances.reshape(*shape, d, d)
+    return (
+        slopes.reshape(*shape, d, d),
+        offsets.reshape(*shape, d, 1),
+        variances.reshape(*shape, d, d),
+    )
 
 
 def _held(slopes: Tensor, offsets: Tensor, variances: Tensor, h: float) -> Transition:

@@ -55,7 +55,9 @@ class Particles:
         chart, e = self.paths.chart, len(self.paths.chart.sources)
         work.count("particles", len(self) * e)
         # The same radii at every time keep the moments smooth.
-        coordinates = chart.thickened(self.points, self.radial_spreads, Random(0, device=self.points.device))
+        coordinates = chart.thickened(
+            self.points, self.radial_spreads, Random(0, device=self.points.device)
+        )
         rows = coordinates.T.reshape(e, self.groups, -1).transpose(0, 1)
         centre = rows.mean(dim=2)
         offsets = rows - centre[:, :, None]

@@ -68,11 +68,16 @@ class Residual:
             (polynomial.basis(later) - polynomial.basis(earlier)) * (rate / 2 / TIME_STEP)
             for polynomial in (density.frame, head.output)
         )
-        frame, change = Frame.of(density.frame(s)), Frame.of(frame_basis @ density.frame.coefficients)
+        frame, change = (
+            Frame.of(density.frame(s)),
+            Frame.of(frame_basis @ density.frame.coefficients),
+        )
         offsets = chart.coordinates(points) - frame.centre
         z = turned(frame.whitening, offsets).clamp(-FAR, FAR)
         # In float64, since the motion of a narrow cloud and that of its frame nearly cancel.
-        velocity = turned(frame.whitening, _of_coordinates(chart, points, flow, factor) - change.centre)
+        velocity = turned(
+            frame.whitening, _of_coordinates(chart, points, flow, factor) - change.centre
+        )
         velocity = (velocity + turned(change.whitening, offsets)).T.to(self._dtype)
         noise = whitened_noise(chart, frame.whitening, factor, points).permute(1, 2, 0)
         noise = noise.to(self._dtype).contiguous()
@@ -81,7 +86,11 @@ class Residual:
         passed = Pass(head, self._weights, inputs)
         slopes, laplacian = passed.derivatives(noise)
         gradient = slopes[:e] - inputs.first[:e]
-        pull = noise[..., 0].T @ gradient if noise.shape[2] == 1 else (noise * gradient[:, None]).sum(0)
+        pull = (
+            noise[..., 0].T @ gradient
+            if noise.shape[2] == 1
+            else (noise * gradient[:, None]).sum(0)
+        )
         second = laplacian - noise.square().sum(dim=(0, 1)) + pull.square().sum(dim=0)
         in_time = (passed.terms * output_basis.T.to(self._dtype)).sum(dim=0) + rate * slopes[e]
         residual = (gradient * velocity).sum(dim=0) + in_time - second / 2

@@ -44,7 +44,11 @@ class Draw:
 
 
 def at_rest(
-    particles: Particles, held_out: Particles, span: tuple[float, float], log_mass: LogMass, rng: Random
+    particles: Particles,
+    held_out: Particles,
+    span: tuple[float, float],
+    log_mass: LogMass,
+    rng: Random,
 ) -> Draw:
     """Return the draw for a density that is fitted at the end of its span alone."""
     frame = _with_mass(particles.moments.frame, particles, log_mass)
@@ -62,7 +66,12 @@ class Cloud:
         self, start: Draw, strides: Callable[[float], int], smoothing: float, seeded: Seeded
     ) -> None:
         """A span that ends at the time `smoothing` is fitted there alone."""
-        self._start, self._strides, self._smoothing, self._seeded = start, strides, smoothing, seeded
+        self._start, self._strides, self._smoothing, self._seeded = (
+            start,
+            strides,
+            smoothing,
+            seeded,
+        )
         self._particles, self._held_out = start.after, start.held_out
 
     def catch_up(self, past: History[Any]) -> None:
@@ -82,7 +91,10 @@ class Cloud:
         after, span = self._particles, (past.time, time)
         if time == self._smoothing:
             return at_rest(after, self._held_out, span, log_mass, rng)
-        taus, spreads = np.linspace(-1, 1, len(times)).tolist(), (before.radial_spreads + after.radial_spreads) / 2
+        taus, spreads = (
+            np.linspace(-1, 1, len(times)).tolist(),
+            (before.radial_spreads + after.radial_spreads) / 2,
+        )
         gaussians = []
         for frames in (track.moving, track.still):
             frames = [_with_mass(frame, after, log_mass) for frame in frames]
@@ -123,7 +135,9 @@ class _Track:
         # A little of the second keeps directions steady that the noise has made independent.
         overlap = old.whitening @ new.whitening.inverse()
         overlaps = (old_z @ new_z.mT / new_z.shape[2] + 0.01 * overlap, overlap)
-        self._rotations = [nearest_rotation(a @ b) for a, b in zip(self._rotations, overlaps, strict=True)]
+        self._rotations = [
+            nearest_rotation(a @ b) for a, b in zip(self._rotations, overlaps, strict=True)
+        ]
         self._note(cloud)
 
     def _note(self, cloud: Particles) -> None:
@@ -143,7 +157,9 @@ def _envelope_points(particles: Particles) -> int:
 
 def _degree(taus: list[float], frames: list[Frame]) -> int:
     """Choose the degree in time by the first group. A narrow cloud that travels far needs more."""
-    first = Frame(*(torch.stack([part[0] for part in parts]) for parts in zip(*frames, strict=True)))
+    first = Frame(
+        *(torch.stack([part[0] for part in parts]) for parts in zip(*frames, strict=True))
+    )
     basis = torch.linalg.vander(first.level.new_tensor(taus), N=DEGREE + 1)
     fitted = Frame.of(basis @ (torch.linalg.pinv(basis) @ first.joined()))
     return DEGREE if fitted.distance(first) < MISFIT else min(HIGHER_DEGREE, len(taus) - 2)

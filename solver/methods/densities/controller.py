@@ -35,7 +35,9 @@ class Scheduled(Controller):
     def _next(self, past: History[Any]) -> Plan:
         spans = self._schedule.spans
         span, *later = (span for span in spans if span.stop > past.time)
-        goal = GOAL / min(len(spans), REMEMBERED) ** 0.25 * math.sqrt(min(span.strides / STRIDES, 1))
+        goal = (
+            GOAL / min(len(spans), REMEMBERED) ** 0.25 * math.sqrt(min(span.strides / STRIDES, 1))
+        )
         share = GREED / (GREED + len(later))
         refit = self._effort(REFIT * goal, share / 2 if later else share)
         return Plan(span.stop, self._effort(goal, share), refit=refit, time_steps=span.strides)

@@ -65,7 +65,8 @@ class Fitting:
                 if allowance.covers():
                     latest = self._tried(source, density, draw, allowance)
                     density = self._improved(latest, draw, allowance)[0]
-                    if os.environ.get("DBG"): print("   long", source.strides, latest.values.error)
+                    if os.environ.get("DBG"):
+                        print("   long", source.strides, latest.values.error)
             if source.fits:
                 continue
             fit = self._converged(source, density, draw, effort.goal, allowance)
@@ -84,9 +85,12 @@ class Fitting:
         if len(starts) > 1:
             seed = draw.rng.seed()
             same = (replace(draw, rng=type(draw.rng)(seed, device=draw.rng.device)) for _ in starts)
-            errors = [source.values(s, d, FEWEST_PATHS).error for s, d in zip(starts, same, strict=True)]
+            errors = [
+                source.values(s, d, FEWEST_PATHS).error for s, d in zip(starts, same, strict=True)
+            ]
             starts = starts[int(errors[1] < errors[0]) :]
-            if os.environ.get("DBG"): print("   frames", errors)
+            if os.environ.get("DBG"):
+                print("   frames", errors)
         return draw.enveloped(starts[0])
 
     def _first_head(self, draw: Draw) -> Head:
@@ -112,7 +116,11 @@ class Fitting:
             latest = self._tried(source, density, draw, allowance)
             iterations, cost = iterations + max(taken, 1), budget.spent - spent
             left = latest.values.error / best.values.error
-            if os.environ.get("DBG"): print(f"   {best.values.error:.4f} -> {latest.values.error:.4f} goal {goal:.4f} P {density.size} rows {len(latest.values.logs)} margin {density.margin:.1f} cost {cost:.2f}", flush=True)
+            if os.environ.get("DBG"):
+                print(
+                    f"   {best.values.error:.4f} -> {latest.values.error:.4f} goal {goal:.4f} P {density.size} rows {len(latest.values.logs)} margin {density.margin:.1f} cost {cost:.2f}",
+                    flush=True,
+                )
             stuck = stuck + 1 if left > STUCK else 0
             best = latest if left < 1 else best
             latest = latest if left < SETBACK else best
@@ -154,7 +162,9 @@ def _bounded(density: Density, values: Values) -> tuple[Density, Rows]:
 
     The bound keeps one high value in a thin region from feeding itself through |grad log u|^2.
     """
-    table = chunked(partial(_described, density), torch.cat([values.times[:, None], values.points], 1), CHUNK)
+    table = chunked(
+        partial(_described, density), torch.cat([values.times[:, None], values.points], 1), CHUNK
+    )
     e = len(density.chart.sources)
     (level, envelope), z, s = table[:, :2].T, table[:, 2 : 2 + e], table[:, 2 + e :]
     margin = margin_for(values.logs - level - envelope)

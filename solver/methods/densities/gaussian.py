@@ -46,7 +46,10 @@ class Moments(NamedTuple):
 def stays_gaussian(start: DensityStart) -> bool:
     """Tell whether the formulas keep the density a sum of Gaussians."""
     dynamics, problem = start.paths.dynamics, start.problem
-    if not (dynamics.affine and dynamics.additive and start.paths.chart.plain) or problem.conditions:
+    if (
+        not (dynamics.affine and dynamics.additive and start.paths.chart.plain)
+        or problem.conditions
+    ):
         return False
     parameters = start.parameters(CHECKS, start.seeded(0, 4))
     return problem.steady or start.initial.gaussians(parameters) is not None
@@ -100,7 +103,10 @@ class _Gaussian(Propagator[Moments, Density]):
         effort: Effort,
         tried: State[Density] | None,
     ) -> State[Density]:
-        fits = [self._term(target, frames, effort.goal * GOAL if not past else effort.goal) for frames in target.frames]
+        fits = [
+            self._term(target, frames, effort.goal * GOAL if not past else effort.goal)
+            for frames in target.frames
+        ]
         (first, *others), error = [fit[0] for fit in fits], max(fit[1] for fit in fits)
         density, points = replace(first, others=tuple(others)), len(target.taus) * len(draw)
         limit = "stall" if error > effort.goal else None
@@ -115,9 +121,13 @@ class _Gaussian(Propagator[Moments, Density]):
             span = (0.0, state.time, parameters, CHECK_HALVINGS, self._accuracy, self._start.budget)
             gaussians = carried(gaussians, self._dynamics, *span)
         factors = torch.linalg.cholesky(gaussians.covariance).transpose(0, 1)
-        truth = Gaussians(log_masses.T.log_softmax(1), gaussians.shift[..., 0].transpose(0, 1), factors)
+        truth = Gaussians(
+            log_masses.T.log_softmax(1), gaussians.shift[..., 0].transpose(0, 1), factors
+        )
         axes = truth.draw(PARTICLES // len(parameters), rng)
-        points = torch.cat([axes, parameters[:, None].expand(-1, axes.shape[1], -1)], 2).flatten(0, 1)
+        points = torch.cat([axes, parameters[:, None].expand(-1, axes.shape[1], -1)], 2).flatten(
+            0, 1
+        )
         logs, masses = log_density(state.network, points, state.time), log_masses.logsumexp(dim=0)
         ratios = (logs.view(axes.shape[:2]) - truth.log(axes) - masses[:, None]).exp()
         errors = (ratios - 1).abs().clamp_max(2).mean(dim=1)
@@ -131,7 +141,9 @@ class _Gaussian(Propagator[Moments, Density]):
         """Return the Gaussians (C, G) of time 0, and the logarithms of their masses."""
         if self._problem.steady:
             gaussian = stationary(self._dynamics, parameters)
-            return Transition(*(part[None] for part in gaussian)), parameters.new_zeros(1, len(parameters))
+            return Transition(*(part[None] for part in gaussian)), parameters.new_zeros(
+                1, len(parameters)
+            )
         peaks = self._start.initial.peaks(parameters, exact=True)
         centres, roots = peaks.centres.transpose(0, 1), peaks.roots.transpose(0, 1)
         gaussians = Transition(torch.zeros_like(roots), centres[..., None], roots @ roots.mT)
@@ -146,7 +158,12 @@ class _Gaussian(Propagator[Moments, Density]):
             states.append(carried(states[-1], self._dynamics, *stretch, *given))
         self._reached[stop] = states[-1]
         frames = [state.frame(self._log_masses).joined() for state in states]
-        return Moments(start, stop, taus, torch.stack(frames).unflatten(1, self._log_masses.shape).transpose(0, 1))
+        return Moments(
+            start,
+            stop,
+            taus,
+            torch.stack(frames).unflatten(1, self._log_masses.shape).transpose(0, 1),
+        )
 
     def _term(self, target: Moments, frames: Tensor, goal: float) -> tuple[Density, float]:
         """Fit frames (K, G, numbers) in time, and those coefficients in the parameters."""

@@ -45,6 +45,8 @@ def _by_paths(start: DensityStart) -> Method[Sequence[Source], Draw, Density]:
         Fitting(problem, dtype),
         Cloud(start.first_draw, strides, smoothing, start.seeded),
         Scheduled(problem, budget, schedule),
-        DensityEstimator(problem, budget, truth.BackwardTruth(initial, schedule, dtype), truth.METHOD),
+        DensityEstimator(
+            problem, budget, truth.BackwardTruth(initial, schedule, dtype), truth.METHOD
+        ),
         DensityReport(problem, budget, start.stored, "paths", cautions),
     )

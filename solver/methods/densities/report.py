@@ -62,7 +62,9 @@ class DensityReport(StepReport[Density]):
         if error["relative"] > tolerance:
             size = f"{error['relative']:.2g}, above the tolerance of {tolerance:.2g}"
         elif error["range"][1] > tolerance:
-            size = f"within the tolerance, but its sampling noise allows up to {error['range'][1]:.2g}"
+            size = (
+                f"within the tolerance, but its sampling noise allows up to {error['range'][1]:.2g}"
+            )
         else:
             return misses
         return [f"{at} {size}. {self._cause(past, worst)}", *misses]
@@ -104,7 +106,9 @@ class DensityReport(StepReport[Density]):
     def _check_useful(self, past: History[Density]) -> None:
         if not any(entry is past[-1] for entry in self._judged(past)):
             return
-        if not (error := _error(past[-1])["relative"]) < max(USELESS, self._problem.settings.tolerance):
+        if not (error := _error(past[-1])["relative"]) < max(
+            USELESS, self._problem.settings.tolerance
+        ):
             raise SolveError(
                 f"At t = {past.time:.6g} the network is no better than 0 (relative error "
                 f"{error:.2g}). {self._cause(past, past[-1])}"

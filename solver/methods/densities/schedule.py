@@ -42,7 +42,9 @@ class Span(NamedTuple):
 class Schedule:
     """It depends on the problem and its seed alone, so a resumed solve finds it again."""
 
-    def __init__(self, problem: Problem, initial: Initial, cloud: Particles, budget: Budget) -> None:
+    def __init__(
+        self, problem: Problem, initial: Initial, cloud: Particles, budget: Budget
+    ) -> None:
         self._problem, self._initial, self._cloud, self._budget = problem, initial, cloud, budget
         self._rng = partial(Random, problem.settings.seed, 0, 7, device=cloud.points.device)
 
@@ -74,7 +76,10 @@ class Schedule:
             marks = np.linspace(first, last, max(math.ceil((last - first) / size - 0.25), 1) + 1)
             stops = [*np.interp(marks[1:-1], total, times).tolist(), saved]
             strides = np.diff(np.interp([start, *stops], times, counts))
-            spans += [Span(t, max(math.ceil(n), FEWEST_STRIDES)) for t, n in zip(stops, strides, strict=True)]
+            spans += [
+                Span(t, max(math.ceil(n), FEWEST_STRIDES))
+                for t, n in zip(stops, strides, strict=True)
+            ]
         return spans
 
     def _blocks(self) -> tuple[list[float], list[float]]:

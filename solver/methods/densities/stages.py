@@ -99,16 +99,22 @@ class _Stages(Propagator[Sequence[Source] | Characteristics, Density]):
         tried: State[Density] | None,
     ) -> State[Density]:
         if not isinstance(target, Characteristics):
-            return Fitting(self._start.problem, self._start.dtype).fit(target, draw, past, effort, tried)
+            return Fitting(self._start.problem, self._start.dtype).fit(
+                target, draw, past, effort, tried
+            )
         move, error = self._move(target, draw, partial(past.network.log, time=past.time))
         # Only the ends of a chain need a bound: the root's keeps far feet from having any mass.
         earlier = replace(past.network, envelope=None) if past.network.stage else past.network
-        density = draw.enveloped(replace(draw.gaussians[0], stage=Stage(move, earlier, target.strides)))
+        density = draw.enveloped(
+            replace(draw.gaussians[0], stage=Stage(move, earlier, target.strides))
+        )
         s, frame, z = _whitened(density, draw.points)
         logs = density.log(draw.points, target.stop, enveloped=False)
         margin = margin_for(logs - frame.level - density.log_envelope(draw.points, s, z))
         density, limit = replace(density, margin=margin), "stall" if error > effort.goal else None
-        return State(target.stop, density, Fit(density, error, 1, len(draw.points), torch.float64, limit))
+        return State(
+            target.stop, density, Fit(density, error, 1, len(draw.points), torch.float64, limit)
+        )
 
     def trial(self, earlier: Field, start: float, stop: float) -> float:
         """Return the error that a stage would add to an earlier log density."""
@@ -121,11 +127,15 @@ class _Stages(Propagator[Sequence[Source] | Characteristics, Density]):
         draw = at_rest(after, after, (start, stop), self._draw.log_mass, rng)
         return self._move(stretch, draw, earlier)[1]
 
-    def truth(self, state: State[Density], past: History[Density], draw: Draw, points: Tensor) -> Truth:
+    def truth(
+        self, state: State[Density], past: History[Density], draw: Draw, points: Tensor
+    ) -> Truth:
         """Trace points back to the initial formula, in finer strides than the fits took."""
         gains, density = torch.zeros_like(points[:, 0]), state.network
         while stage := density.stage:
-            points, losses = traced(self._dynamics, points, density.stop, density.start, 2 * stage.strides)
+            points, losses = traced(
+                self._dynamics, points, density.stop, density.start, 2 * stage.strides
+            )
             gains, density = gains - losses, stage.earlier
         return Truth((self._start.initial.log(points) + gains)[:, None].expand(-1, 2))
 
@@ -143,28 +153,38 @@ class _Stages(Propagator[Sequence[Source] | Characteristics, Density]):
         return Characteristics(start, stop, strides)
 
     def _advanced(self, stretch: Characteristics, rng: Random) -> Draw:
-        after, held_out = (self._traced(p, stretch) for p in (self._draw.after, self._draw.held_out))
+        after, held_out = (
+            self._traced(p, stretch) for p in (self._draw.after, self._draw.held_out)
+        )
         return at_rest(after, held_out, stretch[:2], self._draw.log_mass, rng)
 
     def _traced(self, particles: Particles, stretch: Characteristics) -> Particles:
         points = chunked(lambda part: traced(self._dynamics, part, *stretch)[0], particles.points)
         return Particles(particles.paths, points, particles.groups)
 
-    def _move(self, stretch: Characteristics, draw: Draw, earlier: Field) -> tuple[Polynomial, float]:
+    def _move(
+        self, stretch: Characteristics, draw: Draw, earlier: Field
+    ) -> tuple[Polynomial, float]:
         """Fit the way back to the feet, and the gain. Returns its error at other particles too."""
         d, points = self._dynamics.dimension, draw.points[: ROWS_PER_TERM * TERMS]
 
         def way_back(part: Tensor) -> Tensor:
-            feet, losses = traced(self._dynamics, part, stretch.stop, stretch.start, stretch.strides)
+            feet, losses = traced(
+                self._dynamics, part, stretch.stop, stretch.start, stretch.strides
+            )
             return torch.cat([feet[:, :d] - part[:, :d], -losses[:, None]], dim=1)
 
         def log(part: Tensor, moves: Tensor) -> Tensor:
-            return earlier(torch.cat([part[:, :d] + moves[:, :d], part[:, d:]], dim=1)) + moves[:, d]
+            return (
+                earlier(torch.cat([part[:, :d] + moves[:, :d], part[:, d:]], dim=1)) + moves[:, d]
+            )
 
         (s, _, z), moves = _whitened(draw.gaussians[0], points), chunked(way_back, points, 4096)
         inputs, held = stage_inputs(z, s), len(points) // 8
         most = min(TERMS, len(points) // (ROWS_PER_TERM // 2))
-        terms = up_to(max(highest_degree(inputs.shape[1], most, MOST_DEGREE), 1), range(inputs.shape[1]))
+        terms = up_to(
+            max(highest_degree(inputs.shape[1], most, MOST_DEGREE), 1), range(inputs.shape[1])
+        )
         move = Polynomial.fitted(terms, inputs[held:], moves[held:].nan_to_num(0, 0, 0))
         misfits = log(points[:held], move(inputs[:held])) - log(points[:held], moves[:held])
         return move, _mean_size(misfits)

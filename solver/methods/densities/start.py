@@ -78,7 +78,9 @@ class DensityStart:
     @property
     def count(self) -> int:
         """The number of particles from which paths start."""
-        wanted = NUMBERS_PER_SECOND * self.problem.settings.max_seconds / self.paths.dynamics.dimension
+        wanted = (
+            NUMBERS_PER_SECOND * self.problem.settings.max_seconds / self.paths.dynamics.dimension
+        )
         return min(max(1 << round(math.log2(wanted + 1)), PARTICLES[0]), PARTICLES[1])
 
     def parameters(self, count: int, rng: Random) -> Tensor:
@@ -112,7 +114,9 @@ class DensityStart:
     def _log_mass(self, draw: Draw) -> LogMass:
         """Find the initial mass by importance sampling, as a polynomial in the parameters."""
         initial, rng, domain = self.initial, draw.rng, self.problem.domain
-        parameters = self.parameters(GROUPS, rng) if initial.has_parameters else draw.after.parameters[:1]
+        parameters = (
+            self.parameters(GROUPS, rng) if initial.has_parameters else draw.after.parameters[:1]
+        )
         if peaks := initial.gaussians(parameters):
             masses = peaks.log_masses.logsumexp(dim=1)
         else:
@@ -124,7 +128,9 @@ class DensityStart:
                 times = parameters.new_zeros(len(parameters))
                 points, log_weights = weighted_draws(proposal, times, parameters, each, 0.0, rng)
                 points = points.flatten(0, 1)
-                ratios = (initial.log(points) - log_density(proposal, points, 0.0)).view_as(log_weights)
+                ratios = (initial.log(points) - log_density(proposal, points, 0.0)).view_as(
+                    log_weights
+                )
                 parts.append((log_weights + ratios).nan_to_num(-math.inf, -math.inf, -math.inf))
             masses = torch.cat(parts, dim=1).logsumexp(dim=1) - math.log(MASS_DRAWS * each)
         if not initial.has_parameters:

@@ -82,9 +82,16 @@ class _Steady(Propagator[Sequence[Source], Density]):
             return Carried(None, 0.0, strides * stride, strides, self._start.dtype, degree=0)
 
         long = [replace(source(longest), fits=LONG_FITS)] * (longest > STRIDES)
-        return [source(rising[0]), *(replace(source(n), fits=2) for n in rising[1:]), *long, source(2 * STRIDES)]
+        return [
+            source(rising[0]),
+            *(replace(source(n), fits=2) for n in rising[1:]),
+            *long,
+            source(2 * STRIDES),
+        ]
 
-    def truth(self, state: State[Density], past: History[Density], draw: Draw, points: Tensor) -> Truth:
+    def truth(
+        self, state: State[Density], past: History[Density], draw: Draw, points: Tensor
+    ) -> Truth:
         """Run paths back until they forget their start. Up to the mass, they then have the truth."""
         density, (_, stride, strides) = state.network, self._relaxed
         count = math.ceil(ESTIMATE_TIMES * strides / (2 * STRIDES))

@@ -71,7 +71,9 @@ class Known:
         targets = self.log(draw, points)
         times = density.start + (density.stop - density.start) * draw.rng.uniform(len(points))
         kept = targets.isfinite()
-        return Values(times[kept], points[kept], targets[kept], logs[kept], _scatter(logs - targets))
+        return Values(
+            times[kept], points[kept], targets[kept], logs[kept], _scatter(logs - targets)
+        )
 
 
 @dataclass(frozen=True)
@@ -111,7 +113,9 @@ class Carried:
         rows, each = [], math.ceil(ON_THE_WAY * count / (len(times) - 1))
         for node, (t, later) in enumerate(pairwise(times)):
             some = (node * each + torch.arange(each, device=points.device)) % count
-            rows.append((misfits.new_full((each,), t), points[some], local.log[some], misfits[some]))
+            rows.append(
+                (misfits.new_full((each,), t), points[some], local.log[some], misfits[some])
+            )
             normals = rng.normal(paths.dynamics.wiener, count).T
             points, contact = paths.moved(t, later - t, points, normals)
             before, local = local, residual(later, points)
@@ -125,7 +129,11 @@ class Carrying(Propagator[Sequence[Source], Density]):
     """Carries the initial formula over the first span, and the latest network over each other."""
 
     def __init__(
-        self, initial: Initial, strides: Callable[[float], int], smoothing: float, dtype: torch.dtype
+        self,
+        initial: Initial,
+        strides: Callable[[float], int],
+        smoothing: float,
+        dtype: torch.dtype,
     ) -> None:
         self._initial, self._strides, self._dtype = initial, strides, dtype
         self._smoothing = smoothing
@@ -158,7 +166,9 @@ def smoothed(
         logs = (initial.log(ends) + gains).nan_to_num(-math.inf, -math.inf, -math.inf)
         return logs.view(-1, count).logsumexp(dim=1) - math.log(count)
 
-    return torch.cat(mapped(mean, [(part, rng.seed()) for part in points.split(8 * CHUNK // count)]))
+    return torch.cat(
+        mapped(mean, [(part, rng.seed()) for part in points.split(8 * CHUNK // count)])
+    )
 
 
 def _scatter(misfits: Tensor) -> float:
