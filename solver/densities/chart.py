@@ -95,7 +95,7 @@ class Chart:
         """Tell which points (N, columns) are within the faces: (N,)."""
         domain, lines = self.domain, points[:, self.lines]
         low, high = lines.new_tensor([domain.low, domain.high])[:, self.lines]
-        return ((lines >= low) & (lines <= high)).all(dim=1)
+        return torch.all((lines >= low) & (lines <= high), dim=1)
 
     def radial_spreads(self, points: Tensor) -> Tensor:
         """Choose how much the radius of each circle varies, for particles (N, columns)."""

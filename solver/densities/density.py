@@ -30,7 +30,7 @@ class Frame(NamedTuple):
     def of(row: Tensor) -> "Frame":
         """Take apart the outputs (n, e + e^2 + 1) of a frame's polynomial."""
         e = math.isqrt(row.shape[1])
-        return Frame(row[:, :e], row[:, e:-1].unflatten(1, (e, e)), row[:, -1])
+        return Frame(row[:, :e], torch.unflatten(row[:, e:-1], 1, (e, e)), row[:, -1])
 
     def joined(self) -> Tensor:
         """Undo `of`."""
@@ -60,7 +60,7 @@ def turned(matrices: Tensor, vectors: Tensor) -> Tensor:
 def unit_parameters(domain: Domain, parameters: Tensor) -> Tensor:
     """Bring parameters (N, p) to [-1, 1]."""
     low, high = parameters.new_tensor([domain.low, domain.high])[:, domain.dimension :]
-    return (2 * parameters - low - high) / (high - low)
+    return torch.div(2 * parameters - low - high, high - low)
 
 
 def stage_inputs(z: Tensor, s: Tensor) -> Tensor:

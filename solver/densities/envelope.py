@@ -109,12 +109,6 @@ def with_mass(
     coefficients, signal, noise = _regressed(density, mass)
     # James and Stein's shrinkage: a correction that is mostly noise is mostly left out.
     flat, shrinkage = head.flat(), max(1 - noise / max(signal, 1e-300), 0.0)
-    import os
-
-    if os.environ.get("DBG"):
-        print(
-            f"   mass {mass.ratio:.4f} +- {mass.error:.4f} shrink {shrinkage:.2f} n {len(mass.weights)}"
-        )
     head.split(flat)[-1][:, head.inputs - 1] -= shrinkage * coefficients
     return replace(density, head=head.with_flat(flat))
 

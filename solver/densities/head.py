@@ -86,7 +86,7 @@ class Head:
 
     def split(self, flat: Tensor) -> list[Tensor]:
         """View a vector like `flat()` as `weights`."""
-        parts = flat.split([weights.numel() for weights in self.weights])
+        parts = torch.split(flat, [weights.numel() for weights in self.weights])
         return [part.view(like.shape) for part, like in zip(parts, self.weights, strict=True)]
 
     def with_flat(self, flat: Tensor) -> "Head":

@@ -166,7 +166,7 @@ class Initial:
     def _near(self, places: Tensor, centres: Tensor) -> Tensor:
         """Bring the periodic axes of places to within half a period of some centres."""
         periods = (self._high - self._low).where(self._periodic, 1.0)
-        return places - ((places - centres) / periods).round() * periods * self._periodic
+        return places - torch.round((places - centres) / periods) * periods * self._periodic
 
     def _target(
         self, term: Formula, parameters: Tensor, centres: Tensor | None = None
@@ -202,7 +202,7 @@ _NO_MASS = (
 
 
 def _nearness(term: Formula) -> Formula:
-    """Return minus the squared gaps of a formula's comparisons. It peaks amid the formula's edges."""
+    """Return minus the squared gaps of a formula's comparisons, which peaks amid its edges."""
     switches = [
         n for n in graph.ordered([term.node]) if n.operation in (*COMPARISONS, "max", "min")
     ]

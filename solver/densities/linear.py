@@ -70,7 +70,7 @@ def carried(
 
 
 def stationary(dynamics: Dynamics, parameters: Tensor) -> Transition:
-    """Return the steady Gaussian for each of some parameters (G, p). Raises `SolveError` if none."""
+    """Return the steady Gaussians at parameters (G, p). Raises `SolveError` if one is lacking."""
     slopes, offsets, variances = coefficients(dynamics, parameters.new_zeros(1), parameters)
     rates = -torch.linalg.eigvals(slopes)
     slowest = float(rates.real.min())

@@ -44,6 +44,11 @@ class Particles:
         """Those of each group: (G, p)."""
         return self.points[:: len(self) // self.groups, self.paths.dynamics.dimension :]
 
+    @property
+    def by_group(self) -> Tensor:
+        """The points as (G, n, columns)."""
+        return torch.unflatten(self.points, 0, (self.groups, -1))
+
     @cached_property
     def radial_spreads(self) -> Tensor:
         """Those with which the chart thickens this cloud."""
@@ -81,7 +86,7 @@ class Particles:
         """Take one step. Raises `SolveError` if it loses the particles."""
         normals = self._balanced_normals(rng)
         work.count("particles", 2 * normals.numel())
-        parts = list(zip(self.points.split(CHUNK), normals.split(CHUNK), strict=True))
+        parts = list(zip(torch.split(self.points, CHUNK), torch.split(normals, CHUNK), strict=True))
         points = torch.cat(mapped(partial(self._part_moved, t, h), parts), dim=1).T
         return Particles(self.paths, self._without_lost(points, t, most_lost), self.groups)
 

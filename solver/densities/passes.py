@@ -66,7 +66,7 @@ class Pass:
         *inner, (left, right) = self._factors(seed)
         factors = [*inner, (left, torch.cat([right, self._inputs.products]))]
         total = seed.new_empty(self._head.size, len(seed))
-        parts = total.split([len(a) * len(b) for a, b in factors])
+        parts = torch.split(total, [len(a) * len(b) for a, b in factors])
         for part, (a, b) in zip(parts, factors, strict=True):
             torch.mul(a[:, None], b, out=part.view(len(a), len(b), -1))
         return total
@@ -106,7 +106,7 @@ class Pass:
         return [*reversed(inner), (weighted, self._features)]
 
     def _squared_rates(self, layer: _Layer, noise: Tensor) -> Tensor:
-        """Return the squared rates (H, N or 1) of a layer's sums, added over the noise's columns."""
+        """Return the squared rates (H, N or 1) of a layer's sums, added over the noises."""
         e, shared, (size, width) = len(noise), noise.shape[2] == 1, layer.weights.shape
         read = [lower for lower in self._layers if lower.rows.stop <= width]
         rates = (layer.weights[:, :e] @ noise.flatten(1)).view(size, *noise.shape[1:])

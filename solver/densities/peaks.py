@@ -76,7 +76,7 @@ def distinct(peaks: Peaks) -> list[int]:
 
 def _curvatures(log: LogFunction, points: Tensor) -> tuple[Tensor, Tensor]:
     """Return the gradients (G, C, k), and roots (G, C, k, k) of the inverse |Hessians|."""
-    groups, count, k = points.shape
+    k = points.shape[2]
     with torch.enable_grad():
         copies = points[:, :, None].repeat(1, 1, k, 1).requires_grad_()
         slopes = _gradient(log(copies.flatten(1, 2)).sum(), copies)

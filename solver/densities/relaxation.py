@@ -72,7 +72,7 @@ def copied(relaxed: Relaxed, parameters: Tensor, size: int, rng: Random) -> Part
     cloud, d = relaxed.particles, relaxed.particles.paths.dynamics.dimension
     scales = cloud.parameters.amax(dim=0) - cloud.parameters.amin(dim=0)
     nearest = ((parameters[:, None] - cloud.parameters) / scales).square().sum(dim=2).argmin(dim=1)
-    groups = cloud.points.unflatten(0, (cloud.groups, -1))
+    groups = cloud.by_group
     axes = groups[nearest[:, None], torch.arange(size) % groups.shape[1], :d].flatten(0, 1)
     points = torch.cat([axes, parameters.repeat_interleave(size, dim=0)], dim=1)
     copies = Particles(cloud.paths, points, len(parameters))

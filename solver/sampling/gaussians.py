@@ -90,7 +90,7 @@ class Gaussians:
     def log(self, points: Tensor) -> Tensor:
         """Return the log density (G, n) of each group's mixture at its points (G, n, k)."""
         rows = max(CHUNK_NUMBERS // self.means.numel(), 16)
-        parts = [self._terms(part).logsumexp(dim=2) for part in points.split(rows, dim=1)]
+        parts = [self._terms(part).logsumexp(dim=2) for part in torch.split(points, rows, 1)]
         return torch.cat(parts, dim=1)
 
     @cached_property
@@ -109,5 +109,5 @@ class Gaussians:
         """Return each component's log density (G, n, C)."""
         work.count("whitening", points.numel() * self.means.shape[1])
         turns, shifts, peaks = self.whitening
-        offsets = (points @ turns - shifts).unflatten(2, self.means.shape[1:])
+        offsets = torch.unflatten(points @ turns - shifts, 2, self.means.shape[1:])
         return peaks - offsets.square() @ offsets.new_full(offsets.shape[3:], 0.5)

@@ -60,7 +60,7 @@ def at_rest(
 
 
 class Cloud:
-    """Moves the particles from span to span. `strides` gives those of the span that ends at a time."""
+    """Moves the particles from span to span. `strides` takes the time at which a span ends."""
 
     def __init__(
         self, start: Draw, strides: Callable[[float], int], smoothing: float, seeded: Seeded
@@ -96,8 +96,8 @@ class Cloud:
             (before.radial_spreads + after.radial_spreads) / 2,
         )
         gaussians = []
-        for frames in (track.moving, track.still):
-            frames = [_with_mass(frame, after, log_mass) for frame in frames]
+        for version in (track.moving, track.still):
+            frames = [_with_mass(frame, after, log_mass) for frame in version]
             polynomial = fitted_frame(after, taus, frames, _degree(taus, frames))
             gaussians.append(Density(after.paths.chart, *span, polynomial, spreads))
         points = torch.cat(track.points)

@@ -13,7 +13,7 @@ from solver.problem import Problem
 
 # The paths' misfit in each of n spans may be GOAL / n^(1/4) tolerances. The fit averages most of it
 # away, and later spans forget the errors of earlier ones. No more than so many spans count.
-GOAL, REMEMBERED = 1.1, 24
+GOAL, REMEMBERED = 1.45, 24
 # A span may take this many times its even share of the work, as most need less than theirs.
 GREED = 1.5
 # The initial density is fitted to this share of the tolerance. A step that misses it is fitted

@@ -41,7 +41,7 @@ TruthAt = Callable[[State[Density], History[Density], Draw, Tensor], Truth]
 class DensityEstimator:
     """Splits |v - u| in two: up to u it is seen at particles, and the rest at draws from v.
 
-    So a peak that the network misses shows in the first part, and one that it invents in the second.
+    A peak that the network misses shows in the first part, and an invented one in the second.
     """
 
     def __init__(self, problem: Problem, budget: Budget, truth: TruthAt, method: str) -> None:
@@ -91,11 +91,11 @@ class DensityEstimator:
 
 
 def _squared_error(ratios: Tensor, weights: Tensor, own_weights: Tensor) -> tuple[float, float]:
-    """Take true/network (N, 2) at particles and then at draws. Give the squared error and its noise.
+    """Take true/network (N, 2) at particles, then at draws. Give the squared error and its noise.
 
     The mean size of the noise is known from the two estimates' difference, and is taken out.
     """
-    at_particles, at_draws = ratios.split([len(weights), len(own_weights)])
+    at_particles, at_draws = torch.split(ratios, [len(weights), len(own_weights)])
     sizes = (1 / at_particles.mean(dim=1) - 1).abs().clamp_max(1)
     noises = at_particles.diff(dim=1)[:, 0].abs() / at_particles.sum(dim=1)
     seen, noise = weights @ sizes, weights @ noises

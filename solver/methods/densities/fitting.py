@@ -1,6 +1,5 @@
 """The approximator of a density: it fits a head, takes fresh values with it, and fits again."""
 
-import os
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -65,8 +64,6 @@ class Fitting:
                 if allowance.covers():
                     latest = self._tried(source, density, draw, allowance)
                     density = self._improved(latest, draw, allowance)[0]
-                    if os.environ.get("DBG"):
-                        print("   long", source.strides, latest.values.error)
             if source.fits:
                 continue
             fit = self._converged(source, density, draw, effort.goal, allowance)
@@ -89,8 +86,6 @@ class Fitting:
                 source.values(s, d, FEWEST_PATHS).error for s, d in zip(starts, same, strict=True)
             ]
             starts = starts[int(errors[1] < errors[0]) :]
-            if os.environ.get("DBG"):
-                print("   frames", errors)
         return draw.enveloped(starts[0])
 
     def _first_head(self, draw: Draw) -> Head:
@@ -116,11 +111,6 @@ class Fitting:
             latest = self._tried(source, density, draw, allowance)
             iterations, cost = iterations + max(taken, 1), budget.spent - spent
             left = latest.values.error / best.values.error
-            if os.environ.get("DBG"):
-                print(
-                    f"   {best.values.error:.4f} -> {latest.values.error:.4f} goal {goal:.4f} P {density.size} rows {len(latest.values.logs)} margin {density.margin:.1f} cost {cost:.2f}",
-                    flush=True,
-                )
             stuck = stuck + 1 if left > STUCK else 0
             best = latest if left < 1 else best
             latest = latest if left < SETBACK else best

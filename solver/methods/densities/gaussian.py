@@ -11,7 +11,7 @@ from torch import Tensor
 from solver.densities.density import Density, Frame, unit_parameters
 from solver.densities.linear import Transition, carried, stationary
 from solver.densities.reading import log_density
-from solver.fitting.training import Fit
+from solver.fitting.training import Fit, Limit
 from solver.methods.densities.controller import Halving
 from solver.methods.densities.estimator import described, error_figures
 from solver.methods.densities.report import DensityReport
@@ -72,7 +72,7 @@ class _Gaussian(Propagator[Moments, Density]):
         # Denser towards the ends, as polynomials of high degree need.
         self._units = (unit_parameters(domain, draws) * math.pi / 2).sin()
         low, high = draws.new_tensor([domain.low, domain.high])[:, d:]
-        self._parameters = (low + high + (high - low) * self._units) / 2
+        self._parameters: Tensor = (low + high + (high - low) * self._units) / 2
         gaussians, self._log_masses = self._initial(self._parameters)
         self._reached = {0.0: gaussians}
 
@@ -109,7 +109,7 @@ class _Gaussian(Propagator[Moments, Density]):
         ]
         (first, *others), error = [fit[0] for fit in fits], max(fit[1] for fit in fits)
         density, points = replace(first, others=tuple(others)), len(target.taus) * len(draw)
-        limit = "stall" if error > effort.goal else None
+        limit: Limit | None = "stall" if error > effort.goal else None
         return State(target.stop, density, Fit(density, error, 1, points, torch.float64, limit))
 
     def snapshot(self, state: State[Density], draw: Tensor, past: History[Density]) -> Snapshot:
@@ -162,7 +162,7 @@ class _Gaussian(Propagator[Moments, Density]):
             start,
             stop,
             taus,
-            torch.stack(frames).unflatten(1, self._log_masses.shape).transpose(0, 1),
+            torch.unflatten(torch.stack(frames), 1, self._log_masses.shape).transpose(0, 1),
         )
 
     def _term(self, target: Moments, frames: Tensor, goal: float) -> tuple[Density, float]:

@@ -35,10 +35,11 @@ def _by_paths(start: DensityStart) -> Method[Sequence[Source], Draw, Density]:
     strides, smoothing = dict(schedule.spans).__getitem__, schedule.smoothing
 
     def cautions(_: History[Density]) -> list[str]:
-        return [
+        edges = (
             f"The initial density has sharp edges. Between t = 0 and t = {smoothing:.3g} the "
             "answer is that of the later time. To get an earlier one, add it to 'time.save'."
-        ] * bool(smoothing)
+        )
+        return [edges] if smoothing else []
 
     return Method(
         Carrying(initial, strides, smoothing, dtype),

@@ -81,8 +81,10 @@ class DensityReport(StepReport[Density]):
         if "time" in limits:
             return f"The time budget cut the fits short. {MORE_TIME}"
         if self._problem.spec.parameters:
-            return "The fits stopped improving. Narrow the parameters' ranges, or raise 'solver.tolerance'."
-        return "The fits stopped improving. End the solve sooner, or raise 'solver.tolerance'."
+            mend = "Narrow the parameters' ranges"
+        else:
+            mend = "Raise 'solver.max_seconds'" if self._problem.steady else "End the solve sooner"
+        return f"The fits stopped improving. {mend}, or raise 'solver.tolerance'."
 
     def _settings(self, past: History[Density]) -> dict[str, Any]:
         settings, state = self._problem.settings, past[-1].state

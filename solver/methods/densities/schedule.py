@@ -83,7 +83,7 @@ class Schedule:
         return spans
 
     def _blocks(self) -> tuple[list[float], list[float]]:
-        """Run the cloud. Returns the times between its blocks, and the strides that each is worth."""
+        """Run the cloud. Returns the times between its blocks, and each one's worth in strides."""
         problem, cloud, rng = self._problem, self._cloud, self._rng(1)
         allowance = Allowance(self._budget, SHARE, least=1.0, progress=False)
         times, weights, frames = [0.0], list[float](), [cloud.moments.frame]

@@ -17,7 +17,7 @@ from solver.densities.characteristics import traced
 from solver.densities.density import Density, Frame, Stage, stage_inputs
 from solver.densities.envelope import margin_for
 from solver.densities.particles import Particles
-from solver.fitting.training import Fit
+from solver.fitting.training import Fit, Limit
 from solver.methods.densities.cloud import Draw, at_rest
 from solver.methods.densities.controller import Halving
 from solver.methods.densities.estimator import DensityEstimator, Truth
@@ -111,7 +111,8 @@ class _Stages(Propagator[Sequence[Source] | Characteristics, Density]):
         s, frame, z = _whitened(density, draw.points)
         logs = density.log(draw.points, target.stop, enveloped=False)
         margin = margin_for(logs - frame.level - density.log_envelope(draw.points, s, z))
-        density, limit = replace(density, margin=margin), "stall" if error > effort.goal else None
+        density = replace(density, margin=margin)
+        limit: Limit | None = "stall" if error > effort.goal else None
         return State(
             target.stop, density, Fit(density, error, 1, len(draw.points), torch.float64, limit)
         )
@@ -122,7 +123,7 @@ class _Stages(Propagator[Sequence[Source] | Characteristics, Density]):
         before = self._draw.after
         # As few particles of each group as a fit needs.
         each = max(ROWS_PER_TERM * TERMS // before.groups, 1)
-        few = before.points.unflatten(0, (before.groups, -1))[:, :each].flatten(0, 1)
+        few = before.by_group[:, :each].flatten(0, 1)
         after = self._traced(Particles(before.paths, few, before.groups), stretch)
         draw = at_rest(after, after, (start, stop), self._draw.log_mass, rng)
         return self._move(stretch, draw, earlier)[1]

@@ -92,7 +92,7 @@ class _Steady(Propagator[Sequence[Source], Density]):
     def truth(
         self, state: State[Density], past: History[Density], draw: Draw, points: Tensor
     ) -> Truth:
-        """Run paths back until they forget their start. Up to the mass, they then have the truth."""
+        """Run paths back until they forget their start. They have the truth, up to the mass."""
         density, (_, stride, strides) = state.network, self._relaxed
         count = math.ceil(ESTIMATE_TIMES * strides / (2 * STRIDES))
         legs = repeat((density, 2 * STRIDES * stride, 0.0, 2 * STRIDES), count)

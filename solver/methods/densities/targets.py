@@ -167,7 +167,7 @@ def smoothed(
         return logs.view(-1, count).logsumexp(dim=1) - math.log(count)
 
     return torch.cat(
-        mapped(mean, [(part, rng.seed()) for part in points.split(8 * CHUNK // count)])
+        mapped(mean, [(part, rng.seed()) for part in torch.split(points, 8 * CHUNK // count)])
     )
 
 

@@ -67,7 +67,7 @@ def followed(
     for done, (density, later, earlier, strides) in enumerate(legs, start=1):
         residual = Residual(draw.after.paths, density, dtype)
         leg = partial(_leg, residual, later, earlier, math.ceil(FINER * strides))
-        parts = mapped(leg, [(part, draw.rng.seed()) for part in points.split(CHUNK)])
+        parts = mapped(leg, [(part, draw.rng.seed()) for part in torch.split(points, CHUNK)])
         points, more = map(torch.cat, zip(*parts, strict=True))
         gains += more
         if done < count - 1 and _memory(density, points) < FORGOTTEN:
@@ -91,7 +91,7 @@ def _leg(
 
 
 def _memory(density: Density, points: Tensor) -> float:
-    """Return the largest share of the paths' variance, along z or |z|^2, that their start explains."""
+    """Return the most that the paths' start explains of their variance, along z or |z|^2."""
     s = density.variables(density.start, points[:, density.chart.domain.dimension :])
     z = Frame.of(density.frame(s)).whitened(density.chart.coordinates(points))
     z = z.nan_to_num(0, 0, 0).clamp(-5, 5)
