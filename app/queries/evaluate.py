@@ -3,9 +3,11 @@
 import numpy as np
 import torch
 
+from app.documents import refusal
 from app.queries.checks import rows_by_time
 from app.queries.context import QueryContext
 from app.queries.formats.npy import as_npy
+from app.queries.formats.size import most_points
 from app.queries.formats.writing import as_csv, as_json, value_name
 from app.queries.points import PointsRequest, read_request
 from app.queries.results import Json
@@ -27,6 +29,11 @@ def evaluate_job(
     job = JobResults(context.database, job_id)
     problem = job.problem
     request = read_request(body, wanted, problem, context.settings)
+    kind, fields = wanted.format or request.format, len(request.quantities)
+    most = most_points(context.settings.max_points, request.points.shape[1]) // fields
+    if kind == "csv" and len(request.points) > most:
+        detail = f"A table of all {fields} fields may have {most} points."
+        raise refusal("/points", f"{detail} Send fewer, or name one field as `quantity`.")
     time, values, gradients = _evaluated(job, request, request.quantities[0])
 
     checked: Json = {}
@@ -37,7 +44,6 @@ def evaluate_job(
         checked = monte_carlo(problem, request.points, times, seconds, pointer)
     further = {title: checked[name] for name, title in VERIFIED.items() if checked}
 
-    kind = wanted.format or request.format
     if kind == "npy":
         parts = [values, *([] if gradients is None else [gradients]), *further.values()]
         content = as_npy(np.column_stack(parts) if parts[1:] else values)

@@ -14,10 +14,10 @@ from app.queries.sample import WORK_PER_POINT, draws_of
 from app.queries.schemas import Time
 from solver.errors import Fault, InvalidInputError
 from solver.names import columns_meant
-from solver.problem import Formula, Problem
+from solver.problem import Formula, Limits, Problem
 from solver.problem.formulas import graph
 from solver.problem.formulas.kernels import cost
-from solver.problem.further import compile_formulas
+from solver.problem.further import DEFAULT_LIMITS, compile_formulas
 from solver.problem.spec import MAX_COLUMNS
 from solver.problem.wording import quote
 from solver.solution.densities.integrals import density_integrals
@@ -102,8 +102,10 @@ class IntegralValues(BaseModel):
     warnings: list[str] | None = Field(default=None, description="If `of` was given.")
 
 
-def integrals(results: Results, document: Json, max_points: int) -> Json:
-    """Answer an `Integration` with the members of `IntegralValues`."""
+def integrals(
+    results: Results, document: Json, max_points: int, limits: Limits = DEFAULT_LIMITS
+) -> Json:
+    """Answer an `Integration` with the members of `IntegralValues`. `limits` hold for `of`."""
     problem = results.problem
     faults: list[Fault] = []
     request = sound_fields(Integration, document, faults)
@@ -115,7 +117,7 @@ def integrals(results: Results, document: Json, max_points: int) -> Json:
     if samples > max_points:
         faults.append(Fault("/samples", f"Ask for at most {max_points}."))
     faults += _density_faults(problem, request)
-    formulas = _formulas(problem, request.of, faults)
+    formulas = _formulas(problem, request.of, limits, faults)
     if faults:
         raise InvalidInputError(faults)
 
@@ -160,10 +162,10 @@ def _density_faults(problem: Problem, request: Integration) -> Iterator[Fault]:
 
 
 def _formulas(
-    problem: Problem, texts: Mapping[str, str | float], faults: list[Fault]
+    problem: Problem, texts: Mapping[str, str | float], limits: Limits, faults: list[Fault]
 ) -> dict[str, Formula]:
     try:
-        return compile_formulas(problem, "of", texts) if texts else {}
+        return compile_formulas(problem, "of", texts, limits) if texts else {}
     except InvalidInputError as error:
         faults += error.faults
         return {}

@@ -29,8 +29,8 @@ def plot_file(context: QueryContext, _: bytes, *, job_id: str, wanted: PlotChoic
 
 def integrate_job(context: QueryContext, body: bytes, *, job_id: str) -> bytes:
     """The JSON of `IntegralValues`. An empty body asks for the defaults."""
-    job = JobResults(context.database, job_id)
-    return as_json(integrals(job, _options(context, body), context.settings.max_points))
+    job, settings = JobResults(context.database, job_id), context.settings
+    return as_json(integrals(job, _options(context, body), settings.max_points, settings.problem))
 
 
 def sample_job(context: QueryContext, body: bytes, *, job_id: str) -> bytes:

@@ -50,7 +50,8 @@ def path_means(problem: Problem, times: Tensor, points: Tensor, seconds: float) 
     if not len(rows):
         return PathMeans(values, errors, bias, 0, 0)
     rows = rows[times[rows].argsort(stable=True)]
-    with one_thread(), work.counting(work.Meter()):
+    # The budget starts from nothing, but the limit of the query that asked still holds.
+    with one_thread(), work.counting(work.Meter(limit=work.meter().limit - work.meter().total)):
         found = _averaged(problem, Starts(times[rows], points[rows]), Budget(seconds))
     values[rows], errors[rows], bias[rows] = found.values, found.errors, found.bias
     return PathMeans(values, errors, bias, found.paths, found.steps)
