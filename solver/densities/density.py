@@ -121,12 +121,15 @@ class Density:
         others = unit_parameters(self.chart.domain, parameters)
         return torch.cat([first.expand(len(others), 1), others], dim=1)
 
+    def whitened(self, points: Tensor, time: float | Tensor) -> tuple[Tensor, Frame, Tensor]:
+        """Return s, the frame there, and z (N, e), for points (N, columns)."""
+        s = self.variables(time, points[:, self.chart.domain.dimension :])
+        frame = Frame.of(self.frame(s))
+        return s, frame, frame.whitened(self.chart.coordinates(points))
+
     def log(self, points: Tensor, time: float | Tensor, enveloped: bool = True) -> Tensor:
         """Return log u (N,) at points (N, columns) within the faces."""
-        d = self.chart.domain.dimension
-        s = self.variables(time, points[:, d:])
-        frame = Frame.of(self.frame(s))
-        z = frame.whitened(self.chart.coordinates(points))
+        d, (s, frame, z) = self.chart.domain.dimension, self.whitened(points, time)
         if self.stage is not None:
             move = self.stage.move(stage_inputs(z, s))
             feet = torch.cat([points[:, :d] + move[:, :d], points[:, d:]], dim=1)

@@ -31,15 +31,22 @@ FIRST_DRAWS, MOST_NUMBERS, LEAST_EFFECTIVE = 512, 4_000_000, 20
 
 def enveloped(density: Density, times: Tensor, points: Tensor, rng: Random) -> Density:
     """Give a density the envelope of particles (N, columns) at their times (N,)."""
+    mixture = mixture_of(density, times, points, COMPONENTS, rng)
+    factor = math.sqrt(1 + WIDENING / math.sqrt(len(density.chart.sources)))
+    return replace(density, envelope=mixture.widened(factor, TAIL_SHARE, TAIL_WIDTH))
+
+
+def mixture_of(
+    density: Density, times: Tensor, points: Tensor, most: int, rng: Random
+) -> Gaussians:
+    """Fit at most so many Gaussians to the s and z of particles."""
     s = density.variables(times, points[:, density.chart.domain.dimension :])
     z = Frame.of(density.frame(s)).whitened(
         density.chart.thickened(points, density.radial_spreads, rng)
     )
     if density.stage or density.stop == density.start:
         s = torch.cat([0.3 * rng.normal(len(s), 1), s[:, 1:]], dim=1)
-    mixture = Gaussians.fitted(torch.cat([s, z], dim=1), COMPONENTS, rng)
-    factor = math.sqrt(1 + WIDENING / math.sqrt(z.shape[1]))
-    return replace(density, envelope=mixture.widened(factor, TAIL_SHARE, TAIL_WIDTH))
+    return Gaussians.fitted(torch.cat([s, z], dim=1), most, rng)
 
 
 def margin_for(excesses: Tensor) -> float:

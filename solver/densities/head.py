@@ -73,12 +73,15 @@ class Head:
 
     def __call__(self, z: Tensor, s: Tensor) -> Tensor:
         """Evaluate at z (N, e) and s (N or 1, v): (N,)."""
+        return (self.features(z, s) @ self.output.coefficients.T * self.output.basis(s)).sum(dim=1)
+
+    def features(self, z: Tensor, s: Tensor) -> Tensor:
+        """Return all of them: (N, n)."""
         features = torch.cat([z, s.expand(len(z), -1), torch.ones_like(z[:, :1])], dim=1)
         for units in self.units:
             features = torch.cat([features, units(features)], dim=1)
         first, second = self.pairs
-        features = torch.cat([features, z[:, first] * z[:, second]], dim=1)
-        return (features @ self.output.coefficients.T * self.output.basis(s)).sum(dim=1)
+        return torch.cat([features, z[:, first] * z[:, second]], dim=1)
 
     def flat(self) -> Tensor:
         """Return all weights as one vector."""

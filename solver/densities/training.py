@@ -2,6 +2,9 @@
 
 With r the network less a value, the loss is the mean of exp(r) - 1 - r. Its minimum is where the
 mean of exp(r) is 1, and that is what the paths' values obey. Squares would be biased.
+
+Past a few times the mean |r| the loss goes on straight, as Huber's does. Otherwise the few paths
+through thin regions, whose values are the noisiest, would take up most of the network.
 """
 
 from collections.abc import Sequence
@@ -26,7 +29,9 @@ GRAM_PER_WEIGHT, SHARE = 3, 1 / 3
 # Points in one pass, and in one product of the Gram matrix.
 CHUNK, GRAM_CHUNK = 4096, 1024
 # A row whose log u is one standard deviation lower is picked exp(TAILS) times as often.
-TAILS = 0.55
+TAILS = 0.7
+# The loss is straight past so many times the mean |r|.
+STRAIGHT = 2.5
 
 
 class Rows(NamedTuple):
@@ -53,11 +58,13 @@ def trained(
     for _ in range(ROUNDS):
         misfits = torch.cat(mapped(partial(_misfits, head, head.split(flat.to(dtype))), everything))
         sizes = misfits.abs().nan_to_num(1.0).clamp_max(1.0).double()
+        bound = min(STRAIGHT * float(sizes.mean()), 1.0) + 1e-30
+        sizes = sizes.clamp_max(bound)
         few = _batches(head, rows, tails, GRAM_PER_WEIGHT * len(flat), GRAM_CHUNK, dtype, rng)
         inverse = _preconditioner(head, flat, few, DAMPING * float(sizes.square().mean()))
         preference = tails / tails.mean() + sizes / (sizes.mean() + 1e-30)
         batches = _batches(head, rows, preference, round(SHARE * len(tails)), CHUNK, dtype, rng)
-        flat, taken = lbfgs(partial(_objective, head, batches), flat, ITERATIONS, inverse)
+        flat, taken = lbfgs(partial(_objective, head, batches, bound), flat, ITERATIONS, inverse)
         iterations += taken
         allowance.budget.watch()
         if not allowance.covers():
@@ -98,14 +105,15 @@ def _misfits(head: Head, weights: Sequence[Tensor], batch: _Batch) -> Tensor:
     return Pass(head, weights, batch.inputs).values - batch.targets
 
 
-def _objective(head: Head, batches: list[_Batch], flat: Tensor) -> tuple[float, Tensor]:
+def _objective(
+    head: Head, batches: list[_Batch], bound: float, flat: Tensor
+) -> tuple[float, Tensor]:
     weights = head.split(flat.to(batches[0].targets.dtype))
 
     def part(batch: _Batch) -> tuple[float, Tensor]:
         passed = Pass(head, weights, batch.inputs)
         misfits = passed.values - batch.targets
-        # Above 1 the loss goes on straight, so that one wild value cannot rule the fit.
-        curved = misfits.clamp_max(1.0)
+        curved = misfits.clamp(-bound, bound)
         slopes = curved.expm1()
         losses = torch.addcmul(slopes - curved, slopes, misfits - curved)
         return float(losses @ batch.weights), passed.gradient(slopes * batch.weights)

@@ -19,7 +19,7 @@ from solver.problem import Problem
 from solver.tensors import rows_of
 
 # The truth is found at so many of the held-out particles, and of the network's own draws.
-PARTICLES, DRAWS = 320, 64
+PARTICLES, DRAWS = 256, 48
 CANDIDATES = 4096
 # A second estimate has so many times the points. Errors below this share of the tolerance are
 # not resolved.

@@ -1,6 +1,5 @@
 """The approximator of a density: it fits a head, takes fresh values with it, and fits again."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -10,7 +9,7 @@ from torch import Tensor
 
 from solver.budget import Allowance
 from solver.densities import heads
-from solver.densities.density import Density, Frame
+from solver.densities.density import Density
 from solver.densities.envelope import margin_for, with_mass
 from solver.densities.head import Head
 from solver.densities.training import Rows, trained
@@ -19,21 +18,24 @@ from solver.methods.densities.cloud import Draw
 from solver.methods.densities.targets import CHUNK, Source, Values
 from solver.methods.history import Effort, History, State
 from solver.problem import Problem
-from solver.tensors import chunked
+from solver.tensors import Random, chunked
 
 # Paths for each weight, and at least. A budget that is short takes down to the last number.
 PATHS_PER_WEIGHT, PATHS, FEWEST_PATHS = 7, 6144, 1024
 # The nominal seconds that a path costs in one fit, for each 1000 weights.
 PATH_SECONDS = 6e-5
-# A start is kept as it is if its error is below this share of the goal.
-KEPT = 0.15
-# A fit that leaves more than SLOW of the error widens the head by a factor, if so many more fits
-# can be paid for. After PATIENCE fits that each leave more than STUCK of it, it has stalled.
-SLOW, WIDENING, FITS_TO_PAY, PATIENCE, STUCK = 0.85, 1.4, 3, 4, 0.96
+# A start is kept as it is if its error is below the first share of the goal. Fits that halve the
+# error are cheap, and go on to the second.
+KEPT, POLISHED = 0.15, 0.5
+# Progress is to leave this share of the error. After so many fits with none, the head is widened.
+PROGRESS, PATIENCE = 0.88, 2
+# It is widened by this factor, at most so often without progress, and if so many more fits can be
+# paid for.
+WIDENING, WIDENINGS, FITS_TO_PAY = 1.4, 2, 3
 # A fit that multiplies the error by this is undone.
 SETBACK = 1.3
 # The mass is restored to this share of the tolerance, and this share of the work is left for it.
-MASS_GOAL, MASS_SHARE = 0.12, 0.1
+MASS_GOAL, MASS_SHARE = 0.07, 0.1
 
 
 class _Tried(NamedTuple):
@@ -42,35 +44,25 @@ class _Tried(NamedTuple):
 
 
 class Fitting:
-    """Fits the last of some sources to the goal. Those before it only lead up to it."""
+    """Fits the values of a source to a goal, and then restores the mass."""
 
     def __init__(self, problem: Problem, dtype: torch.dtype) -> None:
         self._problem, self._settings, self._dtype = problem, problem.settings, dtype
 
     def fit(
         self,
-        target: Sequence[Source],
+        target: Source,
         draw: Draw,
         past: History[Density],
         effort: Effort,
         tried: State[Density] | None,
     ) -> State[Density]:
-        density = tried.network if tried else self._start(target[0], draw, past)
-        sources, iterations = target[-1:] if tried else target, 0
-        for place, source in enumerate(sources):
-            share = (1 - MASS_SHARE) / min(len(sources) - place, 4)
-            allowance = effort.allowance.part(share * _share_left(effort.allowance))
-            for _ in range(source.fits or 0):
-                if allowance.covers():
-                    latest = self._tried(source, density, draw, allowance)
-                    density = self._improved(latest, draw, allowance)[0]
-            if source.fits:
-                continue
-            fit = self._converged(source, density, draw, effort.goal, allowance)
-            density, iterations = fit.mlp, iterations + fit.iterations
+        allowance = effort.allowance.part(1 - MASS_SHARE)
+        density = tried.network if tried else self._start(target, draw, past)
+        fit = self._converged(target, density, draw, effort.goal, allowance)
         goal = MASS_GOAL * self._settings.tolerance
-        density = with_mass(density, draw.log_mass, goal, effort.allowance, draw.rng)
-        return State(density.stop, density, replace(fit, mlp=density, iterations=iterations))
+        density = with_mass(fit.mlp, draw.log_mass, goal, effort.allowance, draw.rng)
+        return State(density.stop, density, replace(fit, mlp=density))
 
     def _start(self, source: Source, draw: Draw, past: History[Density]) -> Density:
         """Go on from the latest head, in the frame in which that is the better guess."""
@@ -78,21 +70,18 @@ class Fitting:
             head = heads.frozen(past.network.head, source.degree, draw.rng)
         else:
             head = self._first_head(draw)
-        starts = [replace(gaussian, head=head) for gaussian in draw.gaussians]
-        if len(starts) > 1:
-            seed = draw.rng.seed()
-            same = (replace(draw, rng=type(draw.rng)(seed, device=draw.rng.device)) for _ in starts)
-            errors = [
-                source.values(s, d, FEWEST_PATHS).error for s, d in zip(starts, same, strict=True)
-            ]
-            starts = starts[int(errors[1] < errors[0]) :]
-        return draw.enveloped(starts[0])
+        starts, seed = [replace(each, head=head) for each in draw.gaussians], draw.rng.seed()
+
+        def error(start: Density) -> float:
+            same_paths = replace(draw, rng=Random(seed, device=draw.rng.device))
+            return source.values(start, same_paths, FEWEST_PATHS).error
+
+        return draw.enveloped(min(starts, key=error) if len(starts) > 1 else starts[0])
 
     def _first_head(self, draw: Draw) -> Head:
         problem, dynamics, gaussian = self._problem, draw.after.paths.dynamics, draw.gaussians[0]
         points = draw.points[:CHUNK]
-        s = gaussian.variables(gaussian.stop, points[:, dynamics.dimension :])
-        z = Frame.of(gaussian.frame(s)).whitened(gaussian.chart.coordinates(points))
+        s, _, z = gaussian.whitened(points, gaussian.stop)
         formulas = [dynamics.drift_formula.node, dynamics.noise_formula.node, problem.initial.node]
         ridges = heads.ridge_directions(formulas, dynamics.dimension, points, z)
         widths = heads.widths_of(self._settings.network.layers)
@@ -102,24 +91,29 @@ class Fitting:
         self, source: Source, density: Density, draw: Draw, goal: float, allowance: Allowance
     ) -> Fit[Density]:
         """Fit and take fresh values in turn. Each set of values judges the fit before it."""
-        budget, iterations, stuck = allowance.budget, 0, 0
+        budget, iterations, slow, widenings = allowance.budget, 0, 0, 0
         best = latest = self._tried(source, density, draw, allowance)
+        mark = best.values.error
         limit: Limit | None = None
-        while best.values.error > goal * (1 if iterations else KEPT) and limit is None:
-            spent = budget.spent
+        enough = KEPT * goal
+        while best.values.error > enough and limit is None:
+            spent, before = budget.spent, best.values.error
             density, taken = self._improved(latest, draw, allowance)
             latest = self._tried(source, density, draw, allowance)
             iterations, cost = iterations + max(taken, 1), budget.spent - spent
-            left = latest.values.error / best.values.error
-            stuck = stuck + 1 if left > STUCK else 0
-            best = latest if left < 1 else best
-            latest = latest if left < SETBACK else best
-            if stuck == PATIENCE or not allowance.covers(cost):
-                limit = "stall" if stuck == PATIENCE else "time"
-            elif left > SLOW and self._may_widen(density.size, allowance, cost):
-                assert latest.density.head is not None
-                wider = heads.widened(latest.density.head, WIDENING, draw.rng)
-                latest = latest._replace(density=replace(latest.density, head=wider))
+            best = min(best, latest, key=lambda tried: tried.values.error)
+            latest = latest if latest.values.error < SETBACK * best.values.error else best
+            enough = goal if best.values.error > before / 2 else POLISHED * goal
+            slow += 1
+            if best.values.error < PROGRESS * mark:
+                mark, slow, widenings = best.values.error, 0, 0
+            if not allowance.covers(cost):
+                limit = "time"
+            elif slow >= PATIENCE:
+                if widenings < WIDENINGS and self._may_widen(density.size, allowance, cost):
+                    latest, slow, widenings = _widened(latest, draw.rng), 0, widenings + 1
+                elif slow >= 2 * PATIENCE:
+                    limit = "stall"
         error, points = best.values.error, len(best.values.points)
         density = _bounded(*best)[0]
         return Fit(density, error, iterations, points, self._dtype, limit if error > goal else None)
@@ -142,9 +136,10 @@ class Fitting:
         return _Tried(density, source.values(density, draw, count))
 
 
-def _share_left(allowance: Allowance) -> float:
-    left = max(allowance.left(), 0.0)
-    return left / max(left + allowance.budget.spent - allowance.begin(), 1e-9)
+def _widened(tried: _Tried, rng: Random) -> _Tried:
+    assert tried.density.head is not None
+    head = heads.widened(tried.density.head, WIDENING, rng)
+    return tried._replace(density=replace(tried.density, head=head))
 
 
 def _bounded(density: Density, values: Values) -> tuple[Density, Rows]:
@@ -165,7 +160,5 @@ def _bounded(density: Density, values: Values) -> tuple[Density, Rows]:
 def _described(density: Density, rows: Tensor) -> Tensor:
     """Take a time and a point in each row. Give the level, the envelope, z and s."""
     points = rows[:, 1:]
-    s = density.variables(rows[:, 0], points[:, density.chart.domain.dimension :])
-    frame = Frame.of(density.frame(s))
-    z = frame.whitened(density.chart.coordinates(points))
+    s, frame, z = density.whitened(points, rows[:, 0])
     return torch.cat([torch.stack([frame.level, density.log_envelope(points, s, z)], 1), z, s], 1)

@@ -1,6 +1,5 @@
 """Assembles the solve of a density, in the way that its formulas allow."""
 
-from collections.abc import Sequence
 from typing import Any
 
 from solver.densities.density import Density
@@ -29,7 +28,7 @@ def fokker_planck(start: DensityStart) -> Method[Any, Any, Density]:
     return by_stages(start) if suits_stages(start) else _by_paths(start)
 
 
-def _by_paths(start: DensityStart) -> Method[Sequence[Source], Draw, Density]:
+def _by_paths(start: DensityStart) -> Method[Source, Draw, Density]:
     problem, budget, initial, dtype = start.problem, start.budget, start.initial, start.dtype
     schedule = Schedule(problem, initial, start.particles(PILOT, start.seeded(0, 3)), budget)
     strides, smoothing = dict(schedule.spans).__getitem__, schedule.smoothing

@@ -4,7 +4,6 @@ That straightens a cloud that has become far too thin and bent for a head.
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
@@ -14,7 +13,7 @@ import torch
 from torch import Tensor
 
 from solver.densities.characteristics import traced
-from solver.densities.density import Density, Frame, Stage, stage_inputs
+from solver.densities.density import Density, Stage, stage_inputs
 from solver.densities.envelope import margin_for
 from solver.densities.particles import Particles
 from solver.fitting.training import Fit, Limit
@@ -68,7 +67,7 @@ def by_stages(start: DensityStart) -> Method[Any, Draw, Density]:
     return Method(parts, parts, parts, controller, estimator, report)
 
 
-class _Stages(Propagator[Sequence[Source] | Characteristics, Density]):
+class _Stages(Propagator[Source | Characteristics, Density]):
     def __init__(self, start: DensityStart) -> None:
         self._start, self._dynamics, self._draw = start, start.paths.dynamics, start.first_draw
         self._accuracy = 0.1 * GOAL * start.problem.settings.tolerance
@@ -79,9 +78,9 @@ class _Stages(Propagator[Sequence[Source] | Characteristics, Density]):
             stretch = (earlier.state.time, later.state.time, later.state.network.stage.strides)
             self._draw = self._advanced(Characteristics(*stretch), self._start.seeded(index, 0))
 
-    def target(self, past: History[Density], time: float) -> Sequence[Source] | Characteristics:
+    def target(self, past: History[Density], time: float) -> Source | Characteristics:
         if not past:
-            return [Known(lambda _, points: self._start.initial.log(points))]
+            return Known(lambda _, points: self._start.initial.log(points))
         self._next = self._resolved(partial(past.network.log, time=past.time), past.time, time)
         return self._next
 
@@ -92,7 +91,7 @@ class _Stages(Propagator[Sequence[Source] | Characteristics, Density]):
 
     def fit(
         self,
-        target: Sequence[Source] | Characteristics,
+        target: Source | Characteristics,
         draw: Draw,
         past: History[Density],
         effort: Effort,
@@ -108,7 +107,7 @@ class _Stages(Propagator[Sequence[Source] | Characteristics, Density]):
         density = draw.enveloped(
             replace(draw.gaussians[0], stage=Stage(move, earlier, target.strides))
         )
-        s, frame, z = _whitened(density, draw.points)
+        s, frame, z = density.whitened(draw.points, target.stop)
         logs = density.log(draw.points, target.stop, enveloped=False)
         margin = margin_for(logs - frame.level - density.log_envelope(draw.points, s, z))
         density = replace(density, margin=margin)
@@ -180,7 +179,10 @@ class _Stages(Propagator[Sequence[Source] | Characteristics, Density]):
                 earlier(torch.cat([part[:, :d] + moves[:, :d], part[:, d:]], dim=1)) + moves[:, d]
             )
 
-        (s, _, z), moves = _whitened(draw.gaussians[0], points), chunked(way_back, points, 4096)
+        (s, _, z), moves = (
+            draw.gaussians[0].whitened(points, stretch.stop),
+            chunked(way_back, points, 4096),
+        )
         inputs, held = stage_inputs(z, s), len(points) // 8
         most = min(TERMS, len(points) // (ROWS_PER_TERM // 2))
         terms = up_to(
@@ -189,12 +191,6 @@ class _Stages(Propagator[Sequence[Source] | Characteristics, Density]):
         move = Polynomial.fitted(terms, inputs[held:], moves[held:].nan_to_num(0, 0, 0))
         misfits = log(points[:held], move(inputs[:held])) - log(points[:held], moves[:held])
         return move, _mean_size(misfits)
-
-
-def _whitened(density: Density, points: Tensor) -> tuple[Tensor, Frame, Tensor]:
-    s = density.variables(density.stop, points[:, density.chart.domain.dimension :])
-    frame = Frame.of(density.frame(s))
-    return s, frame, frame.whitened(density.chart.coordinates(points))
 
 
 def _mean_size(misfits: Tensor) -> float:

@@ -1,16 +1,18 @@
 """A steady density: particles run until they forget their start, and paths carry it onto itself."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import replace
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from itertools import repeat
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from solver import work
 from solver.budget import Allowance
 from solver.densities.density import Density
+from solver.densities.envelope import mixture_of
 from solver.densities.reading import log_density
 from solver.densities.relaxation import Relaxed, copied, relaxed, scattered
 from solver.methods.controller import FixedTimes
@@ -21,27 +23,33 @@ from solver.methods.densities.fitting import Fitting
 from solver.methods.densities.report import DensityReport
 from solver.methods.densities.schedule import STRIDES
 from solver.methods.densities.start import HELD_OUT, DensityStart
-from solver.methods.densities.targets import Carried, Source
-from solver.methods.history import History, Plan, State
+from solver.methods.densities.targets import Carried, Known, Source, Values, scatter
+from solver.methods.history import Effort, History, Plan, State
 from solver.methods.loop import Method, Propagator
+from solver.tensors import TINY, chunked
 
 # The particles may take this share of the budget to forget their start.
 SHARE = 0.25
 # The paths' misfit may be this many tolerances, in this share of the work that is left.
-GOAL, FIT_SHARE = 0.45, 0.7
-# The longest paths last this share of the time to forget, and are fitted so many times.
-LONGEST, LONG_FITS = 0.5, 3
+GOAL, FIT_SHARE = 0.8, 0.7
+# The first guess is a mixture of so many Gaussians, fitted to this error in this share of the work.
+COMPONENTS, ROUGH_GOAL, ROUGH_SHARE = 8, 0.1, 0.1
+# A path lasts this share of the time to forget, within these numbers of strides.
+PATH_SHARE, FEWEST_STRIDES, MOST_STRIDES = 1 / 24, 12, 60
+# The correction leaves alone what fades at less than this rate, in times to forget. It has at most
+# so many terms, and this ridge for those that the points cannot tell apart.
+DAMPING, MOST_FEATURES, RIDGE = 0.3, 600, 1e-7
 # The paths of the estimate run for at most so many times the time to forget.
 ESTIMATE_TIMES = 3
 
 
-def by_relaxation(start: DensityStart) -> Method[Sequence[Source], Draw, Density]:
+def by_relaxation(start: DensityStart) -> Method[Source, Draw, Density]:
     """Assemble that solve."""
     problem, budget, parts = start.problem, start.budget, _Steady(start)
     estimator = DensityEstimator(problem, budget, parts.truth, truth.METHOD)
     report = DensityReport(problem, budget, start.stored, "paths")
     controller = _Once(problem, budget, [0.0])
-    return Method(parts, Fitting(problem, start.dtype), parts, controller, estimator, report)
+    return Method(parts, parts, parts, controller, estimator, report)
 
 
 class _Once(FixedTimes):
@@ -49,7 +57,7 @@ class _Once(FixedTimes):
         return Plan(0.0, self._effort(GOAL, FIT_SHARE), refit=self._effort(0.7 * GOAL, FIT_SHARE))
 
 
-class _Steady(Propagator[Sequence[Source], Density]):
+class _Steady(Propagator[Source, Density]):
     def __init__(self, start: DensityStart) -> None:
         self._start, self._rng = start, start.seeded(0, 0)
 
@@ -70,24 +78,31 @@ class _Steady(Propagator[Sequence[Source], Density]):
         )
         return at_rest(particles, held_out, (0.0, 0.0), lambda p: p.new_zeros(len(p)), rng)
 
-    def target(self, past: History[Density], time: float) -> Sequence[Source]:
-        """Short paths mend the fine shape, and only long ones how the mass is shared among peaks.
+    def target(self, past: History[Density], time: float) -> Source:
+        _, stride, forgetting = self._relaxed
+        strides = min(max(round(PATH_SHARE * forgetting), FEWEST_STRIDES), MOST_STRIDES)
+        carried = Carried(None, 0.0, strides * stride, strides, self._start.dtype)
+        return _FixedPoint(carried, DAMPING * strides / forgetting)
 
-        Long paths are noisy, so short ones come last again, as in a cycle of multigrid.
-        """
-        stride, longest = self._relaxed.stride, math.ceil(LONGEST * self._relaxed.strides)
-        rising = [STRIDES << 2 * k for k in range(16) if STRIDES << 2 * k < longest] or [STRIDES]
-
-        def source(strides: int) -> Carried:
-            return Carried(None, 0.0, strides * stride, strides, self._start.dtype, degree=0)
-
-        long = [replace(source(longest), fits=LONG_FITS)] * (longest > STRIDES)
-        return [
-            source(rising[0]),
-            *(replace(source(n), fits=2) for n in rising[1:]),
-            *long,
-            source(2 * STRIDES),
-        ]
+    def fit(
+        self,
+        target: Source,
+        draw: Draw,
+        past: History[Density],
+        effort: Effort,
+        tried: State[Density] | None,
+    ) -> State[Density]:
+        """Start from a mixture that is fitted to the particles: paths mend only small errors."""
+        fitting = Fitting(self._start.problem, self._start.dtype)
+        if tried is None:
+            gaussian, points = draw.gaussians[0], draw.after.picked(len(draw.after), draw.rng)
+            mixture = mixture_of(
+                gaussian, points.new_zeros(len(points)), points, COMPONENTS, draw.rng
+            )
+            source = Known(lambda _, at: _mixture_log(replace(gaussian, envelope=mixture), at))
+            rough = Effort(ROUGH_GOAL, effort.allowance.part(ROUGH_SHARE))
+            tried = fitting.fit(source, draw, past, rough, None)
+        return fitting.fit(target, draw, past, effort, tried)
 
     def truth(
         self, state: State[Density], past: History[Density], draw: Draw, points: Tensor
@@ -98,3 +113,47 @@ class _Steady(Propagator[Sequence[Source], Density]):
         legs = repeat((density, 2 * STRIDES * stride, 0.0, 2 * STRIDES), count)
         ends, gains, _ = truth.followed(legs, draw, points, self._start.dtype, count)
         return truth.averaged(gains + log_density(density, ends, 0.0), scaled=False)
+
+
+@dataclass(frozen=True)
+class _FixedPoint:
+    """Values that paths carry from a corrected network.
+
+    Short paths mend the fine shape, but hardly how the mass is shared among peaks. So the
+    correction is the sum of the head's features that the paths would carry onto itself: the
+    least-squares temporal differences of Bradtke and Barto.
+    """
+
+    carried: Carried
+    damping: float
+    degree: int = 0
+
+    def values(self, density: Density, draw: Draw, count: int) -> Values:
+        values, origins = self.carried.with_origins(density, draw, count)
+        now, before = (chunked(partial(_features, density), x) for x in (values.points, origins))
+        work.count("gram", 8 * now.numel() * now.shape[1])
+        scales = now.norm(dim=0) + TINY
+        now, before = now / scales, before / scales
+        products = now.T @ now
+        matrix = (
+            (1 + self.damping) * products - now.T @ before + RIDGE * torch.eye(len(scales)).to(now)
+        )
+        misfits = (values.logs - values.targets).clamp(-1, 1).expm1()
+        correction = before @ torch.linalg.solve(matrix, now.T @ (misfits.mean() - misfits))
+        targets = values.targets + correction.nan_to_num(0, 0, 0).clamp(-1, 1)
+        return values._replace(targets=targets, error=math.hypot(values.error, scatter(correction)))
+
+
+def _mixture_log(density: Density, points: Tensor) -> Tensor:
+    s, frame, z = density.whitened(points, 0.0)
+    return frame.level + density.log_envelope(points, s, z)
+
+
+def _features(density: Density, points: Tensor) -> Tensor:
+    """Return what multiplies each weight of the head's output: (N, n)."""
+    assert density.head is not None
+    s, _, z = density.whitened(points, 0.0)
+    features, terms = density.head.features(z, s), density.head.output.basis(s)
+    return (
+        features[:, None] * terms[:, : max(MOST_FEATURES // features.shape[1], 1), None]
+    ).flatten(1)

@@ -1,7 +1,7 @@
 """The propagator of a density: values of log u at particles."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
@@ -49,10 +49,6 @@ class Source(Protocol):
     def degree(self) -> int:
         """The degree in time of a head that is fitted to them."""
 
-    @property
-    def fits(self) -> int | None:
-        """How often to fit them, or None for as often as the goal needs."""
-
     def values(self, density: Density, draw: Draw, count: int) -> Values:
         """Return fresh values, from so many paths."""
 
@@ -63,7 +59,6 @@ class Known:
 
     log: Callable[[Draw, Tensor], Tensor]
     degree: int = 0
-    fits: int | None = None
 
     def values(self, density: Density, draw: Draw, count: int) -> Values:
         points = draw.after.picked(min(count * (1 + ON_THE_WAY), len(draw.after)), draw.rng)
@@ -71,9 +66,7 @@ class Known:
         targets = self.log(draw, points)
         times = density.start + (density.stop - density.start) * draw.rng.uniform(len(points))
         kept = targets.isfinite()
-        return Values(
-            times[kept], points[kept], targets[kept], logs[kept], _scatter(logs - targets)
-        )
+        return Values(times[kept], points[kept], targets[kept], logs[kept], scatter(logs - targets))
 
 
 @dataclass(frozen=True)
@@ -90,42 +83,44 @@ class Carried:
     strides: int
     dtype: torch.dtype
     degree: int = 2
-    fits: int | None = None
 
     def values(self, density: Density, draw: Draw, count: int) -> Values:
+        return self.with_origins(density, draw, count)[0]
+
+    def with_origins(self, density: Density, draw: Draw, count: int) -> tuple[Values, Tensor]:
+        """Return the values, and where the path of each began: (N, columns)."""
         residual = Residual(draw.before.paths, density, self.dtype)
         starts = draw.before.picked(count, draw.rng).tensor_split(max(count // CHUNK, 2))
         tasks = [(points, Random(draw.rng.seed(), device=points.device)) for points in starts]
         parts = mapped(lambda task: self._followed(residual, *task), tasks)
-        times, points, logs, misfits, ends = map(torch.cat, zip(*parts, strict=True))
+        times, origins, points, logs, misfits, ends = map(torch.cat, zip(*parts, strict=True))
         kept = (logs + misfits).isfinite()
         targets = logs - misfits.clamp(-FURTHEST, FURTHEST)
         # A long path forgets its early errors, though r does not.
-        error = _scatter(ends) / math.sqrt(max(self.strides / (2 * STRIDES), 1))
-        return Values(times[kept], points[kept], targets[kept], logs[kept], error)
+        error = scatter(ends) / math.sqrt(max(self.strides / (2 * STRIDES), 1))
+        return Values(times[kept], points[kept], targets[kept], logs[kept], error), origins[kept]
 
-    def _followed(self, residual: Residual, points: Tensor, rng: Random) -> tuple[Tensor, ...]:
+    def _followed(self, residual: Residual, origins: Tensor, rng: Random) -> tuple[Tensor, ...]:
         paths, times = residual.paths, jittered(self.start, self.stop, self.strides, rng)
-        local, count = residual(self.start, points), len(points)
+        points, local, count = origins, residual(self.start, origins), len(origins)
         misfits = torch.zeros_like(local.log)
         if self.earlier is not None:
             misfits = local.log - self.earlier(points)
         rows, each = [], math.ceil(ON_THE_WAY * count / (len(times) - 1))
         for node, (t, later) in enumerate(pairwise(times)):
             some = (node * each + torch.arange(each, device=points.device)) % count
-            rows.append(
-                (misfits.new_full((each,), t), points[some], local.log[some], misfits[some])
-            )
+            row = (torch.full_like(misfits, t), origins, points, local.log, misfits)
+            rows.append([part[some] for part in row])
             normals = rng.normal(paths.dynamics.wiener, count).T
             points, contact = paths.moved(t, later - t, points, normals)
             before, local = local, residual(later, points)
             misfits = misfits + (later - t) / 2 * (before.residual + local.residual)
             residual.add_inflow(misfits, later, contact)
-        rows.append((torch.full_like(misfits, self.stop), points, local.log, misfits))
+        rows.append([torch.full_like(misfits, self.stop), origins, points, local.log, misfits])
         return (*map(torch.cat, zip(*rows, strict=True)), misfits)
 
 
-class Carrying(Propagator[Sequence[Source], Density]):
+class Carrying(Propagator[Source, Density]):
     """Carries the initial formula over the first span, and the latest network over each other."""
 
     def __init__(
@@ -138,13 +133,13 @@ class Carrying(Propagator[Sequence[Source], Density]):
         self._initial, self._strides, self._dtype = initial, strides, dtype
         self._smoothing = smoothing
 
-    def target(self, past: History[Density], time: float) -> Sequence[Source]:
+    def target(self, past: History[Density], time: float) -> Source:
         if not past:
-            return [Known(lambda _, points: self._initial.log(points))]
+            return Known(lambda _, points: self._initial.log(points))
         if time == self._smoothing:
-            return [Known(self._smoothed)]
+            return Known(self._smoothed)
         earlier = partial(past.network.log, time=past.time) if past.time else self._initial.log
-        return [Carried(earlier, past.time, time, self._strides(time), self._dtype)]
+        return Carried(earlier, past.time, time, self._strides(time), self._dtype)
 
     def _smoothed(self, draw: Draw, points: Tensor) -> Tensor:
         paths, time = draw.after.paths, self._smoothing
@@ -171,6 +166,7 @@ def smoothed(
     )
 
 
-def _scatter(misfits: Tensor) -> float:
+def scatter(misfits: Tensor) -> float:
+    """Return the mean size of misfits (N,), apart from a constant."""
     sizes = (misfits - misfits.nanmedian()).abs().nan_to_num(FURTHEST).clamp_max(FURTHEST)
     return float(sizes.mean())

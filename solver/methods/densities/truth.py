@@ -9,7 +9,7 @@ from torch import Tensor
 
 from solver.cores import mapped
 from solver.densities.backward_paths import carried_back, jittered
-from solver.densities.density import Density, Frame
+from solver.densities.density import Density
 from solver.densities.initial import Initial
 from solver.densities.reading import log_density
 from solver.densities.residual import Residual
@@ -21,8 +21,8 @@ from solver.methods.history import History, State
 from solver.tensors import Random
 
 METHOD = "backward paths"
-# Paths from each point, which take so many times the strides of those that run forward.
-PATHS, FINER = 32, 1.5
+# Paths from each point.
+PATHS = 32
 # Paths have forgotten their start once it explains less than this share of their variance.
 FORGOTTEN = 0.02
 # No path counts for more than exp(HEAVIEST) times the median of its point's paths.
@@ -66,7 +66,7 @@ def followed(
     gains = torch.zeros_like(points[:, 0])
     for done, (density, later, earlier, strides) in enumerate(legs, start=1):
         residual = Residual(draw.after.paths, density, dtype)
-        leg = partial(_leg, residual, later, earlier, math.ceil(FINER * strides))
+        leg = partial(_leg, residual, later, earlier, strides)
         parts = mapped(leg, [(part, draw.rng.seed()) for part in torch.split(points, CHUNK)])
         points, more = map(torch.cat, zip(*parts, strict=True))
         gains += more
@@ -92,9 +92,7 @@ def _leg(
 
 def _memory(density: Density, points: Tensor) -> float:
     """Return the most that the paths' start explains of their variance, along z or |z|^2."""
-    s = density.variables(density.start, points[:, density.chart.domain.dimension :])
-    z = Frame.of(density.frame(s)).whitened(density.chart.coordinates(points))
-    z = z.nan_to_num(0, 0, 0).clamp(-5, 5)
+    z = density.whitened(points, density.start)[2].nan_to_num(0, 0, 0).clamp(-5, 5)
     features = torch.cat([z, z.square().sum(dim=1, keepdim=True)], dim=1)
     features = (features - features.mean(dim=0)) / features.std(dim=0)
     first, second = features.view(-1, 2, PATHS // 2, features.shape[1]).mean(dim=2).unbind(dim=1)
