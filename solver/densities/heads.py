@@ -12,7 +12,7 @@ from solver.networks.polynomials import Polynomial, Term, up_to
 from solver.problem.formulas.formula import ArrayFormula
 from solver.problem.formulas.graph import Node, ordered
 from solver.problem.formulas.structure import is_affine
-from solver.tensors import Random, affine_fit
+from solver.tensors import TINY, Random, affine_fit, rows_of
 
 # Two layers of softplus units and squares, of which the second reads the first, and then ridges.
 KINDS: tuple[Kind, ...] = ("softplus", "square", "softplus", "square", "ridge")
@@ -86,6 +86,30 @@ def widened(head: Head, factor: float, rng: Random) -> Head:
     coefficients = old_output.new_zeros(len(old_output), features)
     coefficients[:, [*places, *range(row, features)]] = old_output
     return replace(wide, output=replace(head.output, coefficients=coefficients))
+
+
+def time_terms(head: Head) -> list[int]:
+    """List the output's terms that use the time alone, by rising degree."""
+    factors, v = head.output.factors, head.inputs - head.dimension - 1
+    alone = (factors[:, 0] > 0) & (factors[:, 0] % v == 0) & (factors[:, 1:] == 0).all(dim=1)
+    return rows_of(alone).tolist()
+
+
+def truncation(head: Head, z: Tensor, s: Tensor) -> float:
+    """Guess the size of the next term in time at some z and s, from the last two."""
+    if len(terms := time_terms(head)) < 2:
+        return 0.0
+    values = head.features(z, s) @ head.output.coefficients[terms[-2:]].T
+    before, last = (values - values.median(dim=0).values).abs().mean(dim=0).tolist()
+    return float(last * min(last / (before + TINY), 1.0))
+
+
+def raised(head: Head) -> Head:
+    """Add a degree in time that leaves the head's values as they are."""
+    factors, pad = head.output.factors, torch.nn.functional.pad
+    factors = pad(factors, (0, 0, 0, 1))
+    factors[-1, 0] = (len(time_terms(head)) + 1) * (head.inputs - head.dimension - 1)
+    return replace(head, output=Polynomial(factors, pad(head.output.coefficients, (0, 0, 0, 1))))
 
 
 def frozen(head: Head, degree: int, rng: Random) -> Head:

@@ -32,6 +32,8 @@ PROGRESS, PATIENCE = 0.88, 2
 # It is widened by this factor, at most so often without progress, and if so many more fits can be
 # paid for.
 WIDENING, WIDENINGS, FITS_TO_PAY = 1.4, 2, 3
+# Its degree in time rises, up to the first number, while the next term is this share of the error.
+MOST_DEGREE, TRUNCATION = 7, 0.4
 # A fit that multiplies the error by this is undone.
 SETBACK = 1.3
 # The mass is restored to this share of the tolerance, and this share of the work is left for it.
@@ -67,7 +69,8 @@ class Fitting:
     def _start(self, source: Source, draw: Draw, past: History[Density]) -> Density:
         """Go on from the latest head, in the frame in which that is the better guess."""
         if past and past.network.head:
-            head = heads.frozen(past.network.head, source.degree, draw.rng)
+            degree = max(source.degree, len(heads.time_terms(past.network.head)) - 1)
+            head = heads.frozen(past.network.head, degree if source.degree else 0, draw.rng)
         else:
             head = self._first_head(draw)
         starts, seed = [replace(each, head=head) for each in draw.gaussians], draw.rng.seed()
@@ -109,6 +112,8 @@ class Fitting:
                 mark, slow, widenings = best.values.error, 0, 0
             if not allowance.covers(cost):
                 limit = "time"
+            elif best.values.error > before / 3 and (higher := _raised(latest)):
+                latest, slow = higher, 0
             elif slow >= PATIENCE:
                 if widenings < WIDENINGS and self._may_widen(density.size, allowance, cost):
                     latest, slow, widenings = _widened(latest, draw.rng), 0, widenings + 1
@@ -134,6 +139,18 @@ class Fitting:
         affordable = whole / FITS_TO_PAY / (PATH_SECONDS * max(density.size / 1000, 0.5))
         count = self._settings.points or max(min(wanted, round(affordable)), FEWEST_PATHS)
         return _Tried(density, source.values(density, draw, count))
+
+
+def _raised(tried: _Tried) -> _Tried | None:
+    """Give the head one more degree in time, if that would take off much of the error."""
+    density, values = tried
+    assert density.head is not None
+    some = slice(None, None, len(values.times) // FEWEST_PATHS + 1)
+    s, _, z = density.whitened(values.points[some], values.times[some])
+    useful = heads.truncation(density.head, z, s) > TRUNCATION * values.error
+    if not useful or len(heads.time_terms(density.head)) == MOST_DEGREE:
+        return None
+    return _Tried(replace(density, head=heads.raised(density.head)), values)
 
 
 def _widened(tried: _Tried, rng: Random) -> _Tried:

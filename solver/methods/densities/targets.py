@@ -47,7 +47,7 @@ class Source(Protocol):
 
     @property
     def degree(self) -> int:
-        """The degree in time of a head that is fitted to them."""
+        """The least degree in time of a head that is fitted to them."""
 
     def values(self, density: Density, draw: Draw, count: int) -> Values:
         """Return fresh values, from so many paths."""
@@ -82,7 +82,7 @@ class Carried:
     stop: float
     strides: int
     dtype: torch.dtype
-    degree: int = 2
+    degree: int = 3
 
     def values(self, density: Density, draw: Draw, count: int) -> Values:
         return self.with_origins(density, draw, count)[0]
