@@ -17,7 +17,7 @@ from solver.validation.probes import Probes
 from solver.validation.steady import check_level, check_time
 from solver.validation.stochastic import check_stochastic
 from solver.validation.support import unsupported
-from solver.validation.unknowns import at_the_start, check_coupling, check_unknowns
+from solver.validation.unknowns import at_the_start, check_coupling, check_unknowns, with_state_named
 from solver.validation.values import check_domain, check_values
 
 DEFAULT_LIMITS = Limits()
@@ -58,7 +58,9 @@ def _check_coupled(checked: Document, problem: Problem, limits: Limits) -> None:
     for field, name in enumerate(field_names(checked) or [None]):
         with checked.within(name):
             check_coupling(checked, problem, field)
+            known = len(checked.faults)
             _check_on_box(checked, at_the_start(problem, field), limits)
+            checked.faults[known:] = [with_state_named(f, problem) for f in checked.faults[known:]]
 
 
 def _check_on_box(checked: Document, problem: Problem, limits: Limits) -> None:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
+from solver.errors import Fault
 from solver.problem.coupling import (
     condition_formulas,
     depends,
@@ -14,7 +15,7 @@ from solver.problem.coupling import (
     value_nodes,
     with_state,
 )
-from solver.problem.document import Document, Path
+from solver.problem.document import Document, Path, pointer
 from solver.problem.features import finite_volume_obstacle
 from solver.problem.fields import field_names
 from solver.problem.formulas import graph
@@ -125,6 +126,16 @@ def _unsolved(problem: Problem, equation: Problem) -> Iterator[tuple[Path, str]]
     every = [column for columns in gradient_nodes(problem) for column in columns]
     if equation.source and depends(equation.source.node, every):
         yield ("equation", "source"), f"{reason} grad(...) in a source. {mend}, or use 'velocity'."
+
+
+def with_state_named(fault: Fault, problem: Problem) -> Fault:
+    """Add to a fault in a formula of the fields which values of theirs were tried."""
+    if fault.pointer not in map(pointer, problem.nonlinear):
+        return fault
+    tried = "its initial value"
+    if problem.steady:
+        tried = "the mean of its 'dirichlet' and 'transfer' values, or else 1"
+    return Fault(fault.pointer, f"{fault.detail} Here each field has {tried}.")
 
 
 def at_the_start(problem: Problem, field: int) -> Problem:

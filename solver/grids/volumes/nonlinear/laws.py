@@ -10,6 +10,8 @@ from solver.problem.coupling import (
     continued_below_zero,
     depends,
     equations,
+    root_bases,
+    start_of,
     value_nodes,
     with_safe_roots,
 )
@@ -19,6 +21,8 @@ from solver.problem.formulas.graph import Node
 
 # Keeps a quotient finite where both of its parts vanish.
 TINY = 1e-300
+# In a steady state, a root of a field is a straight line below this share of the field's level.
+STRAIGHT = 1e-8
 
 State = dict[Node, Expression]
 """What stands for each field's column at some sites."""
@@ -39,6 +43,7 @@ class Laws:
 
     def source(self, node: Node) -> Node:
         """Return a source or a boundary value, which pushes a positive field back up to 0."""
+        node = self._straightened(node) if self.problem.steady else node
         return continued_below_zero(with_safe_roots(self.problem, node), self.positive)
 
     def diffusivity(self, field: int, row: int, column: int) -> Node:
@@ -69,6 +74,17 @@ class Laws:
             own = call("abs", self._flux_slope(other, other, axis))
             speed = greatest([speed, own]) + call("sqrt", call("abs", mutual) + TINY)
         return greatest([speed, call("abs", velocity)] if others else [speed]).node
+
+    def _straightened(self, node: Node) -> Node:
+        """Give roots a finite slope at 0. Newton's method would jump to and fro across it."""
+        starts = dict(zip(self.columns, map(start_of, self.equations), strict=True))
+        lines = {}
+        for root, base in root_bases(self.problem, [node]).items():
+            if base in self.positive and (least := STRAIGHT * (starts[base].constant or 0)) > 0:
+                small = Expression(graph.substitute(root, {base: graph.constant(least)}))
+                line = small * Expression(base) / least
+                lines[root] = call("where", call("lt", Expression(base), least), line, Expression(root)).node
+        return graph.substitute(node, lines)
 
     @cached_property
     def _velocities(self) -> list[list[Node]]:

@@ -18,7 +18,9 @@ from solver.grids.volumes.stepping import DivergedError, Size
 from solver.problem.coupling import equations, place_in_words, start_of
 
 # A step grows by the first factor after one that converged, and shrinks by the second otherwise.
-GROWTH, SHRINKING, MOST_STEPS = 10.0, 4.0, 200
+GROWTH, SHRINKING = 10.0, 4.0
+# The most steps from the first start, and from another, from which u may well blow up.
+MOST_STEPS, TRIAL_STEPS = 200, 50
 # In sizes of a field: the error of a step, of the steady state, and how far below 0 a positive
 # field may fall on the way.
 ROUGH, SETTLED, UNDERSHOOT = 1e-2, 1e-7, 1e-2
@@ -34,13 +36,13 @@ def coupled_steady_state(system: CoupledSystem, watch: Callable[[], None]) -> Ar
     """Solve f(u) = 0. Raises `BreakdownError` if there is no such state, or more than one."""
     levels = [start_of(equation).constant for equation in equations(system.problem)]
     start = np.tile(np.array(levels, dtype=float), len(system.draws) * system.cells.count)
-    u = _settled(system, start, watch)
+    u = _settled(system, start, watch, MOST_STEPS)
     if system.cells.count * system.fields <= SEARCHED:
         sizes = np.maximum(_sizes(system, u), np.abs(start))
         sizes = np.where(sizes > 0, sizes, 1.0)
         for other in (u + 2 * sizes, u / 10):
             with suppress(BreakdownError):
-                found = _settled(system, other, watch)
+                found = _settled(system, other, watch, TRIAL_STEPS)
                 if (gaps := np.abs(found - u) / sizes).max() > DISTINCT:
                     break
         else:
@@ -53,7 +55,7 @@ def coupled_steady_state(system: CoupledSystem, watch: Callable[[], None]) -> Ar
     return u
 
 
-def _settled(system: CoupledSystem, u: Array, watch: Callable[[], None]) -> Array:
+def _settled(system: CoupledSystem, u: Array, watch: Callable[[], None], steps: int) -> Array:
     newton, mass, least = Newton(system), system.mass(0.0), _sizes(system, u)
     quickest = float((np.abs(system.jacobian(0.0, u).diagonal()) / mass).max()) or 1.0
     factor, change = quickest / GROWTH**2, np.ones_like(u)
@@ -66,7 +68,7 @@ def _settled(system: CoupledSystem, u: Array, watch: Callable[[], None]) -> Arra
         allowed = accuracy * scales(near)
         return lambda change: float(np.abs(change / allowed).max())
 
-    for _ in range(MOST_STEPS):
+    for _ in range(steps):
         watch()
         last = factor * LONGEST < quickest
         accuracy = SETTLED if last else ROUGH

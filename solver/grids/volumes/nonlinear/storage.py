@@ -18,7 +18,7 @@ from solver.problem.formulas import graph
 from solver.problem.formulas.graph import Node
 
 # The first nodes span so many powers of 2 to either side of 1, in both signs, with so many in each.
-OCTAVES, PER_OCTAVE = 50, 8
+OCTAVES, PER_OCTAVE = 100, 4
 # An interval is halved until the share of it that S places wrongly is a negligible share of u, and
 # c changes by less than the second share. That is done at most so many times.
 MISPLACED, CHANGE, HALVINGS = 1e-7, 0.01, 36
@@ -43,7 +43,11 @@ class Storage:
         below = -gains[:, :first][:, ::-1].cumsum(axis=1)[:, ::-1]
         self._stored = np.hstack([below, np.zeros((len(data), 1)), gains[:, first:].cumsum(axis=1)])
         # Complex numbers sort by their real parts first, so one search serves every kind.
-        self._keys = (np.arange(len(data))[:, None] + 1j * self._stored).ravel()
+        inner = self._stored[:, 1:-1]
+        keys = inner if len(data) == 1 else np.arange(len(data))[:, None] + 1j * inner
+        self._keys = keys.ravel()
+        pieces = np.broadcast_arrays(nodes[:-1], self._stored[:, :-1], self._slopes)
+        self._pieces = np.reshape(pieces, (3, -1))
 
     def stored(self, u: Array) -> Array:
         """Return S."""
@@ -53,11 +57,11 @@ class Storage:
 
     def values(self, stored: Array) -> tuple[Array, Array]:
         """Return u, and the capacity there."""
-        work.count("kernel", 60 * len(stored), 20)
-        place = np.searchsorted(self._keys, self._kinds + 1j * stored, "right") - 1
-        node = (place - self._kinds * len(self._nodes)).clip(0, len(self._nodes) - 2)
-        at = self._kinds, node
-        return self._nodes[node] + (stored - self._stored[at]) / self._slopes[at], self._slopes[at]
+        work.count("kernel", 30 * len(stored), 8)
+        keys = stored if self._count == 1 else self._kinds + 1j * stored
+        found = self._pieces.take(self._keys.searchsorted(keys, "right") + self._kinds, axis=1)
+        node, below, slope = found
+        return node + (stored - below) / slope, slope
 
     def _refined(self, nodes: Array, origin: float) -> Array:
         found, low, high = [nodes], nodes[:-1], nodes[1:]

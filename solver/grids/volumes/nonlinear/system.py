@@ -120,7 +120,7 @@ class CoupledSystem:
         return csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
 
     def _values(self, unknowns: Array) -> tuple[Array, Array]:
-        u, capacities = unknowns.copy(), np.ones_like(unknowns)
+        u, capacities = unknowns.copy(), np.ones(len(unknowns))
         for field, storage in self._storages.items():
             own = slice(field, None, self.fields)
             u[own], capacities[own] = storage.values(unknowns[own])
