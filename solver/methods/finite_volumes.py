@@ -97,12 +97,15 @@ def _snapshots(table: Table, bounds: tuple[float, float]) -> dict[float, Snapsho
     for t, deviation in deviations.items():
         low, high = np.clip(table.extremes(t), *bounds).tolist()
         error, exact = table.error(t), None
+        # The bounds come from samples of the formulas. If they are wrong, this shows it.
+        served = table.served(t)
+        total = max(error.total, trial.probe.rms(served - served.clip(*bounds)))
         # Where the scheme is exact, what is left is the rounding of the stored values.
-        rms = math.hypot(error.total, ROUNDING * torch.finfo(problem.dtype).eps * (high - low))
+        rms = math.hypot(total, ROUNDING * torch.finfo(problem.dtype).eps * (high - low))
         if problem.exact is not None:
             points = paired(product(trial.probe.rows), trial.draws)
             true = evaluated(problem.exact, t, points).reshape(len(trial.draws), -1)
-            gaps = np.nan_to_num(table.served(t).clip(*bounds) - true, posinf=0, neginf=0)
+            gaps = np.nan_to_num(served.clip(*bounds) - true, posinf=0, neginf=0)
             missed = trial.probe.rms(gaps)
             exact = {"rms": missed, "max": trial.probe.largest(gaps), "relative": missed / scale}
         snapshots[t] = {

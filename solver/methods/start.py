@@ -7,6 +7,7 @@ from solver import work
 from solver.accuracy.norm import ErrorScale
 from solver.budget import Budget, Clock
 from solver.grids.choice import by_finite_volumes
+from solver.grids.volumes.timing import Timing
 from solver.methods.collocation import Collocation
 from solver.methods.history import History
 from solver.methods.report import resumed
@@ -82,7 +83,9 @@ class Start:
         transport = (KineticTransport if problem.kinetic else Transport)(problem, device)
         scale = ErrorScale(transport)
         sampler = Collocation(transport, scale, Random(settings.seed, device=device))
-        bounds = bounds or solution_bounds(transport, sampler.adaptive.features, sampler.rng)
+        if bounds is None:
+            events = Timing(problem).events()
+            bounds = solution_bounds(transport, sampler.adaptive.features, events, sampler.rng)
         # Finite volumes find the structure of u by themselves.
         sampler.follows = follows and not (
             settings.method == "grid" and by_finite_volumes(transport)

@@ -1,6 +1,7 @@
 """The range that the maximum principle gives a solution. Its networks are clipped to it."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -15,14 +16,22 @@ CLIMBERS, CLIMBS = 192, 32
 NO_DECAY = 1e-9
 
 
+def survey_times(end: float, events: Sequence[float], count: int, rng: Random) -> Tensor:
+    """Draw times (count,) of the run. Every second one is that of an event, if there are any."""
+    times = end * rng.uniform(count)
+    if events:
+        times[::2] = times.new_tensor(events)[(times[::2] / end * len(events)).long() % len(events)]
+    return times
+
+
 def solution_bounds(
-    transport: Transport, features: Tensor | None, rng: Random
+    transport: Transport, features: Tensor | None, events: Sequence[float], rng: Random
 ) -> tuple[float, float]:
     """Return the least and greatest value that u can take. Either may be infinite."""
     problem, walls = transport.problem, transport.walls
     points = problem.domain.sample(SURVEY_POINTS, rng.seed(), rng.device)
     points = points if features is None else torch.cat([points, features])
-    times = problem.end * rng.uniform(len(points))
+    times = survey_times(problem.end, events, len(points), rng)
     (low, high), (least_source, most_source), (least_decay, most_decay) = (
         extremes(transport, formula or Formula.of(0.0), points, rng, times=times)
         for formula in (problem.initial, problem.source, transport.decay)
@@ -39,7 +48,7 @@ def solution_bounds(
         if condition is None or edge is None or not (on := edge.side == side).any():
             continue
         (least, most), (weakest, strongest) = (
-            extremes(transport, formula, edge.point[on], rng, side=side)
+            extremes(transport, formula, edge.point[on], rng, side=side, events=events)
             for formula in (condition.value, condition.coefficient or Formula.of(1.0))
         )
         if condition.kind == "transfer":
@@ -70,6 +79,7 @@ def extremes(
     rng: Random,
     times: Tensor | None = None,
     side: int | None = None,
+    events: Sequence[float] = (),
 ) -> tuple[float, float]:
     """Climb from the least and the greatest of a formula's values at some points.
 
@@ -79,7 +89,7 @@ def extremes(
     if formula.constant is not None:
         return formula.constant, formula.constant
     walls, box, end = transport.walls, transport.box, transport.problem.end
-    times = end * rng.uniform(len(points)) if times is None else times
+    times = survey_times(end, events, len(points), rng) if times is None else times
     signs = points.new_tensor([-1.0, 1.0]).repeat_interleave(CLIMBERS)
     values = formula(times, points)
     values = values.nan_to_num(float(values.nanmedian()))

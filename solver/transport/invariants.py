@@ -6,6 +6,7 @@ and Reaction-Diffusion Equations, chapter 14). The levels tried are the data's e
 """
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -22,7 +23,7 @@ from solver.problem.coupling import (
 )
 from solver.sampling.landmarks import narrow_features
 from solver.tensors import Random
-from solver.transport.bounds import extremes
+from solver.transport.bounds import extremes, survey_times
 from solver.transport.step import Transport
 
 POINTS = 8192
@@ -36,10 +37,13 @@ ROUNDING, NEARBY = 1e-7, 1e-3
 Bounds = tuple[float, float]
 
 
-def field_bounds(problem: Problem) -> list[Bounds]:
-    """Return the least and the greatest value that each field can take. Either may be infinite."""
+def field_bounds(problem: Problem, events: Sequence[float] = ()) -> list[Bounds]:
+    """Return the least and the greatest value that each field can take. Either may be infinite.
+
+    `events` are times at which the data do something brief.
+    """
     rng = Random(0)
-    fields = [_Field(problem, field, rng) for field in range(len(equations(problem)))]
+    fields = [_Field(problem, field, events, rng) for field in range(len(equations(problem)))]
     while True:
         bounds = [(field.lows[0], field.highs[0]) for field in fields]
         broken = [
@@ -57,15 +61,16 @@ def field_bounds(problem: Problem) -> list[Bounds]:
 class _Field:
     """The levels that are still to be tried as one field's bounds, and the points that try them."""
 
-    def __init__(self, problem: Problem, field: int, rng: Random) -> None:
-        self._problem, self._field, self._rng = problem, field, rng
+    def __init__(self, problem: Problem, field: int, events: Sequence[float], rng: Random) -> None:
+        self._problem, self._field, self._events, self._rng = problem, field, events, rng
         equation = self._equation = equations(problem)[field]
         transport = Transport(frozen(problem, field))
         points = [problem.domain.sample(POINTS, rng.seed())]
-        times = [problem.end * rng.uniform(POINTS)]
+        times = [survey_times(problem.end, events, POINTS, rng)]
         nodes = [formula.node for formula in (equation.initial, *inner_formulas(equation))]
         for part in map(Formula, data_parts(problem, nodes)):
-            for t in torch.linspace(0, problem.end, INSTANTS if part.uses_time else 1).tolist():
+            instants = [*torch.linspace(0, problem.end, INSTANTS).tolist(), *events[:INSTANTS]]
+            for t in instants if part.uses_time else [0.0]:
                 if (found := narrow_features(part, t, transport.box, rng)) is not None:
                     points.append(found)
                     times.append(torch.full_like(found[:, 0], t))
@@ -81,7 +86,8 @@ class _Field:
             held = condition is not None and condition.kind in ("dirichlet", "transfer")
             if self._edge and condition and held and not uses_state(problem, condition.value):
                 on = self._edge.point[self._edge.side == side]
-                ends += extremes(transport, condition.value, on, rng, side=side) if len(on) else ()
+                if len(on):
+                    ends += extremes(transport, condition.value, on, rng, side=side, events=events)
         low, high = min(ends, default=0.0), max(ends, default=0.0)
         # A steady state has no start from which the level could not be crossed.
         self.lows = [*[low] * (not problem.steady), *[0.0] * (low >= 0), -math.inf]
@@ -120,7 +126,7 @@ class _Field:
 
     def _inflow(self, condition: Condition, state: Tensor, normal: Tensor, level: float) -> Tensor:
         """Return something (N,) with the sign of du/dn, where the field is at a level."""
-        times = self._problem.end * self._rng.uniform(len(state))
+        times = survey_times(self._problem.end, self._events, len(state), self._rng)
         value = condition.value(times, state)
         if condition.kind in ("dirichlet", "transfer"):
             return value - level

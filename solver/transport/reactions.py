@@ -28,6 +28,9 @@ from solver.tensors import TINY, rows_of
 # A step's error, over the tolerance times the field's deviation and its change. The pairs estimate
 # the error of their lower order, so the true one is well below this.
 STEP_SHARE = 0.05
+# The change since the start counts by this share too. Else a field that starts even would follow
+# the tail of a fast transient down to rounding.
+MOVED = 0.2
 # Errors below the first share of a value are rounding. So are those below the second share of the
 # largest field, which is all that a field that starts from 0 has to be judged by.
 ROUNDING, TRACE = 1e-7, 1e-14
@@ -73,7 +76,7 @@ class Reactions:
             steps = steps.minimum(left)
             scheme = self._explicit if count < EXPLICIT_STEPS else self._implicit
             after, errors = scheme(u, data, steps[:, None])
-            ratios = self._relative(errors, u, after, spread)
+            ratios = self._relative(errors, u, after, spread + MOVED * (u - values[rows]).abs())
             taken = ratios <= 1
             u, left = torch.where(taken[:, None], after, u), left - steps * taken
             found[rows], steps = u, steps * _factor(ratios)
@@ -130,7 +133,9 @@ class Reactions:
         after = u + step * second
         lag = (6 + math.sqrt(2)) * (second - middle) + 2 * (first - start)
         third = solved(self._rate(after, data) - lag)
-        return after, solved(step / 6 * (first - 2 * second + third))
+        error = solved(step / 6 * (first - 2 * second + third))
+        # The error is damped, so adding it gives the third order and keeps the stability.
+        return after + error, error
 
 
 def _factor(ratios: Tensor) -> Tensor:

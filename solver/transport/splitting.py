@@ -6,16 +6,23 @@ are of second order together: Strang, SIAM Journal on Numerical Analysis 5 (1968
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
+from solver import work
+from solver.errors import BreakdownError
 from solver.problem import Problem
 from solver.tensors import TINY, Field, Random, chunked, rows_of
 from solver.transport.reactions import Reactions
 from solver.transport.step import Transport
+
+# The reactions are tried on so many points, over this share of the run. So many of their explicit
+# steps cost as much as a network's value.
+TRIAL_POINTS, TRIAL_SHARE, FREE_STEPS = 256, 1 / 16, 4
 
 
 @dataclass(frozen=True)
@@ -73,7 +80,20 @@ class Splitting:
 
     def cost(self, start: float, stop: float) -> int:
         """Return the work of one new value of all fields, counted in such values before."""
-        return sum(transport.cost(start, stop) for transport in self.transports)
+        return self._stiffness * sum(transport.cost(start, stop) for transport in self.transports)
+
+    @cached_property
+    def _stiffness(self) -> int:
+        """How much dearer stiff reactions make a value. Two half steps square a cost: hence a root."""
+        problem = self.problem
+        points = problem.domain.sample(TRIAL_POINTS, 0, self.transports[0].box.low.device)
+        values = Together.of([transport.initial for transport in self.transports]).every(points)
+        counted = []
+        for stop in (0.0, TRIAL_SHARE * problem.end):
+            with work.counting(work.Meter()) as meter, suppress(BreakdownError):
+                self.reactions(points, values, 0.0, stop)
+            counted.append(meter.total)
+        return math.isqrt(max(round(counted[1] / counted[0] / FREE_STEPS), 1))
 
 
 class Numbered:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
+from typing import Literal
 
 import numpy as np
 
@@ -22,7 +23,7 @@ from solver.grids.volumes.stepping import MARGIN, Equations, Size, Stepper, Stri
 from solver.grids.volumes.system import System
 from solver.grids.volumes.timing import SAME_TIME, Timing
 from solver.problem import Problem
-from solver.problem.coupling import equations, is_coupled
+from solver.problem.coupling import equations, is_coupled, reaction
 from solver.tensors import TINY
 
 # Errors below this share of u's size are rounding.
@@ -32,6 +33,9 @@ ELSEWHERE = 0.01
 
 Levels = list[list[int]]
 """For each batch and span in turn, its steps: each is the span over 2 to its level."""
+Seed = Literal["deviation", "mean"] | None
+"""What a reaction may amplify of a field's start. Errors grow with it, so they must be small beside
+that as it is now, and not only beside what the field becomes."""
 Watch = Callable[[], None]
 """Is called at every step. It may raise to end the solve."""
 Observer = Callable[[float, float, Array, Array], None]
@@ -92,6 +96,7 @@ class Batch:
         self._on_mesh = np.where(cells.numbers >= 0, weights[cells.numbers], 0.0)
         self._weights = np.tile(weights / len(draws), len(draws))
         self._asked = np.tile(asked / asked.sum() / len(draws), len(draws))
+        self._seeds: list[Seed] = [None] * self._fields
 
     def read(self, means: Sequence[Array], t: float) -> list[Array]:
         """Return each field at the nodes. A boundary value that jumps then has not done so yet."""
@@ -120,6 +125,8 @@ class Batch:
         while pending and pending[-1] <= begin:
             yield pending.pop(), self._split(u)
         self._observe(begin, 0.0, u)
+        if isinstance(self._system, CoupledSystem):
+            self._seeds = [self._seed(self._system, begin, u, f) for f in range(self._fields)]
         u = self._system.unknowns(u) if isinstance(self._system, CoupledSystem) else u
         strides = self._strides(u, begin, pending[::-1], replay, record)
         while pending:
@@ -191,9 +198,25 @@ class Batch:
 
         return size
 
+    def _seed(self, system: CoupledSystem, t: float, u: Array, field: int) -> Seed:
+        if reaction(self._problem, field).constant is not None:
+            return None
+        own = slice(field, None, self._fields)
+        if np.ptp(u[own]) > 100 * ROUNDING * np.abs(u[own]).max():
+            return "deviation"
+        if u[own].any():
+            return "mean"
+        # A field that starts from nothing has no seed, unless it feeds its own growth.
+        with np.errstate(all="ignore"):
+            rates = system.jacobian(t, system.unknowns(u))[own, own].sum(axis=1) / system.mass(t)[own]
+        return "deviation" if rates.max() * self._problem.end > 1 else None
+
     def _allowed(self, field: int, u: Array, t: float, leniency: float) -> float:
         resolution, mean = self._resolution, float(self._asked @ u)
         scales = resolution.scales[field] if resolution.scales else {}
         known = next((scale for time, scale in scales.items() if time >= t), 0.0)
-        scale = max(math.sqrt(self._asked @ np.square(u - mean)), known, TINY**0.5)
+        deviation = math.sqrt(self._asked @ np.square(u - mean))
+        if seed := self._seeds[field]:
+            known = min(known, deviation if seed == "deviation" else abs(mean))
+        scale = max(deviation, known, TINY**0.5)
         return resolution.step_tolerance * scale * leniency + ROUNDING * abs(mean)

@@ -83,6 +83,13 @@ class Timing:
         overlap = (self.pulses.low < stop) & (self.pulses.high > start)
         return float(self.pulses.longest[overlap].min(initial=np.inf))
 
+    def events(self) -> list[float]:
+        """Return a time in each pulse and between any two switches, which chance may miss."""
+        switches = self.switches()
+        sums = np.concatenate([switches[1:] + switches[:-1], self.pulses.low + self.pulses.high])
+        ends = [switches[0], switches[-1] + self._end] if len(switches) else []
+        return [min(max(float(total) / 2, 0.0), self._end) for total in (*ends, *sums)]
+
     def telling_times(self, count: int) -> Array:
         """Return times at which to look at the data: in pulses, between switches, and all over."""
         stops = np.concatenate([[0.0], self.switches(), [self._end]])

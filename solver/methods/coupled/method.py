@@ -6,6 +6,7 @@ from typing import Any
 
 from solver.budget import Budget, Clock
 from solver.errors import BreakdownError, SolveError
+from solver.grids.volumes.timing import Timing
 from solver.methods.coupled.splitting import split_reactions
 from solver.methods.coupled.steps import joined, parted
 from solver.methods.finite_volumes import grid_finite_volumes
@@ -75,7 +76,7 @@ def _steps(problem: Problem, device: str, stored: Sequence[Step], budget: Budget
     on_grid = finite_volume_obstacle(problem) is None
     starts = []
     for field, (unknown, bounds) in enumerate(
-        zip(problem.unknowns, field_bounds(problem), strict=True)
+        zip(problem.unknowns, field_bounds(problem, Timing(problem).events()), strict=True)
     ):
         linear = frozen(problem, field) if on_grid else transport_of(problem, field)
         own = [parted(problem, step, unknown.name) for step in stored]
