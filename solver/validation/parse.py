@@ -17,7 +17,12 @@ from solver.validation.probes import Probes
 from solver.validation.steady import check_level, check_time
 from solver.validation.stochastic import check_stochastic
 from solver.validation.support import unsupported
-from solver.validation.unknowns import at_the_start, check_coupling, check_unknowns, with_state_named
+from solver.validation.unknowns import (
+    at_the_start,
+    check_coupling,
+    check_unknowns,
+    with_state_named,
+)
 from solver.validation.values import check_domain, check_values
 
 DEFAULT_LIMITS = Limits()

@@ -2,6 +2,7 @@
 
 import io
 import math
+import re
 from contextlib import suppress
 
 import numpy as np
@@ -14,6 +15,7 @@ from solver.errors import BreakdownError
 from solver.methods import solve
 from solver.problem import parse_problem
 from tests.support.answers import faults, refused
+from tests.support.processes import ROOT
 from tests.support.solving import axes
 from worker.store import leases
 
@@ -109,6 +111,15 @@ def test_downloads_hold_every_field(client, job):
     assert program(x[:, None], quantity="u") == pytest.approx(values[:, 1])
     assert solution(x[:, None], 0.3, quantity="u") == near(truth(x, 0.3)["u"])
     assert solution.error() == max(solution.error(quantity=name) for name in "au")
+
+
+def test_the_manuals_numpy_code_reads_each_field(client, job, tmp_path):
+    names, x, path = {}, np.linspace(0, 1, 5), tmp_path / "pair.safetensors"
+    manual = (ROOT / "docs/networks.md").read_text()
+    exec(re.search(r"```python\n(.*?)```", manual, re.DOTALL)[1], names)  # noqa: S102 (our own)
+    path.write_bytes(client.get(f"{job}/network").content)
+    assert names["evaluate"](path, x[:, None]) == near(truth(x, 1)["a"])
+    assert names["evaluate"](path, x[:, None], 0, 0.3, "u") == near(truth(x, 0.3)["u"])
 
 
 def test_a_umbridge_model_gives_every_field(client, job):

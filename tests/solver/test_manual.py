@@ -23,8 +23,14 @@ def first_problem(page):
 def test_an_example_of_the_equations_page(change):
     document = first_problem(PAGE) | json.loads(change)
     # Fitting a network to the finite volumes would take most of the time, and has its own tests.
-    method = "grid" if finite_volume_features(compile_problem(document)) else "nsl"
+    problem = compile_problem(document)
+    method = "grid" if finite_volume_features(problem) or problem.nonlinear else "nsl"
     assert Solved(document, method=method).last.converged
+
+
+def test_the_example_of_the_nonlinear_page():
+    document = first_problem((DOCS / "nonlinear.md").read_text())
+    assert Solved(document, method="grid", tolerance=0.01).last.converged
 
 
 def test_the_example_of_the_plasmas_page():
@@ -40,7 +46,13 @@ def test_a_shipped_example(name):
 
 @pytest.mark.parametrize(
     ("name", "least", "most"),
-    [("layered-wall", -2, 20), ("catalyst-pellet", 0, 1), ("coastal-spill", 0, 1)],
+    [
+        ("burgers-shock", -0.5, 1.5),
+        ("sorbing-column", 0, 1),
+        ("layered-wall", -2, 20),
+        ("catalyst-pellet", 0, 1),
+        ("coastal-spill", 0, 1),
+    ],
 )
 def test_a_shipped_example_of_the_finite_volumes(name, least, most):
     last = Solved(examples.load(name), method="grid", tolerance=0.05).last

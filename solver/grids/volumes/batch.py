@@ -208,7 +208,9 @@ class Batch:
             return "mean"
         # A field that starts from nothing has no seed, unless it feeds its own growth.
         with np.errstate(all="ignore"):
-            rates = system.jacobian(t, system.unknowns(u))[own, own].sum(axis=1) / system.mass(t)[own]
+            rates = (
+                system.jacobian(t, system.unknowns(u))[own, own].sum(axis=1) / system.mass(t)[own]
+            )
         return "deviation" if rates.max() * self._problem.end > 1 else None
 
     def _allowed(self, field: int, u: Array, t: float, leniency: float) -> float:

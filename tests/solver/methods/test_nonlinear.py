@@ -182,6 +182,45 @@ def test_a_narrow_peak_of_the_capacity_is_not_stepped_over():
     assert solved.values[1.0] == pytest.approx(275, abs=1e-4)
 
 
+def logistic(start, time):
+    return f"1/(1 + exp(-{time})/({start}))"
+
+
+FLASH = "1e6*(t > 0.3)*(t < 0.300001)"
+HEATED = {"x-": {"type": "flux", "value": FLASH}}
+SPREAD = "(t > 0.31)*exp(-x^2/0.04)/sqrt(0.01*pi)"
+TRAFFIC = {"form": "conservative", "velocity": ["u*(1 - u)/u"], "diffusion": 0.05}
+JAM = "max(1/(1 + exp((0.5 - x)/0.05)) - 1e-4, 0)"
+SEED = "1e-8*(1 + 9*x)"
+KNOWN = {
+    "a small seed": (single({"source": "u*(1 - u)"}, SEED, 17), logistic(SEED, "t")),
+    "a seed from a source": (
+        single({"source": f"(u + {SEED})*(1 - u)"}, 0, 17),
+        logistic(SEED, "t"),
+    ),
+    "a brief reaction": (single({"source": f"{FLASH}*u^2/4"}, "1 + x"), "1/(1/(1 + x) - t/4)"),
+    "a brief inflow": (single({"diffusion": "0.05 + 1e-9*u"}, 0, 0.5, HEATED), SPREAD),
+    "a brief linear inflow": (single({"diffusion": 0.05}, 0, 0.5, HEATED), SPREAD),
+    "a flux over u": (single(TRAFFIC, JAM, 0.2), JAM),
+    "Freundlich's isotherm": (
+        single({"capacity": "0.5*u^-0.5", "source": "1 + x"}, 0),
+        "(t*(1 + x))^2",
+    ),
+    "a dead core": (
+        single({"diffusion": 1, "source": "-48*sqrt(u)"}, None, 0, {"x-": held(1)}),
+        "max(1 - 2*x, 0)^4",
+    ),
+}
+
+
+@pytest.mark.parametrize("name", KNOWN)
+def test_the_grid_meets_its_tolerance_on(name):
+    document, exact = KNOWN[name]
+    last = Solved(document | {"exact": exact}, method="grid", tolerance=0.02).last
+    assert last.converged
+    assert last.snapshot["exact_error"]["relative"] < 0.02
+
+
 ROBERTSON = {"a": "1e4*b*c - 0.04*a", "b": "0.04*a - 1e4*b*c - 3e7*b^2", "c": "3e7*b^2"}
 
 
@@ -220,6 +259,14 @@ def test_the_split_step_follows_rates_that_differ_by_1e9():
     _, step, start = split_step(robertson(FOUR_AXES, 1.5) | {"solver": {"tolerance": 0.05}})
     found = step(start, 0, 100).every(torch.ones(1, 4, dtype=torch.float64))[0]
     assert found.tolist() == pytest.approx(robertson_from(1.5), rel=5e-3)
+
+
+def test_the_split_step_follows_a_long_growth():
+    document = robertson(FOUR_AXES, 1e-8) | {"solver": {"tolerance": 0.01}}
+    document["fields"] = {"a": {"equation": {"source": "a*(1 - a)"}, "initial": 1e-8}}
+    _, step, start = split_step(document)
+    found = step(start, 0, 18).every(torch.ones(1, 4, dtype=torch.float64))
+    assert float(found) == pytest.approx(1 / (1 + 1e8 * math.exp(-18)), rel=2e-3)
 
 
 def test_the_split_step_is_of_second_order():
@@ -310,6 +357,7 @@ def test_no_steady_state_or_many_is_a_failure(source, boundary, cause):
     ("changes", "pointer", "words"),
     [
         ({"initial": "u"}, "/initial", "not known yet"),
+        ({"initial": 0, "equation__source": "u*log(u)"}, "/equation/source", "its initial value"),
         ({"equation__velocity": ["grad(u)[1]", 0]}, "/equation", "'source' only"),
         ({"equation__source": "u^2", "solver__method": "pinn"}, "/solver/method", "method 'nsl'"),
         ({"equation__source": "u^2", "level_set": True}, "/level_set", "linear"),

@@ -83,7 +83,9 @@ class Laws:
             if base in self.positive and (least := STRAIGHT * (starts[base].constant or 0)) > 0:
                 small = Expression(graph.substitute(root, {base: graph.constant(least)}))
                 line = small * Expression(base) / least
-                lines[root] = call("where", call("lt", Expression(base), least), line, Expression(root)).node
+                lines[root] = call(
+                    "where", call("lt", Expression(base), least), line, Expression(root)
+                ).node
         return graph.substitute(node, lines)
 
     @cached_property
