@@ -84,7 +84,7 @@ class Splitting:
 
     @cached_property
     def _stiffness(self) -> int:
-        """How much dearer stiff reactions make a value. Two half steps square a cost: hence a root."""
+        """The root of how much dearer reactions make a value, since two half steps square it."""
         problem = self.problem
         points = problem.domain.sample(TRIAL_POINTS, 0, self.transports[0].box.low.device)
         values = Together.of([transport.initial for transport in self.transports]).every(points)

@@ -22,8 +22,8 @@ OCTAVES, PER_OCTAVE = 100, 4
 # An interval is halved until the share of it that S places wrongly is a negligible share of u, and
 # c changes by less than the second share. That is done at most so many times.
 MISPLACED, CHANGE, HALVINGS = 1e-7, 0.01, 36
-# The most nodes of a table, and the most different capacities, as of materials or draws.
-MOST_NODES, MOST_KINDS = 20_000, 256
+# The most nodes of a table, different capacities (as of materials or draws), and values in all.
+MOST_NODES, MOST_KINDS, MOST_VALUES = 40_000, 256, 3_000_000
 LARGEST = 1e100
 
 
@@ -65,6 +65,7 @@ class Storage:
 
     def _refined(self, nodes: Array, origin: float) -> Array:
         found, low, high = [nodes], nodes[:-1], nodes[1:]
+        most = min(MOST_NODES, MOST_VALUES // self._count)
         for _ in range(HALVINGS):
             first, second = self._at_gauss(low, high)
             change = (np.abs(second - first) / (first + second)).max(axis=0)
@@ -72,7 +73,7 @@ class Storage:
             coarse = (change > CHANGE) & (high - low > MISPLACED * reach)
             coarse |= change * (high - low) > 8 * MISPLACED * reach
             coarse |= self._crossed(low, high)
-            if not coarse.any() or sum(map(len, found)) + coarse.sum() > MOST_NODES:
+            if not coarse.any() or sum(map(len, found)) + coarse.sum() > most:
                 break
             found.append(middle := (low[coarse] + high[coarse]) / 2)
             low, high = np.append(low[coarse], middle), np.append(middle, high[coarse])
