@@ -1,7 +1,7 @@
 """What every method is assembled from. Each part of the loop then gets only what it uses."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from solver import work
 from solver.accuracy.norm import ErrorScale
@@ -12,7 +12,7 @@ from solver.methods.collocation import Collocation
 from solver.methods.history import History
 from solver.methods.report import resumed
 from solver.plasma.flow import KineticTransport
-from solver.problem import Problem
+from solver.problem import FormulaList, Problem
 from solver.solution.files import loaded
 from solver.steps import Progress, Step
 from solver.tensors import Random
@@ -84,7 +84,8 @@ class Start:
         scale = ErrorScale(transport)
         sampler = Collocation(transport, scale, Random(settings.seed, device=device))
         if bounds is None:
-            events = Timing(problem).events()
+            # Only what adds to u or takes from it can move its bounds.
+            events = Timing(replace(problem, velocity=FormulaList([]), diffusion=None)).events()
             bounds = solution_bounds(transport, sampler.adaptive.features, events, sampler.rng)
         # Finite volumes find the structure of u by themselves.
         sampler.follows = follows and not (

@@ -53,7 +53,8 @@ class Storage:
         """Return S."""
         node = (np.searchsorted(self._nodes, u, "right") - 1).clip(0, len(self._nodes) - 2)
         at = self._kinds, node
-        return self._stored[at] + self._slopes[at] * (u - self._nodes[node])
+        stored: Array = self._stored[at] + self._slopes[at] * (u - self._nodes[node])
+        return stored
 
     def values(self, stored: Array) -> tuple[Array, Array]:
         """Return u, and the capacity there."""
