@@ -39,6 +39,10 @@ export class DensityExplorer extends Explorer {
     return this.view === "corner";
   }
 
+  get symbol() {
+    return this.view === "log" ? "log u" : "u";
+  }
+
   get axisChoices() {
     return this.columns.map(({ name }) => [name, name]);
   }
@@ -68,7 +72,7 @@ export class DensityExplorer extends Explorer {
   title({ time, axes, at, over, error }) {
     if (!over) return super.title({ time, axes, at });
     const others = over.length > MAX_LISTED ? `${over.length} axes` : over.join(", ");
-    const marginal = `marginal over ${others}, sampling error ${figure(100 * error, 2)} %`;
+    const marginal = `marginal over ${others}${error ? `, sampling error ${figure(100 * error, 2)} %` : ""}`;
     return `${super.title({ time, axes, at })}: ${marginal}`;
   }
 

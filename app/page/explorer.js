@@ -82,6 +82,11 @@ export class Explorer {
     return [byId("across").value, byId("up").value].filter(Boolean);
   }
 
+  /** What pictures call the quantity. */
+  get symbol() {
+    return this.quantity;
+  }
+
   query() {
     const { axes } = this;
     const query = new URLSearchParams({ axes, time: this.time.value });
@@ -133,7 +138,7 @@ export class Explorer {
 
   draw() {
     if (!this.slice || this.signal.aborted) return;
-    const { slice, outline, quantity } = this;
+    const { slice, outline, symbol: quantity } = this;
     const [view, caption] = [byId("view"), byId("caption")];
     const names = slice.axes.map((axis) => axis.name);
     const values = slice.values.flat();
@@ -160,7 +165,7 @@ export class Explorer {
   title({ time, axes, at }) {
     const { steady } = this.outline;
     const where = equations([...(steady ? [] : [["t", time]]), ...Object.entries(at)]);
-    const subject = `${steady ? "Steady " : ""}${this.quantity}(${axes.map(({ name }) => name).join(", ")})`;
+    const subject = `${steady ? "Steady " : ""}${this.symbol}(${axes.map(({ name }) => name).join(", ")})`;
     return `${subject}${where && ` at ${where}`}`;
   }
 
@@ -202,7 +207,7 @@ export class Explorer {
     const axes = columns.filter(({ parameter }) => !parameter);
     const second = axes[isPhaseSpace(outline, quantity) ? axes.length / 2 : 1];
     byId("across").replaceChildren(...options());
-    byId("up").replaceChildren(html("option", { value: "" }, `${quantity} (a line)`), ...options());
+    byId("up").replaceChildren(html("option", { value: "" }, `${this.symbol} (a line)`), ...options());
     byId("across").value = columns[0].name;
     byId("up").value = second?.name ?? "";
     byId("sliders").replaceChildren(...[this.time, ...this.controls].map((s) => s.element));

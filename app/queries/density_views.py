@@ -13,6 +13,7 @@ from app.queries.sample import WORK_PER_POINT, draws_of
 from solver.errors import Fault
 from solver.problem import Domain, Problem
 from solver.solution.densities.draws import Draws, Range
+from solver.solution.densities.gaussian_marginals import gaussian_frames, gaussian_marginal
 from solver.solution.densities.marginals import marginals
 from solver.solution.densities.solution import DensitySolution, is_density
 from solver.solution.peaks import climbed
@@ -140,18 +141,20 @@ def _peak(draws: Draws, view: View) -> dict[str, float]:
 def _marginals(
     draws: Draws, view: View, resolutions: Sequence[Mapping[str, int]], count: int
 ) -> list[Slice]:
-    domain = draws.solution.problem.domain
-    groups = [tuple(map(domain.names.index, resolution)) for resolution in resolutions]
-    ranges = {domain.names.index(name): ends for name, ends in view.ranges.items()}
-    found = marginals(draws, groups, ranges, max(count, len(draws.pilot[0])))
+    solution, names = draws.solution, draws.solution.problem.domain.names
+    grids = [{k: np.linspace(*view.ranges[k], n) for k, n in each.items()} for each in resolutions]
+    if frames := gaussian_frames(solution, view.at):
+        lines = ({names.index(name): line for name, line in grid.items()} for grid in grids)
+        found = [(gaussian_marginal(frames, each), 0.0) for each in lines]
+    else:
+        groups = [tuple(map(names.index, grid)) for grid in grids]
+        ranges = {names.index(name): ends for name, ends in view.ranges.items()}
+        counted = marginals(draws, groups, ranges, max(count, len(draws.pilot[0])))
+        pairs = zip(counted, resolutions, strict=True)
+        found = [(each.on(list(sizes.values())), each.error) for each, sizes in pairs]
+    axes = names[: solution.problem.domain.dimension]
+    overs = (tuple(name for name in axes if name not in grid) for grid in grids)
     return [
-        Slice(
-            draws.solution.time,
-            {name: np.linspace(*view.ranges[name], n) for name, n in resolution.items()},
-            view.at,
-            marginal.on(list(resolution.values())),
-            over=tuple(name for name in domain.names[: domain.dimension] if name not in resolution),
-            error=marginal.error,
-        )
-        for resolution, marginal in zip(resolutions, found, strict=True)
+        Slice(solution.time, grid, view.at, values, over=over, error=error)
+        for grid, over, (values, error) in zip(grids, overs, found, strict=True)
     ]

@@ -20,6 +20,7 @@ from PIL import Image
 
 from solver.names import condensed
 from solver.problem import Problem
+from solver.solution.densities.solution import is_density
 from solver.solution.slices import Slice
 
 # The web page's colours.
@@ -139,7 +140,7 @@ def _stage(problem: Problem, slices: Sequence[Slice]) -> tuple[Figure, Show]:
 
 def _line(problem: Problem, first: Slice, values: Range) -> tuple[Figure, Axes, Show]:
     [(name, coordinates)] = first.axes.items()
-    figure, axes = _sheet(problem, (7, 4.2), name, first.quantity)
+    figure, axes = _sheet(problem, (7, 4.2), name, _symbol(problem, first))
     _rule(axes)
     low, high = values
     axes.set_xlim(coordinates[0], coordinates[-1])
@@ -183,7 +184,9 @@ def _map(problem: Problem, first: Slice, values: Range) -> tuple[Figure, Axes, S
         blurred = sliding_window_view(np.pad(outside, 2, "edge"), (5, 5)).mean(axis=(2, 3))
         axes.contour(x, y, blurred.T, [0.5], colors=QUIET, linewidths=2)
     bar = figure.colorbar(image, axes.inset_axes((1.04, 0, 0.035, 1)))
-    bar.ax.set_title(first.quantity, color=INK, fontsize=12, fontstyle="italic", parse_math=False)
+    bar.ax.set_title(
+        _symbol(problem, first), color=INK, fontsize=12, fontstyle="italic", parse_math=False
+    )
     bar.ax.tick_params(colors=QUIET)
     bar.ax.spines[:].set_visible(False)
     if signed:  # each sign has half of the bar, however small its range
@@ -238,6 +241,10 @@ def _range(slices: Sequence[Slice]) -> Range:
     return low - pad, high + pad
 
 
+def _symbol(problem: Problem, cut: Slice) -> str:
+    return "log u" if is_density(problem) and cut.quantity == "log" else cut.quantity
+
+
 def caption(problem: Problem, cut: Slice) -> str:
     # No-break spaces keep a name with its value.
     fixed = [("t", cut.time), *condensed(cut.at).items()]
@@ -246,7 +253,7 @@ def caption(problem: Problem, cut: Slice) -> str:
         parts[0] = "Steady state"
     if cut.over:
         parts.append(f"marginal over {_listed(cut.over)}")
-    if cut.error is not None:
+    if cut.error:
         parts.append(f"sampling\xa0error\xa0{100 * cut.error:.2g}\xa0%")
     if np.isnan(cut.values).all():
         parts.insert(0, "Outside the domain")

@@ -123,7 +123,10 @@ class Density:
 
     def whitened(self, points: Tensor, time: float | Tensor) -> tuple[Tensor, Frame, Tensor]:
         """Return s, the frame there, and z (N, e), for points (N, columns)."""
-        s = self.variables(time, points[:, self.chart.domain.dimension :])
+        rows = points[:, self.chart.domain.dimension :]
+        # One frame serves all points that share their time and parameters.
+        shared = not (isinstance(time, Tensor) or rows.requires_grad) and (rows == rows[:1]).all()
+        s = self.variables(time, rows[:1] if shared else rows)
         frame = Frame.of(self.frame(s))
         return s, frame, frame.whitened(self.chart.coordinates(points))
 

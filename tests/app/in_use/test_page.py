@@ -286,4 +286,4 @@ def test_a_density_has_marginals_a_corner_plot_and_a_logarithm(page, url, cloud)
     expect(page.get_by_role("button", name="CSV")).to_be_hidden()
 
     page.get_by_label("Show").select_option("log")
-    settled(page, "log(x[1], x[2]) at t = 1, x[3] = 2")
+    settled(page, "log u(x[1], x[2]) at t = 1, x[3] = 2")

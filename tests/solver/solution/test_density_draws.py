@@ -61,6 +61,27 @@ def test_each_gaussian_of_a_mixture_is_drawn_by_its_mass():
     assert np.cov(right[:, :2].T) == pytest.approx(np.array([[5, 3], [3, 5]]) / 16, abs=0.03)
 
 
+def test_the_marginals_of_gaussians_are_exact():
+    document, density = densities.two_peaks()
+    found = held(document, [density]).to_xarray("x1")
+    x = found["x[1]"].values
+    true = stats.norm.pdf(x, -2, 0.5) + 3 * stats.norm.pdf(x, 30, 5**0.5 / 4)
+    assert (found.values, found.sampling_error) == (pytest.approx(true, abs=1e-6), 0)
+
+    document, first = densities.drifting(), densities.drifting_densities()[0]
+    centre, whitening = np.array([1, 2, 3]), np.array([[1, 2, 0], [0, 1, -1], [3, 0, 1]])
+    rows = torch.zeros_like(first.frame.coefficients)
+    rows[0] = torch.tensor([*centre, *whitening.ravel(), 0])
+    tilted = replace(first, stop=1.0, frame=replace(first.frame, coefficients=rows))
+    found = held(document, [first, tilted]).to_xarray("x3,x1", resolution=(5, 7))
+    spread = np.linalg.inv(whitening.T @ whitening)[np.ix_([2, 0], [2, 0])]
+    points = np.stack(np.meshgrid(found["x[3]"], found["x[1]"], indexing="ij"), axis=-1)
+    mass = (2 * np.pi) ** 1.5 / abs(np.linalg.det(whitening))
+    assert found.values == pytest.approx(
+        mass * stats.multivariate_normal.pdf(points, [3, 1], spread)
+    )
+
+
 @pytest.mark.parametrize("time", [0, 0.3, 1])
 def test_a_thin_bent_cloud_is_drawn_along_its_characteristics(time):
     solution = held(*densities.bent())
