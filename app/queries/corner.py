@@ -64,6 +64,6 @@ def _pair(axes: Axes, cut: Slice) -> None:
 def _label(axes: Axes, across: str, up: str) -> None:
     for axis, name in ((axes.xaxis, across), (axes.yaxis, up)):
         axis.set_label_text(name, color=INK, fontsize=11, fontstyle="italic", parse_math=False)
-    axes.locator_params("x", nbins=4)
+    axes.locator_params("x", nbins=3)
     axes.tick_params(colors=QUIET, labelsize=9, labelbottom=bool(across), labelleft=bool(up))
     axes.spines[:].set_color(QUIET)

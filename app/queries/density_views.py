@@ -16,6 +16,7 @@ from solver.solution.densities.draws import Draws, Range
 from solver.solution.densities.gaussian_marginals import gaussian_frames, gaussian_marginal
 from solver.solution.densities.marginals import marginals
 from solver.solution.densities.solution import DensitySolution, is_density
+from solver.solution.densities.zoom import zoomed
 from solver.solution.peaks import climbed
 from solver.solution.slices import Slice, moving_columns, sliced_through
 from solver.tensors import Random
@@ -24,6 +25,8 @@ from solver.tensors import Random
 DRAWS_PER_POINT = {1: 2048, 2: 16}
 FEWEST_DRAWS, MOST_DRAWS = 2**15, 2**20
 CORNER_RESOLUTION, CORNER_DRAWS = {1: 257, 2: 129}, 2**19
+# Draws that take more operations than this are fewer in proportion, or a picture takes minutes.
+USUAL_COST = 4000
 
 
 @dataclass(frozen=True)
@@ -69,18 +72,22 @@ def density_slices(
     for time in times[:-1] if view.resolution.keys() - view.ranges.keys() else ():
         for name, (low, high) in _ranges(_draws(results, view, time, work), view).items():
             ranges[name] = min(low, ranges[name][0]), max(high, ranges[name][1])
-    view = replace(view, ranges=ranges)
 
     others = set(domain.names[: domain.dimension]) - view.resolution.keys()
     if view.marginal is False or not others or _obstacle(results.problem, view):
         at = _peak(last, view) | view.at
+        if others and len(times) == 1:
+            free = [name for name in ranges if name not in view.ranges and _open(domain, name)]
+            ranges = zoomed(last.solution, ranges, free, view.at, at)
         solutions = (results.at(time, view.quantity) for time in times)
         return [sliced_through(each, view.resolution, view.at, ranges, at) for each in solutions]
+    view = replace(view, ranges=ranges)
     wanted = DRAWS_PER_POINT[len(view.resolution)] * np.prod(list(view.resolution.values()))
-    count = min(max(int(wanted), FEWEST_DRAWS), MOST_DRAWS, max_points // len(times))
+    most = min(MOST_DRAWS, max_points // len(times))
 
     def marginal(draws: Draws) -> Slice:
-        return _marginals(draws, view, [view.resolution], min(count, work // draws.cost))[0]
+        count = _count(draws, max(int(wanted), FEWEST_DRAWS), most, work)
+        return _marginals(draws, view, [view.resolution], count)[0]
 
     return [*(marginal(_draws(results, view, t, work)) for t in times[:-1]), marginal(last)]
 
@@ -92,8 +99,18 @@ def corner_slices(results: Results, view: View, time: float | None, max_points: 
     draws = _draws(results, view, time, work)
     groups = [group for size in (1, 2) for group in combinations(view.resolution, size)]
     resolutions = [dict.fromkeys(group, CORNER_RESOLUTION[len(group)]) for group in groups]
-    count = min(CORNER_DRAWS, max_points, work // draws.cost)
+    count = _count(draws, CORNER_DRAWS, max_points, work)
     return _marginals(draws, replace(view, ranges=_ranges(draws, view)), resolutions, count)
+
+
+def _open(domain: Domain, name: str) -> bool:
+    """Whether an axis of a view has an open end, so that any range of it is a choice."""
+    box = domain.of_interest
+    return all(np.isinf(box.high[c] - box.low[c]) for c in box.columns_named(name))
+
+
+def _count(draws: Draws, wanted: int, most: int, work: int) -> int:
+    return min(wanted * USUAL_COST // max(draws.cost, USUAL_COST), most, work // draws.cost)
 
 
 def _with_middles(domain: Domain, view: View) -> dict[str, float]:

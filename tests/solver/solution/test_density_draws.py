@@ -128,6 +128,20 @@ def test_a_marginal_is_about_as_wrong_as_it_says(axes, most):
     assert error / 2 < found.sampling_error < 3 * error
 
 
+def test_a_costly_density_gets_fewer_draws_and_says_what_that_costs(monkeypatch):
+    usual = wells(3).to_xarray("x1", resolution=32).sampling_error
+    monkeypatch.setattr("app.queries.density_views.USUAL_COST", 100)
+    assert 1.5 * usual < wells(3).to_xarray("x1", resolution=32).sampling_error < 0.2
+
+
+def test_a_slice_across_a_thin_cloud_is_narrowed_to_it():
+    """At x = 1, y is a standard Gaussian around 20. Its marginal reaches past 100."""
+    solution = held(*densities.bent())
+    line = solution.to_xarray("y", at={"x": 1})
+    assert 5 < line.y[0] < 16 and 24 < line.y[-1] < 35
+    assert solution.to_xarray("y", at={"x": 1}, ranges={"y": (0, 200)}, resolution=2).y[-1] == 200
+
+
 def test_heavy_tails_do_not_stretch_the_range():
     document = densities.bent()[0] | {"initial": "exp(-y^2/2) / (1 + x^2)"}
     first, last = densities.bent()[1]
