@@ -42,8 +42,8 @@ def _wrapped(domain: Domain, points: Value) -> Value:
         return points
     low = np.where(periodic, domain.low, 0.0)
     size = np.where(periodic, np.subtract(domain.high, domain.low), 1.0)
-    turns: Value = (points - low) / size
-    return points - turns.then("Floor") * (size * periodic)
+    wrapped: Value = points - ((points - low) / size).then("Floor") * (size * periodic)
+    return wrapped
 
 
 def _contained(domain: Domain, points: Value, within: Value) -> Value:

@@ -138,7 +138,8 @@ def test_a_slice_across_a_thin_cloud_is_narrowed_to_it():
     """At x = 1, y is a standard Gaussian around 20. Its marginal reaches past 100."""
     solution = held(*densities.bent())
     line = solution.to_xarray("y", at={"x": 1})
-    assert 5 < line.y[0] < 16 and 24 < line.y[-1] < 35
+    assert 5 < line.y[0] < 16
+    assert 24 < line.y[-1] < 35
     assert solution.to_xarray("y", at={"x": 1}, ranges={"y": (0, 200)}, resolution=2).y[-1] == 200
 
 
