@@ -7,9 +7,17 @@ import torch
 from torch import Tensor
 
 from solver.densities.chart import Chart
+from solver.errors import SolveError
 from solver.problem import Problem
+from solver.problem.domain import face_key
 from solver.tensors import rows_of
 from solver.transport.random_paths import RandomStep, beside
+
+# A face is judged by the path that has this share of the others nearer to it.
+NEAR = 2e-3
+# Beside a `no-flux` face a network can have layers thinner than a kick, and these grow from fit to
+# fit. So paths that carry values take so many times the strides.
+REFINEMENT = 3
 
 
 class Contact(NamedTuple):
@@ -32,7 +40,33 @@ class Paths:
         for (axis, side), condition in problem.faces.items():
             self._ends[side][axis] = (domain.low, domain.high)[side][axis]
             self._walls[side][axis] = condition is not None
+        self._bare = [(axis, 0) for axis in self.chart.above] + [
+            (axis, 1) for axis in self.chart.below
+        ]
+        self.refinement = REFINEMENT if problem.conditions else 1
         self.has_faces = any(math.isfinite(end) for ends in self._ends for end in ends)
+
+    def check_faces(self, t: float, h: float, points: Tensor) -> None:
+        """Raise `SolveError` if a step takes many points (N, columns) to a bare face."""
+        if not self._bare:
+            return
+        axes, sides = torch.tensor(self._bare, device=points.device).T
+        ends, inward = points.new_tensor(self._ends)[sides, axes], 1 - 2 * sides
+        gaps, rows = ((points[:, axes] - ends) * inward).kthvalue(
+            math.ceil(NEAR * len(points)), dim=0
+        )
+        # The noise and the drift at the face itself decide: many fade or push back there.
+        on_faces, faces = points[rows], torch.arange(len(rows), device=points.device)
+        on_faces[faces, axes] = ends
+        on_faces = self.step.confined(on_faces)
+        spread = (h * self.step.variance_rates(t, on_faces)[faces, axes]).sqrt()
+        reached = gaps < spread - h * self.dynamics.drift(t, on_faces)[faces, axes] * inward
+        if reached.any():
+            face = face_key(self.chart.domain, self._bare[int(rows_of(reached)[0])])
+            raise SolveError(
+                f"Paths reach the face '{face}', which has no condition. Give it 'no-flux' in "
+                "'boundary', or open that end of the axis."
+            )
 
     def reflected(self, t: float, points: Tensor) -> tuple[Tensor, Contact | None]:
         """Mirror the points (N, columns) that are past a face. No flux means along A n."""

@@ -93,7 +93,7 @@ class Dynamics:
 
     @cached_property
     def _conservative(self) -> ArrayFormulas:
-        drift, correction = self.drift_formula.node, self._correction()
+        drift, correction = self.drift_formula.node, self.correction
         expansion = apply("sub", divergence(drift), divergence(correction))
         return ArrayFormulas([drift, expansion, *[correction] * (not is_zero(correction))])
 
@@ -113,8 +113,9 @@ class Dynamics:
         matrix, scale = self._scaled_columns or (None, self.noise_formula.node)
         return root, ArrayFormula(scale), None if matrix is None else torch.tensor(matrix)
 
-    def _correction(self) -> Node:
-        """Return q = div(A)/2."""
+    @cached_property
+    def correction(self) -> Node:
+        """q = div(A)/2."""
         d, noise, root = self.dimension, self.noise_formula.node, self.correlation_root
         if self.additive:
             return graph.filled(graph.ZERO, (d,))

@@ -28,6 +28,11 @@ class Jump(NamedTuple):
     mend: str
 
 
+def may_jump(root: graph.Node) -> bool:
+    """Tell whether a formula has an operation that jumps."""
+    return any(node.operation in _JUMPING for node in graph.ordered([root]))
+
+
 def diffusion_jump(problem: Problem) -> Jump | None:
     """Find a jump of D along an axis on which it is differentiated."""
     entries = product(range(problem.domain.dimension), repeat=2)
@@ -106,7 +111,7 @@ def jump_along(
     least = NOTICEABLE * on_grid.nan_to_num(0.0).abs().max()
     if domain.periodic[axis] and ((on_grid[:, 0] - on_grid[:, -1]).abs() > least).any():
         return high
-    if not any(node.operation in _JUMPING for node in graph.ordered([formula.node])):
+    if not may_jump(formula.node):
         return None
     slopes = values(grid, formula.derivative(axis))
     unexplained = on_grid.diff() - (slopes[:, 1:] + slopes[:, :-1]) * ((high - low) / CELLS / 2)

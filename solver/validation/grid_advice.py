@@ -1,4 +1,4 @@
-"""Telling the user when a grid is likely to solve a problem sooner than a network."""
+"""Telling the user when a grid, or another form, is likely to solve a problem sooner."""
 
 from typing import Any
 
@@ -14,6 +14,7 @@ from solver.problem.model import Problem
 from solver.sampling.landmarks import narrow_features
 from solver.sampling.sampler import Sampler
 from solver.tensors import Random, weighted_std
+from solver.validation.densities import density_advice
 from solver.validation.parse import parse_problem
 
 # Up to this many columns the grid is the faster on both problems of `benchmarks.crossover`.
@@ -34,6 +35,10 @@ GRID_IS_ENOUGH = (
 
 def advice(document: dict[str, Any], problem: Problem) -> list[str]:
     """Return what could be done better about a problem that has passed its checks."""
+    return density_advice(problem) + _grid_advice(document, problem)
+
+
+def _grid_advice(document: dict[str, Any], problem: Problem) -> list[str]:
     if why_grid(problem) is not None:
         return [] if problem.domain.names[problem.domain.dimension :] else [GRID_IS_ENOUGH]
     if is_coupled(problem):

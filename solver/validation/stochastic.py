@@ -13,6 +13,7 @@ from solver.problem.formulas.derivatives import is_zero
 from solver.problem.model import Problem
 from solver.problem.wording import quote
 from solver.validation.box import OPEN_PARAMETER
+from solver.validation.densities import check_density_support
 from solver.validation.steady import check_time
 from solver.validation.stochastic_values import check_stochastic_values
 
@@ -66,6 +67,8 @@ def check_stochastic(document: Document, problem: Problem) -> None:
     _check_correlation(document, problem.dynamics)
     if document.sound("domain") and document.sound("parameters"):
         check_stochastic_values(document, problem, problem.dynamics)
+    if problem.form == "fokker-planck":
+        check_density_support(document, problem, problem.dynamics)
     if problem.steady and document.sound("equation") and document.sound("boundary"):
         _check_steady(document, problem, problem.dynamics)
 

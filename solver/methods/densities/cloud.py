@@ -110,6 +110,7 @@ class Cloud:
     def _advance(self, index: int, times: list[float], note: Callable[[Particles], None]) -> None:
         rng = self._seeded(index, 1)
         for t, later in pairwise(times):
+            self._particles.paths.check_faces(t, later - t, self._held_out.points)
             self._particles = self._particles.moved(t, later - t, rng)
             self._held_out = self._held_out.moved(t, later - t, rng)
             note(self._particles)

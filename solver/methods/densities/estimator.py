@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from solver.budget import Allowance, Budget
+from solver.densities.counting import counted_error
 from solver.densities.density import Density, Frame
 from solver.densities.envelope import measured_mass
 from solver.densities.reading import log_density
@@ -85,9 +86,14 @@ class DensityEstimator:
         square, noise = _squared_error(ratios, weights / weights.sum(), shares[own] / own_chance)
         if not truth.scaled:
             square += max((mass.ratio - 1) ** 2 - mass.error**2, mass.error**2)
+        method, counted = self._method, counted_error(density, state.time, draw.held_out, mass)
+        if counted**2 > square:
+            method, square = "particle counts", counted**2
         size = float(draw.log_mass(draw.held_out.parameters).exp().mean())
-        figures = error_figures(self._problem, square, noise, self._method)
-        return described(self._problem, state.time, figures, candidates, logs, size * mass.ratio)
+        figures = error_figures(self._problem, square, noise, method)
+        # Digits that are only noise would look like a drift of the mass.
+        ratio = round(mass.ratio, -math.ceil(math.log10(mass.error + 1e-12)))
+        return described(self._problem, state.time, figures, candidates, logs, size * ratio)
 
 
 def _squared_error(ratios: Tensor, weights: Tensor, own_weights: Tensor) -> tuple[float, float]:

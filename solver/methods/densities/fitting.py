@@ -13,6 +13,8 @@ from solver.densities.density import Density
 from solver.densities.envelope import margin_for, with_mass
 from solver.densities.head import Head
 from solver.densities.training import Rows, trained
+from solver.errors import SolveError
+from solver.fitting.gram import MAX_GRAM_WEIGHTS
 from solver.fitting.training import MAX_WEIGHTS, Fit, Limit
 from solver.methods.densities.cloud import Draw
 from solver.methods.densities.targets import CHUNK, Source, Values
@@ -88,7 +90,13 @@ class Fitting:
         formulas = [dynamics.drift_formula.node, dynamics.noise_formula.node, problem.initial.node]
         ridges = heads.ridge_directions(formulas, dynamics.dimension, points, z)
         widths = heads.widths_of(self._settings.network.layers)
-        return heads.new_head(widths, ridges, s.shape[1] - 1, draw.rng)
+        head = heads.new_head(widths, ridges, s.shape[1] - 1, draw.rng)
+        if head.size > MAX_GRAM_WEIGHTS:
+            raise SolveError(
+                f"This density needs a network of {head.size:,} weights, which is too many. Use "
+                "fewer axes or parameters, or a linear drift and a Gaussian 'initial'."
+            )
+        return head
 
     def _converged(
         self, source: Source, density: Density, draw: Draw, goal: float, allowance: Allowance

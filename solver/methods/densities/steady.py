@@ -76,6 +76,7 @@ class _Steady(Propagator[Source, Density]):
             copied(self._relaxed, *start.grouped(count, rng), rng)
             for count in (start.count // 2, HELD_OUT)
         )
+        start.paths.check_faces(0.0, self._relaxed.stride, particles.points)
         return at_rest(particles, held_out, (0.0, 0.0), lambda p: p.new_zeros(len(p)), rng)
 
     def target(self, past: History[Density], time: float) -> Source:

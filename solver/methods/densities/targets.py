@@ -101,7 +101,8 @@ class Carried:
         return Values(times[kept], points[kept], targets[kept], logs[kept], error), origins[kept]
 
     def _followed(self, residual: Residual, origins: Tensor, rng: Random) -> tuple[Tensor, ...]:
-        paths, times = residual.paths, jittered(self.start, self.stop, self.strides, rng)
+        paths = residual.paths
+        times = jittered(self.start, self.stop, paths.refinement * self.strides, rng)
         points, local, count = origins, residual(self.start, origins), len(origins)
         misfits = torch.zeros_like(local.log)
         if self.earlier is not None:

@@ -66,7 +66,7 @@ def followed(
     gains = torch.zeros_like(points[:, 0])
     for done, (density, later, earlier, strides) in enumerate(legs, start=1):
         residual = Residual(draw.after.paths, density, dtype)
-        leg = partial(_leg, residual, later, earlier, strides)
+        leg = partial(_leg, residual, later, earlier, residual.paths.refinement * strides)
         parts = mapped(leg, [(part, draw.rng.seed()) for part in torch.split(points, CHUNK)])
         points, more = map(torch.cat, zip(*parts, strict=True))
         gains += more
