@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from solver.densities.density import Density
-from solver.densities.envelope import Mass
+from solver.densities.mass import Mass
 from solver.densities.particles import Particles
 
 # Each whitened coordinate, and the distance from the centre, is cut into so many equal shares.

@@ -16,7 +16,7 @@ from solver.sampling.gaussians import Gaussians
 # Networks see whitened coordinates up to this size. The envelope has long taken over by then.
 FAR = 1e3
 # A stage's polynomial is in the whitened coordinates over this reach, and flat past twice it.
-REACH = 4.0
+REACH = 16.0
 
 
 class Frame(NamedTuple):

@@ -26,7 +26,7 @@ def log_density(density: Density, points: Tensor, time: float | Tensor) -> Tenso
     def part(rows: Tensor) -> Tensor:
         at = rows[:, : points.shape[1]]
         values = density.log(at, rows[:, -1] if isinstance(time, Tensor) else time)
-        work.count("density", len(rows) * density.size)
+        work.count("density", len(rows) * (density.size + 1000))
         return values.where(density.chart.contains(at) & ~values.isnan(), -math.inf)
 
     rows = torch.cat([points, time[:, None]], dim=1) if isinstance(time, Tensor) else points

@@ -67,6 +67,12 @@ class Polynomial:
         """Evaluate at variables (N, v): (N, outputs)."""
         return self.basis(variables) @ self.coefficients
 
+    def plus(self, other: "Polynomial") -> "Polynomial":
+        """Add one that has the same variables and outputs."""
+        width, pad = max(self.factors.shape[1], other.factors.shape[1]), torch.nn.functional.pad
+        factors = [pad(each.factors, (0, width - each.factors.shape[1])) for each in (self, other)]
+        return Polynomial(torch.cat(factors), torch.cat([self.coefficients, other.coefficients]))
+
     def basis(self, variables: Tensor) -> Tensor:
         """Return the terms (N, terms) at variables (N, v)."""
         work.count("formula", 2 * len(variables) * self.factors.numel(), 8)

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from solver.densities.density import Density, Frame
-from solver.densities.envelope import LogMass, enveloped
+from solver.densities.envelope import enveloped
+from solver.densities.mass import LogMass
 from solver.densities.particles import Particles, fitted_frame, nearest_rotation
 from solver.methods.history import History
 from solver.tensors import Random

@@ -10,7 +10,7 @@ from torch import Tensor
 from solver.budget import Allowance, Budget
 from solver.densities.counting import counted_error
 from solver.densities.density import Density, Frame
-from solver.densities.envelope import measured_mass
+from solver.densities.mass import measured_mass
 from solver.densities.reading import log_density
 from solver.densities.training import tail_preference
 from solver.methods.densities.cloud import Draw
@@ -25,7 +25,7 @@ CANDIDATES = 4096
 # A second estimate has so many times the points. Errors below this share of the tolerance are
 # not resolved.
 CARE, RESOLUTION = 3, 1e-3
-MASS_GOAL = 0.15
+MASS_GOAL = 0.2
 
 
 class Truth(NamedTuple):
@@ -80,10 +80,11 @@ class DensityEstimator:
         truth = self._truth(state, past, draw, points)
         ratios = (truth.logs - log_density(density, points, state.time)[:, None]).clamp(-30, 30)
         ratios = ratios.nan_to_num(-30.0).exp()
+        weights = weights / weights.sum()
+        seen = float(weights @ (1 / ratios[: len(picked)].mean(dim=1)).clamp_max(2))
         if not truth.scaled:
-            typical = (1 / ratios[: len(picked)].mean(dim=1)).clamp_max(2)
-            ratios = ratios * (weights @ typical / weights.sum())
-        square, noise = _squared_error(ratios, weights / weights.sum(), shares[own] / own_chance)
+            ratios = ratios * seen
+        square, noise = _squared_error(ratios, weights, shares[own] / own_chance)
         if not truth.scaled:
             square += max((mass.ratio - 1) ** 2 - mass.error**2, mass.error**2)
         method, counted = self._method, counted_error(density, state.time, draw.held_out, mass)
@@ -91,9 +92,9 @@ class DensityEstimator:
             method, square = "particle counts", counted**2
         size = float(draw.log_mass(draw.held_out.parameters).exp().mean())
         figures = error_figures(self._problem, square, noise, method)
-        # Digits that are only noise would look like a drift of the mass.
-        ratio = round(mass.ratio, -math.ceil(math.log10(mass.error + 1e-12)))
-        return described(self._problem, state.time, figures, candidates, logs, size * ratio)
+        # The envelope's draws seldom hit a thin, bent cloud. Its particles then tell the mass.
+        size *= mass.ratio if mass.reliable or not truth.scaled else seen
+        return described(self._problem, state.time, figures, candidates, logs, size)
 
 
 def _squared_error(ratios: Tensor, weights: Tensor, own_weights: Tensor) -> tuple[float, float]:

@@ -10,8 +10,9 @@ from torch import Tensor
 from solver.budget import Allowance
 from solver.densities import heads
 from solver.densities.density import Density
-from solver.densities.envelope import margin_for, with_mass
+from solver.densities.envelope import margin_for
 from solver.densities.head import Head
+from solver.densities.mass import with_mass
 from solver.densities.training import Rows, trained
 from solver.errors import SolveError
 from solver.fitting.gram import MAX_GRAM_WEIGHTS
@@ -27,8 +28,8 @@ PATHS_PER_WEIGHT, PATHS, FEWEST_PATHS = 7, 6144, 1024
 # The nominal seconds that a path costs in one fit, for each 1000 weights.
 PATH_SECONDS = 6e-5
 # A start is kept as it is if its error is below the first share of the goal. Fits that halve the
-# error are cheap, and go on to the second.
-KEPT, POLISHED = 0.15, 0.5
+# error are cheap, and go on to the second. Those that have become slow end at the third.
+KEPT, POLISHED, NEARLY = 0.15, 0.5, 1.35
 # Progress is to leave this share of the error. After so many fits with none, the head is widened.
 PROGRESS, PATIENCE = 0.88, 2
 # It is widened by this factor, at most so often without progress, and if so many more fits can be
@@ -38,8 +39,9 @@ WIDENING, WIDENINGS, FITS_TO_PAY = 1.4, 2, 3
 MOST_DEGREE, TRUNCATION = 7, 0.4
 # A fit that multiplies the error by this is undone.
 SETBACK = 1.3
-# The mass is restored to this share of the tolerance, and this share of the work is left for it.
-MASS_GOAL, MASS_SHARE = 0.07, 0.1
+# The mass is restored to these shares of the tolerance, at saved times and at others. This share
+# of the work is left for it.
+MASS_GOAL, ROUGH_MASS_GOAL, MASS_SHARE = 0.1, 0.3, 0.1
 
 
 class _Tried(NamedTuple):
@@ -64,7 +66,8 @@ class Fitting:
         allowance = effort.allowance.part(1 - MASS_SHARE)
         density = tried.network if tried else self._start(target, draw, past)
         fit = self._converged(target, density, draw, effort.goal, allowance)
-        goal = MASS_GOAL * self._settings.tolerance
+        saved = density.stop in past.saved_times and (past or self._problem.steady)
+        goal = (MASS_GOAL if saved else ROUGH_MASS_GOAL) * self._settings.tolerance
         density = with_mass(fit.mlp, draw.log_mass, goal, effort.allowance, draw.rng)
         return State(density.stop, density, replace(fit, mlp=density))
 
@@ -118,6 +121,8 @@ class Fitting:
             slow += 1
             if best.values.error < PROGRESS * mark:
                 mark, slow, widenings = best.values.error, 0, 0
+            if slow >= PATIENCE:
+                enough = NEARLY * goal
             if not allowance.covers(cost):
                 limit = "time"
             elif best.values.error > before / 3 and (higher := _raised(latest)):
@@ -129,7 +134,9 @@ class Fitting:
                     limit = "stall"
         error, points = best.values.error, len(best.values.points)
         density = _bounded(*best)[0]
-        return Fit(density, error, iterations, points, self._dtype, limit if error > goal else None)
+        return Fit(
+            density, error, iterations, points, self._dtype, limit if error > enough else None
+        )
 
     def _improved(self, tried: _Tried, draw: Draw, allowance: Allowance) -> tuple[Density, int]:
         density, rows = _bounded(*tried)

@@ -109,7 +109,7 @@ class _Stages(Propagator[Source | Characteristics, Density]):
         )
         s, frame, z = density.whitened(draw.points, target.stop)
         logs = density.log(draw.points, target.stop, enveloped=False)
-        margin = margin_for(logs - frame.level - density.log_envelope(draw.points, s, z))
+        margin = margin_for(logs - frame.level - density.log_envelope(draw.points, s, z), 1.0)
         density = replace(density, margin=margin)
         limit: Limit | None = "stall" if error > effort.goal else None
         return State(

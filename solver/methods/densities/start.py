@@ -10,8 +10,8 @@ from torch import Tensor
 
 from solver.budget import Budget, Clock
 from solver.densities.density import Density, unit_parameters
-from solver.densities.envelope import LogMass
 from solver.densities.initial import Initial
+from solver.densities.mass import LogMass
 from solver.densities.particles import Particles
 from solver.densities.paths import Paths
 from solver.densities.reading import log_density, weighted_draws

@@ -26,6 +26,7 @@ from solver.methods.densities.start import HELD_OUT, DensityStart
 from solver.methods.densities.targets import Carried, Known, Source, Values, scatter
 from solver.methods.history import Effort, History, Plan, State
 from solver.methods.loop import Method, Propagator
+from solver.networks.polynomials import Polynomial, highest_degree, up_to
 from solver.tensors import TINY, chunked
 
 # The particles may take this share of the budget to forget their start.
@@ -39,6 +40,7 @@ PATH_SHARE, FEWEST_STRIDES, MOST_STRIDES = 1 / 24, 12, 60
 # The correction leaves alone what fades at less than this rate, in times to forget. It has at most
 # so many terms, and this ridge for those that the points cannot tell apart.
 DAMPING, MOST_FEATURES, RIDGE = 0.3, 600, 1e-7
+MASS_TERMS, MASS_DEGREE = 30, 4
 # The paths of the estimate run for at most so many times the time to forget.
 ESTIMATE_TIMES = 3
 
@@ -139,10 +141,19 @@ class _FixedPoint:
         matrix = (
             (1 + self.damping) * products - now.T @ before + RIDGE * torch.eye(len(scales)).to(now)
         )
-        misfits = (values.logs - values.targets).clamp(-1, 1).expm1()
-        correction = before @ torch.linalg.solve(matrix, now.T @ (misfits.mean() - misfits))
-        targets = values.targets + correction.nan_to_num(0, 0, 0).clamp(-1, 1)
+        s = density.variables(0.0, origins[:, density.chart.domain.dimension :])
+        misfits = _centred((values.logs - values.targets).clamp(-1, 1).expm1(), s)
+        correction = (before @ torch.linalg.solve(matrix, -now.T @ misfits)).nan_to_num(0, 0, 0)
+        correction = _centred(correction, s).clamp(-1, 1)
+        targets = values.logs + _centred(values.targets + correction - values.logs, s)
         return values._replace(targets=targets, error=math.hypot(values.error, scatter(correction)))
+
+
+def _centred(values: Tensor, s: Tensor) -> Tensor:
+    """Take out of values (N,) what depends on s (N or 1, v) alone: paths leave the mass open."""
+    s, p = s.expand(len(values), -1), s.shape[1] - 1
+    terms = up_to(highest_degree(p, MASS_TERMS, MASS_DEGREE), range(1, p + 1))
+    return values - Polynomial.fitted(terms, s, values[:, None])(s)[:, 0]
 
 
 def _mixture_log(density: Density, points: Tensor) -> Tensor:
