@@ -17,6 +17,8 @@ _SUMMARIES = {
     "layered-wall": "Two days of heat flowing through brick and insulation, for any insulation.",
     "catalyst-pellet": "A steady reaction in a porous sphere, with its exact solution.",
     "coastal-spill": "A patch carried past a headland, in degrees, by an invented current.",
+    "spring-chain": "The density of 20 masses on springs that are shaken at random, in 40 axes.",
+    "competing-species": "The density of four populations that compete in a noisy environment.",
     "basket-option": "A call on a basket of ten correlated assets, for a range of strikes.",
     "exit-time": "The mean time that a random walk needs to leave a ball in ten dimensions.",
     "optimal-control": "The least cost of steering a noisy particle in 100 dimensions.",
