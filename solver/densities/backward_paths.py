@@ -4,7 +4,6 @@ They follow the network's own reverse drift. Whatever the network v is, u/v at a
 the mean of exp(-integral of R) times u/v at its end.
 """
 
-import math
 from itertools import pairwise
 
 import torch
@@ -38,10 +37,10 @@ def carried_back(
     for later, earlier in pairwise(times):
         h, normals = later - earlier, rng.normal(paths.dynamics.wiener, len(points) // 2)
         normals = torch.stack([normals, -normals], dim=2).flatten(1).T
-        kick = paths.dynamics.spread(later - h / 2, paths.step.confined(points), normals)
+        kick = (paths.kick(earlier, h, points, normals) - points)[:, :d]
         # Heun's method, whose slope at the predicted point also begins the next step.
-        axes = axes + math.sqrt(h) * kick + h * local.reverse
-        points, contact = paths.reflected(earlier, beside(axes, points[:, d:]))
+        axes = axes + kick + h * local.reverse
+        points, contact = paths.reflected(earlier, h, points, beside(axes, points[:, d:]))
         before, local = local, residual(earlier, points)
         axes = points[:, :d] + h / 2 * (local.reverse - before.reverse)
         integral += h / 2 * (before.residual + local.residual)

@@ -31,7 +31,7 @@ def counted_error(density: Density, time: float, particles: Particles, mass: Mas
     variances = (true.var(dim=0) / groups).clamp_min(1 / (BINS * len(particles)))
     noise = (variances + held.var(dim=0) / len(held)).sqrt()
     gaps = (true.mean(dim=0) - held.mean(dim=0)).abs()
-    clear = gaps > STANDARD_ERRORS * noise + STRIDE_BIAS / BINS
+    clear = gaps > STANDARD_ERRORS * noise + STRIDE_BIAS * particles.paths.refinement / BINS
     # The mass that some bins have too much, the others lack.
     excess = (held.mean(dim=0) - true.mean(dim=0)) * clear
     return 2 * float(torch.maximum(excess.relu().sum(dim=1), (-excess).relu().sum(dim=1)).max())

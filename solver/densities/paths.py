@@ -5,11 +5,14 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.special import erfcx
 
 from solver.densities.chart import Chart
 from solver.errors import SolveError
 from solver.problem import Problem
 from solver.problem.domain import face_key
+from solver.problem.dynamics import Dynamics
+from solver.problem.formulas import graph
 from solver.tensors import rows_of
 from solver.transport.random_paths import RandomStep, beside
 
@@ -35,6 +38,10 @@ class Paths:
         assert problem.dynamics is not None
         self.dynamics, self.chart, domain = problem.dynamics, Chart.of(problem), problem.domain
         self.step, self._d = RandomStep(self.dynamics, domain), domain.dimension
+        still = graph.filled(graph.ZERO, (self._d,))
+        noise = Dynamics(still, self.dynamics.noise_formula.node, self.dynamics.correlation)
+        self.kick = RandomStep(noise, domain)
+        """A step of the noise alone."""
         self._ends = [[-math.inf] * self._d, [math.inf] * self._d]
         self._walls = [[False] * self._d, [False] * self._d]
         for (axis, side), condition in problem.faces.items():
@@ -68,8 +75,10 @@ class Paths:
                 "'boundary', or open that end of the axis."
             )
 
-    def reflected(self, t: float, points: Tensor) -> tuple[Tensor, Contact | None]:
-        """Mirror the points (N, columns) that are past a face. No flux means along A n."""
+    def reflected(
+        self, t: float, h: float, starts: Tensor, points: Tensor
+    ) -> tuple[Tensor, Contact | None]:
+        """Mirror the points (N, columns) that a step took past a face, along A n."""
         if not self.has_faces:
             return points, None
         d, (low, high) = self._d, points.new_tensor(self._ends)
@@ -85,12 +94,17 @@ class Paths:
         walled = torch.where(pushes > 0, walls[0], walls[1]) & (variances > 0)
         shares = (pushes / variances).where(walled, 0.0)
         along = (factor @ (factor.mT @ shares[:, :, None]))[:, :, 0]
+        # The mean local time of Brownian bridges, all given to those that end up mirrored. The
+        # overshoot has the same mean, but not among the paths that end at a given point.
+        widths = (2 * h * variances).sqrt()
+        sizes = math.sqrt(math.pi) * widths * erfcx((axes - starts[rows, :d]).abs() / widths)
+        local_times = (2 * sizes * pushes.sign() / variances).where(walled & (pushes != 0), 0.0)
         axes = axes + along + pushes.where(~walled, 0.0)
         points[rows, :d] = (2 * axes.clamp(low, high) - axes).clamp(low, high)
-        return points, Contact(rows, on_face, 2 * shares) if walled.any() else None
+        return points, Contact(rows, on_face, local_times) if walled.any() else None
 
     def moved(
         self, t: float, h: float, points: Tensor, normals: Tensor
     ) -> tuple[Tensor, Contact | None]:
         """Take one step from t, given normals (N, m)."""
-        return self.reflected(t + h, self.step(t, h, points, normals))
+        return self.reflected(t + h, h, points, self.step(t, h, points, normals))

@@ -89,7 +89,12 @@ def _memory(before: Particles, after: Particles) -> float:
     """Return the largest correlation of z and |z|^2 between two times, less its noise."""
 
     def features(cloud: Particles) -> Tensor:
-        z = cloud.moments.z.transpose(0, 1).flatten(1)
+        # Not the moments' z, whose random radii on periodic axes are the same at all times.
+        frame, coordinates = cloud.moments.frame, cloud.paths.chart.coordinates(cloud.points)
+        offsets = (
+            coordinates.reshape(cloud.groups, -1, coordinates.shape[1]) - frame.centre[:, None]
+        )
+        z = (offsets @ frame.whitening.mT).flatten(0, 1).T
         squares = z.square().sum(dim=0, keepdim=True).clamp_max(5 * len(z) + 20)
         return torch.cat([z, (squares - squares.mean()) / squares.std()])
 

@@ -5,6 +5,7 @@ mean of exp(r) is 1, and that is what the paths' values obey. Squares would be b
 
 Past a few times the mean |r| the loss goes on straight, as Huber's does. Otherwise the few paths
 through thin regions, whose values are the noisiest, would take up most of the network.
+`bias.py` makes up for what that leaves out.
 """
 
 from collections.abc import Sequence
@@ -31,7 +32,7 @@ CHUNK, GRAM_CHUNK = 4096, 1024
 # A row whose log u is one standard deviation lower is picked exp(TAILS) times as often.
 TAILS = 0.7
 # The loss is straight past so many times the mean |r|.
-STRAIGHT = 2.5
+STRAIGHT = 3.5
 
 
 class Rows(NamedTuple):

@@ -22,9 +22,11 @@ from solver.tensors import rows_of
 # The truth is found at so many of the held-out particles, and of the network's own draws.
 PARTICLES, DRAWS = 256, 48
 CANDIDATES = 4096
-# A second estimate has so many times the points. Errors below this share of the tolerance are
-# not resolved.
-CARE, RESOLUTION = 3, 1e-3
+# The estimates may take this share of the budget, and so have between these shares of the usual
+# points. A stride takes these seconds, and as many again for each 1000 weights.
+SHARE, LEAST_CARE, MOST_CARE, STRIDE_SECONDS = 0.2, 1 / 8, 4.0, 1e-6
+# Errors below this share of the tolerance are not resolved.
+RESOLUTION = 1e-3
 MASS_GOAL = 0.2
 
 
@@ -37,6 +39,8 @@ class Truth(NamedTuple):
 
 
 TruthAt = Callable[[State[Density], History[Density], Draw, Tensor], Truth]
+Strides = Callable[[float], float]
+"""Takes a time, and gives the most strides of all the paths that find the truth at one point."""
 
 
 class DensityEstimator:
@@ -45,20 +49,32 @@ class DensityEstimator:
     A peak that the network misses shows in the first part, and an invented one in the second.
     """
 
-    def __init__(self, problem: Problem, budget: Budget, truth: TruthAt, method: str) -> None:
+    def __init__(
+        self, problem: Problem, budget: Budget, truth: TruthAt, method: str, strides: Strides
+    ) -> None:
         self._problem, self._budget, self._truth, self._method = problem, budget, truth, method
+        self._strides = strides
 
     def snapshot(self, state: State[Density], draw: Draw, past: History[Density]) -> Snapshot:
         """Return the error, the mass and the range of a state."""
-        budget, spent = self._budget, self._budget.spent
-        snapshot = self._measured(state, draw, past, budget.thoroughness)
-        budget.note_estimate(budget.spent - spent, len(self._problem.saved_times))
+        problem, budget, spent = self._problem, self._budget, self._budget.spent
+        allowed = SHARE * budget.total / max(len(problem.saved_times) - 1, 1)
+        care = min(max(allowed / self._cost(state, state.time), LEAST_CARE), 1.0)
+        snapshot = self._measured(state, draw, past, care)
+        # The budget reserves twice this.
+        budget.estimate_work = min(self._cost(state, problem.end), allowed) / 2
         low, high = snapshot["estimated_error"]["range"]
-        allowance = Allowance(budget, CARE_SHARE / budget.estimates, progress=False)
-        undecided = low <= self._problem.settings.tolerance < high
-        if undecided and allowance.covers(CARE * budget.estimate_work):
-            return self._measured(state, draw, past, CARE)
+        if low <= problem.settings.tolerance < high:
+            left = Allowance(budget, CARE_SHARE / budget.estimates, progress=False).left()
+            more = min(care * left / (budget.spent - spent), MOST_CARE)
+            if more > 2 * care:
+                return self._measured(state, draw, past, more)
         return snapshot
+
+    def _cost(self, state: State[Density], time: float) -> float:
+        """Guess the work of an estimate with the usual points."""
+        each = STRIDE_SECONDS * (1 + state.network.size / 1000)
+        return (PARTICLES + DRAWS) * each * (self._strides(time) + 1)
 
     def _measured(
         self, state: State[Density], draw: Draw, past: History[Density], care: float

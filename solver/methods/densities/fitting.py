@@ -9,6 +9,7 @@ from torch import Tensor
 
 from solver.budget import Allowance
 from solver.densities import heads
+from solver.densities.bias import debiased
 from solver.densities.density import Density
 from solver.densities.envelope import margin_for
 from solver.densities.head import Head
@@ -133,7 +134,9 @@ class Fitting:
                 elif slow >= 2 * PATIENCE:
                     limit = "stall"
         error, points = best.values.error, len(best.values.points)
-        density = _bounded(*best)[0]
+        density, rows = _bounded(*best)
+        if source.degree and density.head:
+            density = replace(density, head=debiased(density.head, rows))
         return Fit(
             density, error, iterations, points, self._dtype, limit if error > enough else None
         )

@@ -1,5 +1,6 @@
 """Assembles the solve of a density, in the way that its formulas allow."""
 
+from functools import partial
 from typing import Any
 
 from solver.densities.density import Density
@@ -33,6 +34,8 @@ def _by_paths(start: DensityStart) -> Method[Source, Draw, Density]:
     schedule = Schedule(problem, initial, start.particles(PILOT, start.seeded(0, 3)), budget)
     strides, smoothing = dict(schedule.spans).__getitem__, schedule.smoothing
 
+    true = truth.BackwardTruth(initial, schedule, dtype)
+
     def cautions(_: History[Density]) -> list[str]:
         edges = (
             f"The initial density has sharp edges. Between t = 0 and t = {smoothing:.3g} the "
@@ -46,7 +49,7 @@ def _by_paths(start: DensityStart) -> Method[Source, Draw, Density]:
         Cloud(start.first_draw, strides, smoothing, start.seeded),
         Scheduled(problem, budget, schedule),
         DensityEstimator(
-            problem, budget, truth.BackwardTruth(initial, schedule, dtype), truth.METHOD
+            problem, budget, true, truth.METHOD, partial(true.strides, start.paths.refinement)
         ),
         DensityReport(problem, budget, start.stored, "paths", cautions),
     )

@@ -26,7 +26,7 @@ LEAST_WEIGHT, SETTLED, LOOK_BACK = 1 / 8, 0.006, 10
 # A change of the stride by a factor e counts as so many strides, so that spans close in on events.
 UNEVEN = 6.0
 # The cloud may use this share of the budget, and a span needs at least so many seconds of it.
-SHARE, LEAST_SECONDS = 0.25, 1.0
+SHARE, LEAST_SECONDS = 0.35, 1.0
 # An initial density has edges if more than this share of its mass crosses them while the noise
 # adds this share to its variance.
 CROSSING, SMOOTHING = 1e-3, 0.04
@@ -58,7 +58,9 @@ class Schedule:
         dynamics = cloud.paths.dynamics
         kicks = dynamics.spread(0.0, points, rng.normal(len(points), dynamics.wiener))
         points[:, : dynamics.dimension] += math.sqrt(time) * kicks
-        outside = self._initial.log(cloud.paths.reflected(0.0, points)[0]).isinf()
+        outside = self._initial.log(
+            cloud.paths.reflected(0.0, time, cloud.points, points)[0]
+        ).isinf()
         return time if float(outside.double().mean()) > CROSSING else 0.0
 
     @cached_property

@@ -38,6 +38,10 @@ class BackwardTruth:
     def __init__(self, initial: Initial, schedule: Schedule, dtype: torch.dtype) -> None:
         self._initial, self._schedule, self._dtype = initial, schedule, dtype
 
+    def strides(self, refinement: int, time: float) -> float:
+        """Count those of all the paths from one point."""
+        return PATHS * refinement * sum(s.strides for s in self._schedule.spans if s.stop <= time)
+
     def __call__(
         self, state: State[Density], past: History[Density], draw: Draw, points: Tensor
     ) -> Truth:
