@@ -104,8 +104,8 @@ class Case(NamedTuple):
 
 CASES = {
     "Burgers": Case(BURGERS, "burgers", [300, 400, 600, 800, 1200]),
-    "Fisher": Case(FISHER, "fisher", [2000, 3000, 4000, 6000]),
-    "Gray-Scott": Case(GRAY_SCOTT, "gray_scott", [256, 320, 384, 448]),
+    "Fisher": Case(FISHER, "fisher", [500, 700, 1000, 1400, 2000]),
+    "Gray-Scott": Case(GRAY_SCOTT, "gray_scott", [192, 208, 224, 256]),
 }
 
 
