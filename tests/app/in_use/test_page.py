@@ -287,3 +287,20 @@ def test_a_density_has_marginals_a_corner_plot_and_a_logarithm(page, url, cloud)
 
     page.get_by_label("Show").select_option("log")
     settled(page, "log u(x[1], x[2]) at t = 1, x[3] = 2")
+
+
+def test_each_field_is_shown_up_to_a_blow_up(page, url):
+    fields = {
+        "heat": {"equation": {"source": "heat^2"}, "initial": "1 + x"},
+        "fuel": {"equation": {"source": "-heat"}, "initial": "2 - x"},
+    }
+    line = {"axes": [{"name": "x", "min": 0, "max": 1}]}
+    solver = {"method": "grid", "tolerance": 0.05}
+    page.goto(url)
+    post(page, json.dumps({"domain": line, "fields": fields, "time": {"end": 1}, "solver": solver}))
+    expect(page.get_by_text("The solution blows up")).to_be_visible()
+    settled(page, "heat(x) at t = 0.4")
+    assert crest(page) > 0.9
+    page.get_by_label("Show").select_option("fuel")
+    settled(page, "fuel(x)")
+    assert crest(page) < 0.1
