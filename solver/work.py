@@ -50,7 +50,7 @@ COSTS: dict[str, tuple[float, float]] = {
     "random step": (60, 2.0),  # points times axes, and four times that for the general step
     "walk": (150, 6.0),  # paths, for one step
     "crossing": (250, 10.0),  # paths times walls
-    "guide": (700, 2.0),  # points times the numbers of its Jacobians
+    "guide": (1200, 2.0),  # points times the numbers of its Jacobians
     "normals": (100, 2.5),  # numbers
     "chain": (1000, 1.5),  # gradients of a network's inputs
     "whitening": (150, 1.5),  # points times columns times components

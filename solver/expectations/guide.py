@@ -6,6 +6,7 @@ functionals of Markov processes"). A source with u or grad(u) in it is linearise
 Newton's method, and for a control problem Howard's policy iteration.
 """
 
+import math
 from functools import cached_property
 
 import torch
@@ -83,26 +84,62 @@ class NetworkGuide:
 
     def derivatives(self, t: Time, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return v (N,), grad(v) (N, d), and dv/dt + b.grad(v) + tr(A H) / 2 (N,)."""
-        model, dynamics, box = self.model, self.equation.dynamics, self.model.inputs.box
-        d, count, first = box.dimension, len(box.low), model.mlp.weights[0].to(points)
-        found = self.equation.features(t, points)
-        slopes, rates = found[: len(found) // 2], found[len(found) // 2 :]
+        model, first = self.model, self.model.mlp.weights[0].to(points)
+        slopes, rates = self._features(t, points)
         # The first layer's outputs, gradients (w, d, N or 1), and rates without the drift.
         sums = torch.addmm(first[:, -1:], first[:, :-1], model.inputs(t, points).T)
-        gradients = (first[:, :d] / box.half[:d].to(points))[:, :, None]
-        own = torch.zeros_like(sums)
-        if slopes:
-            stacked = torch.stack([slope.T for slope in slopes]).flatten(1)
-            gradients = (first[:, count:-1] @ stacked).view(len(first), d, -1).add_(gradients)
-            own = first[:, count:-1] @ torch.stack(rates)
+        gradients = self._first_gradients(slopes)
+        own = first[:, points.shape[1] : -1] @ rates
         noisy = self._along_noise(t, points, gradients)
-        work.count("guide", len(points) * len(first) * (d + sum(model.mlp.layers) * len(first) / 4))
+        each = slopes.shape[1] + sum(model.mlp.layers) * len(first) / 4
+        work.count("guide", len(points) * len(first) * each)
         values, by_sums, bend = self._through(sums, _products(noisy))
         slope = (gradients * by_sums[:, None]).sum(dim=0).T
-        rate = (
-            (by_sums * own).sum(dim=0) + (slope * dynamics.drift(t, points)).sum(dim=1) + bend / 2
-        )
+        carried = (slope * self.equation.dynamics.drift(t, points)).sum(dim=1)
+        rate = (by_sums * own).sum(dim=0) + carried + bend / 2
         return model.offset + model.scale * values, model.scale * slope, model.scale * rate
+
+    def jets(self, t: Time, points: Tensor, push: Tensor | None) -> Tensor:
+        """Return the equation's operator on the inputs, as the `jets` (N, 1 + w, k) of a fit.
+
+        Of all the noise, only those w directions are kept that move the first layer.
+        """
+        dynamics, box = self.equation.dynamics, self.model.inputs.box
+        slopes, rates = self._features(t, points)
+        noisy = self._along_noise(t, points, self._first_gradients(slopes))
+        noisy = noisy.double().permute(2, 0, 1).nan_to_num(0.0, 0.0, 0.0)
+        covariance = noisy @ noisy.mT
+        variances = covariance.diagonal(dim1=1, dim2=2)
+        variances += 1e-10 * variances.sum(dim=1, keepdim=True) + 1e-300
+        root = torch.linalg.cholesky(covariance)
+        ways = torch.linalg.solve_triangular(root, noisy, upper=False).to(points) * math.sqrt(0.5)
+        drift = dynamics.drift(t, points)
+        kicks = (dynamics.spread(t, points, way.expand(len(points), -1)) for way in ways.unbind(1))
+        moves = torch.stack([drift if push is None else drift + push, *kicks], dim=1)
+        further = moves @ slopes.permute(2, 1, 0)
+        further[:, 0] += rates.T
+        unit = moves / box.half[: box.dimension].to(points)
+        unit = torch.nn.functional.pad(unit, (0, len(box.low) - box.dimension))
+        work.count("guide", 4 * unit.numel())
+        return torch.cat([unit, further], dim=2)
+
+    def _features(self, t: Time, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the features' gradients (f, d, N) and rates (f, N)."""
+        found, count = self.equation.features(t, points), len(points)
+        if not found:
+            d = self.equation.dynamics.dimension
+            return points.new_empty(0, d, count), points.new_empty(0, count)
+        half = len(found) // 2
+        return torch.stack([slope.T for slope in found[:half]]), torch.stack(found[half:])
+
+    def _first_gradients(self, slopes: Tensor) -> Tensor:
+        """Return the gradients (w, d, N or 1) of the first layer, given those of the features."""
+        box, first = self.model.inputs.box, self.model.mlp.weights[0].to(slopes)
+        direct = (first[:, : box.dimension] / box.half[: box.dimension].to(slopes))[:, :, None]
+        if not len(slopes):
+            return direct
+        through = first[:, len(box.low) : -1] @ slopes.flatten(1)
+        return through.view(len(first), *slopes.shape[1:]).add_(direct)
 
     def _along_noise(self, t: Time, points: Tensor, gradients: Tensor) -> Tensor:
         """Turn gradients (w, d, N or 1) into slopes along each independent noise (w, m, N or 1)."""

@@ -145,6 +145,13 @@ class Stops:
             points = points.index_put((rows,), self._onto_wall(points[rows]))
         return wall, share, points
 
+    def nearest(self, t: Time, points: Tensor, h: float) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the chances (N,) that a step of length h stops, and where and for how much."""
+        clearances = self.clearances(t, points)
+        crossing = self.crossing(clearances, clearances, h)
+        wall, _, places = self.contact(crossing, points, points)
+        return 1 - crossing.survival, places, self.paid(t, wall, places)
+
     def paid(self, t: Time, wall: Tensor, points: Tensor) -> Tensor:
         """Return the values (N,) of walls (N,) at points on them."""
         values = torch.stack([value(t, points) for value in self._distinct], dim=1)

@@ -53,7 +53,6 @@ class Visit(NamedTuple):
     points: Tensor
     weights: Tensor  # the discount, times the chance of having come so far
     guess: Tensor | None
-    before: Tensor  # (n,): a path's final total, less this, over its weight, is a payoff from here
     totals: Tensor  # (N,), paid so far
 
 
@@ -97,11 +96,10 @@ class Walk:
         first = last = next(visits)
         for last in visits:  # noqa: B007 (the last has the totals)
             pass
-        totals = last.totals - first.before
-        return totals if first.guess is None else totals + first.guess
+        return last.totals if first.guess is None else last.totals + first.guess
 
     def visits(self, start: Time, points: Tensor, moves: Moves) -> Iterator[Visit]:
-        """Yield the paths before each step, and at the end."""
+        """Yield the paths before each step, at the end, and once more when they have paid there."""
         count, stops = len(points), self.stops
         t, h = start, (self.end - start) / len(moves)
         rows, weights = torch.arange(count, device=points.device), points.new_ones(count)
@@ -118,7 +116,7 @@ class Walk:
                 paid = self._at_walls(t, h, points, moved, here, crossing)
                 survival, clearances = crossing.survival, crossing.after
                 alive = None if bool(survival.all()) else survival.nonzero()[:, 0]
-            visit = Visit(rows, t, points, weights, here.guess, taken(totals, rows), totals)
+            yield Visit(rows, t, points, weights, here.guess, totals)
             totals = totals.index_add(0, rows, weights * paid) if stops else totals
             weights = weights if survival is None else weights * survival
             if alive is not None:
@@ -130,23 +128,16 @@ class Walk:
             if before.decay is not None and here.decay is not None:
                 weights = weights * ((before.decay + here.decay) * (-h / 2)).exp()
             if before.source is not None and here.source is not None:
-                first, second = earlier * before.source * (h / 2), weights * here.source * (h / 2)
-                totals = totals.index_add(0, rows, first + second)
-                if self.guide is not None:
-                    # A residual has the guide's curvature in it. Taken at the start itself it would
-                    # be an explicit step, which makes ripples grow; the next stands in for it.
-                    where = torch.arange(len(rows), device=rows.device) if alive is None else alive
-                    visit = visit._replace(before=visit.before.index_add(0, where, first - second))
-            yield visit
+                both = earlier * before.source + weights * here.source
+                totals = totals.index_add(0, rows, both * (h / 2))
             if not len(rows):
                 break
+        yield Visit(rows, t, points, weights, here.guess, totals)
         if self.problem.terminal is not None and len(rows):
             paid = self.problem.terminal(self.end, self.step.confined(points))
             paid = paid if here.guess is None else paid - here.guess
-            before_end, totals = taken(totals, rows), totals.index_add(0, rows, weights * paid)
-        else:
-            before_end = taken(totals, rows)
-        yield Visit(rows, t, points, weights, here.guess, before_end, totals)
+            totals = totals.index_add(0, rows, weights * paid)
+        yield Visit(rows, t, points, weights, here.guess, totals)
 
     def _terms(self, t: Time, points: Tensor) -> Terms:
         decay, source = self.problem.decay, self.problem.source

@@ -39,7 +39,9 @@ class Expectation:
         averager = Averager(Walk.of(problem), draw.box, survey.path_dtype(problem, draw.box))
         self.guided = bool(problem.steady or problem.nonlinear) and not plain
         if self.guided:
-            averager = replace(averager, walk=first_guide(averager.walk, draw.box, starts, rng))
+            averager = replace(
+                averager, walk=first_guide(averager.walk, draw.box, starts.points, rng)
+            )
         if problem.steady:
             left = PLAIN_LEFT * problem.settings.tolerance if plain else LEFT
             averager, least = survey.with_horizon(averager, starts, left, rng), 1
@@ -54,7 +56,9 @@ class Expectation:
         self.linearisation = self.left = 0.0
         """The error of linearising the source, and the weight that steady paths end with."""
         if self.guided:
-            averager = replace(averager, levels=(Level(steps),))
+            ends = visits[-1].points if len(visits[-1].rows) else starts.points
+            walk = first_guide(averager.walk, draw.box, averager.walk.step.confined(ends), rng)
+            averager = replace(averager, walk=walk, levels=(Level(steps),))
             training = GuideTraining(averager, draw, self.cloud)
             averager = training.run(Allowance(budget, GUIDE_WORK))
             self.linearisation = training.linearisation

@@ -18,33 +18,33 @@ from solver.errors import SolveError
 from solver.expectations.averages import Averager, Starts, product
 from solver.expectations.features import features_of, time_features
 from solver.expectations.guide import Equation, NetworkGuide
+from solver.expectations.guide_fit import GuideFit, Payoffs
 from solver.expectations.model import Inputs, Model, passed_columns
 from solver.expectations.walk import Walk
-from solver.fitting.noisy import Labels, NoisyFit
 from solver.methods.backward.region import Draw
 from solver.problem.box import Box
 from solver.tensors import Random
 from solver.transport.random_paths import beside
 
-# Each start has two paths. A round fits so many of their points for each start, up to the most.
-FIRST_STARTS, MOST_STARTS, ROWS_PER_START, MOST_ROWS = 512, 16384, 12, 49152
-FIT_ROUNDS, MOST_WEIGHTS = 3, 2500
+# Each start has two paths. A round fits so many of their points for each start.
+FIRST_STARTS, MOST_STARTS, ROWS_PER_START = 512, 2048, 12
+MOST_WEIGHTS = 1500
 # A point is not fitted if its path's weight is below this: it matters little, and is rounded much.
-LIGHT = 0.02
+LIGHT = 0.01
 # A round that does not divide the paths' scatter by this much is slow. So many in a row end it.
 PROGRESS, SLOW_ROUNDS = 1.25, 3
 # The error of linearising may be this share of the tolerance.
 LINEARISED = 0.2
-# The fits and estimates of a solve take about this many paths if each is as good as the tolerance.
-PATHS_TO_COME = 4000
+# The fits and estimates of a solve cost about this many paths if each is as good as the tolerance.
+PATHS_TO_COME = 16000
 
 
-def first_guide(walk: Walk, box: Box, starts: Starts, rng: Random) -> Walk:
-    """Guide a walk by a constant: the mean of the terminal values, or of the walls'."""
+def first_guide(walk: Walk, box: Box, points: Tensor, rng: Random) -> Walk:
+    """Guide a walk by a constant: the mean at some points of the terminal values, or the walls'."""
     problem, inputs = walk.problem, Inputs(box, ())
     data = [problem.terminal] if problem.terminal is not None else walk.stops.values[:8]
-    level = sum(float(f(problem.end, starts.points).nanmean()) for f in data) / max(len(data), 1)
-    model = Model.new(problem, inputs, [0], inputs(0.0, starts.points), rng)
+    level = sum(float(f(problem.end, points).nanmean()) for f in data) / max(len(data), 1)
+    model = Model.new(problem, inputs, [0], inputs(0.0, points), rng)
     flat = replace(model, offset=level if math.isfinite(level) else 0.0, scale=0.0)
     return walk.guided(NetworkGuide(Equation(problem, inputs), flat))
 
@@ -53,10 +53,8 @@ def first_guide(walk: Walk, box: Box, starts: Starts, rng: Random) -> Walk:
 class _Trace:
     """Points along paths with what was paid from there on, and the same at the paths' starts."""
 
-    times: Tensor  # (n,)
-    points: Tensor  # (n, columns)
-    weights: Tensor
-    payoffs: Tensor
+    paid: Payoffs
+    guesses: Tensor  # (n,), the guide's values there
     misses: Tensor  # (2, N): payoffs less the guide
     size: float  # the RMS of u
     life: float  # the mean integral of a path's weight
@@ -64,7 +62,7 @@ class _Trace:
     @property
     def scatter(self) -> float:
         scatter = float(self.misses.square().mean().sqrt())
-        return scatter if math.isfinite(scatter + float(self.payoffs.sum())) else math.inf
+        return scatter if math.isfinite(scatter + float(self.paid.values.sum())) else math.inf
 
 
 class GuideTraining:
@@ -107,10 +105,10 @@ class GuideTraining:
                 return best
             if not allowance.covers(cost):
                 return best
-            if not trace.scatter < 2 * least:  # a setback: go on from the best, with more paths
+            if trace.scatter == math.inf:  # go on from the best
                 assert isinstance(best.walk.guide, NetworkGuide)
                 self._model = self._model if best is self._averager else best.walk.guide.model
-                averager, count = best, min(2 * count, MOST_STARTS)
+                averager = best
                 continue
             self._fit(trace, grow=bool(slow), allowance=allowance)
             guide = NetworkGuide(self._equation, self._model)
@@ -124,37 +122,39 @@ class GuideTraining:
         parts = self._draw._replace(last=0.0).starts(count // 2), self._draw.starts(count // 2)
         starts = Starts(*map(torch.cat, zip(*parts, strict=True)))
         size = min(averager.at_once(averager.steps) // 2, count // 2)
-        share = min(ROWS_PER_START * count, MOST_ROWS) / (2 * count * averager.steps)
         # Steady paths live for about a quarter of their steps.
-        stride = max(round(1 / share / (4 if self._problem.steady else 1)), 1)
+        visits = 2 * averager.steps / (4 if self._problem.steady else 1)
+        stride = max(round(visits / ROWS_PER_START), 1)
         groups = zip(torch.split(starts.times, size), torch.split(starts.points, size), strict=True)
         tasks = [(Starts(*group), self._rng.seed()) for group in groups]
         found = zip(*mapped(partial(_followed, averager, stride), tasks), strict=True)
-        times, points, weights, payoffs, misses, values, lives = map(torch.cat, found)
+        *paid, guesses, misses, values, lives = map(torch.cat, found)
         rms = math.sqrt(max(product(values.T)[0], 0.1 * float(values.square().mean())))
-        return _Trace(times, points, weights, payoffs, misses.T, rms, float(lives.mean()))
+        return _Trace(Payoffs(*paid), guesses, misses.T, rms, float(lives.mean()))
 
     def _fit(self, trace: _Trace, grow: bool, allowance: Allowance) -> None:
-        model, problem = self._model.rescaled(trace.payoffs), self._problem
-        inputs = model.inputs(trace.times, trace.points).contiguous()
-        labels = Labels(inputs, (trace.payoffs - model.offset) / model.scale)
-        error = product(trace.misses)[0]
-        noise = math.sqrt(max(trace.scatter**2 - error, 0.0))
-        if grow and problem.settings.network.layers is None and model.size < MOST_WEIGHTS:
-            errors = labels.values - model.mlp(inputs)[:, 0]
+        paid = self._with_walls(trace.paid)
+        choices = [model := self._model.rescaled(paid.values)]
+        if grow and self._problem.settings.network.layers is None and model.size < MOST_WEIGHTS:
+            inputs = model.inputs(paid.times, paid.points)
+            errors = paid.values - model(paid.times, paid.points)
             choices = [model.widened(inputs[self._rng.choice(errors.square(), 256)], self._rng)]
             choices += [model.with_sums(inputs, errors, self._rng)] * self._hidden
-            choices.append(model)
-        else:
-            choices = [model]
-        scored = []
-        for choice in choices:
-            fit = NoisyFit(choice.mlp, choice.free, labels, self._rng)
-            goal = problem.settings.tolerance * trace.size / model.scale
-            fit.run(0.3 * goal, noise / model.scale, allowance, FIT_ROUNDS)
-            # The points of one path share much of their noise.
-            scored.append((fit.score(trace.misses.numel() * 2), replace(choice, mlp=fit.mlp)))
-        self._model = min(scored, key=lambda pair: pair[0])[1]
+        fit = GuideFit(self._equation, paid, trace.life, self._rng)
+        fitted = (fit.fitted(choice, allowance) for choice in choices)
+        self._model = min(fitted, key=lambda pair: pair[0])[1]
+
+    def _with_walls(self, paid: Payoffs) -> Payoffs:
+        """Add the places at which these paths may stop, where u is known."""
+        walk = self._averager.walk
+        if not walk.stops:
+            return paid
+        h = walk.end / self._averager.steps
+        chances, places, values = walk.stops.nearest(paid.times, paid.points, h)
+        rows = self._rng.choice(chances * paid.weights, len(chances) // 4)
+        rows = rows[chances[rows] > LIGHT]
+        walls = (part[rows] for part in (paid.times, places, paid.weights, values))
+        return Payoffs(*map(torch.cat, zip(paid, walls, strict=True)))
 
     def _linearisation(self, walk: Walk, trace: _Trace) -> float:
         """Estimate what Newton's step leaves out: the source's curvature times the guide's errors.
@@ -165,14 +165,18 @@ class GuideTraining:
         if not problem.nonlinear:
             return 0.0
         assert isinstance(guide, NetworkGuide)
-        rows = self._rng.permutation(len(trace.times))[:2048]
-        t, points, weights = trace.times[rows], trace.points[rows], trace.weights[rows].double()
+        rows = self._rng.permutation(len(trace.guesses))[:2048]
+        t, points, weights, payoffs = (part[rows] for part in trace.paid)
+        weights, misses = weights.double(), (payoffs - trace.guesses[rows]).double()
         values, slopes, _ = guide.derivatives(t, points)
         t, points, values, slopes = t.double(), points.double(), values.double(), slopes.double()
         error, normals = max(product(trace.misses)[0], 0.0), self._rng.normal
+        noise = max(trace.scatter**2 - error, 0.0)
+        # The guide may be far worse along the paths than where they start.
+        error = max(error, float(weights @ misses.square() / weights.sum()) - noise)
         kicks = walk.step.dynamics.spread(t, points, normals(len(t), walk.step.dynamics.wiener))
         whole = trace.life * float(weights @ (kicks * slopes).sum(dim=1).square() / weights.sum())
-        share = math.sqrt(min(max(trace.scatter**2 - error, 0.0) / (whole + 1e-300), 1.0))
+        share = math.sqrt(min(noise / (whole + 1e-300), 1.0))
         shift = beside(
             math.sqrt(error) * normals(len(t), 1), share * slopes * normals(*slopes.shape)
         )
@@ -194,18 +198,21 @@ def _followed(averager: Averager, stride: int, task: tuple[Starts, int]) -> tupl
     kept, lives = [], moves.normals.new_zeros(2 * count)
     for index, visit in enumerate(walk.visits(*averager.copies(starts, 2), moves)):
         assert visit.guess is not None
-        lives.index_add_(0, visit.rows, visit.weights * (walk.end / steps))
         if not index:
-            guess, before = visit.guess, visit.before
-        chosen = (((visit.rows + index) % stride == 0) & (visit.weights > LIGHT)).nonzero()[:, 0]
-        chosen = chosen[: 0 if walk.problem.steady and index > steps // 2 else None]
+            guess = visit.guess
+        # What a steady path pays in its second half rests too much on the guide itself.
+        if index > (steps // 2 if walk.problem.steady else steps):
+            continue
+        lives.index_add_(0, visit.rows, visit.weights * (walk.end / steps))
+        due = ((visit.rows + index) % stride == 0) | (index == steps)
+        chosen = (due & (visit.weights > LIGHT)).nonzero()[:, 0]
         times = torch.as_tensor(visit.time).to(lives).expand(len(visit.rows))
-        parts = (visit.rows, times, visit.points, visit.weights, visit.guess, visit.before)
-        kept.append([part[chosen] for part in parts])
+        parts = (visit.rows, times, visit.points, visit.weights, visit.guess)
+        kept.append([*(part[chosen] for part in parts), visit.totals[visit.rows[chosen]]])
     rows, times, points, weights, guesses, befores = map(torch.cat, zip(*kept, strict=True))
     payoffs = guesses + (visit.totals[rows] - befores) / weights
-    misses = (visit.totals - before).view(count, 2).double()
+    misses = visit.totals.view(count, 2).double()
     if not walk.problem.steady:
         lives *= (1 - starts.times / walk.end).repeat_interleave(2).to(lives)
     values = misses + guess.view(count, 2)
-    return times, walk.step.confined(points), weights, payoffs, misses, values, lives
+    return times, walk.step.confined(points), weights, payoffs, guesses, misses, values, lives

@@ -19,7 +19,7 @@ from solver.problem.formulas.expansion import expanded_size
 from solver.problem.formulas.graph import Node
 
 # The shares of the tolerance that noise may add to the fit, and that the whole error aims at.
-NOISE, AIM = 0.3, 0.6
+NOISE, AIM = 0.4, 0.6
 # Points for each weight, without gradients and with them; the fewest, and the most numbers.
 POINTS_PER_WEIGHT, SLOPED_POINTS_PER_WEIGHT, FEWEST_POINTS, MOST_NUMBERS = 10, 4, 1024, 1 << 24
 MOST_WEIGHTS = 4000
@@ -180,7 +180,7 @@ class Regression:
         noise = min(noise, share * self._means.noise)
         square, doubt = product(self._means.values - self.model(*self._starts))
         # The fit has followed some of the noise, which hides as much again of its error.
-        return noise, math.sqrt(max(square, 0.0) + 2 * noise**2), doubt
+        return noise, math.sqrt(max(square + noise**2, 0.0) + noise**2), doubt
 
     def _larger(self, allowance: Allowance) -> list[Model]:
         """Return the ways to grow that the work allows."""
