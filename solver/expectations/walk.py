@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from solver import work
+from solver.expectations.periodic import unrolled
 from solver.expectations.stops import Crossing, Stops
 from solver.problem import Problem
 from solver.sampling.normals import Moves
@@ -74,6 +75,7 @@ class Walk:
     @staticmethod
     def of(problem: Problem) -> "Walk":
         """Return the walk of a backward problem, without a guide."""
+        problem = unrolled(problem)
         assert problem.dynamics is not None
         step = RandomStep(problem.dynamics, problem.domain, four_stages=not problem.dynamics.affine)
         return Walk(problem, step, Stops(problem, step), problem.end)

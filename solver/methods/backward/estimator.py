@@ -31,6 +31,9 @@ RESOLVED, RESOLVED_SHARE, COARSER = 0.35, 0.2, 8.0
 # Points are then added while the whole takes no more than this work, or the verdict is in doubt.
 CHEAP_WORK = 1.0
 STANDARD_ERRORS = 2.0
+# So many more points get this share of that work. What they show counts if it exceeds the first
+# estimate by so many standard errors.
+WIDE_POINTS, WIDE_WORK, WIDE_ERRORS = 2048, 0.15, 3.0
 SOURCES = ("from_time_steps", "from_linearising", "from_noise")
 # Without pathwise gradients, differences are taken over this distance, in half-widths.
 DIFFERENCE = 0.04
@@ -46,7 +49,10 @@ def snapshot_of(
     table = _resolved(pairs, 1, size, tolerance, draw, allowance.part(0.75))
     errors, truth, last = table.unbind(dim=2)
     square, noise = product(errors)
-    doubt = max(float(errors.prod(dim=0).std()) / math.sqrt(errors.shape[1]), noise)
+    doubt = _doubt(errors)
+    wide = _at_many_points(target, network, draw, allowance.budget.spent - started)
+    if product(wide)[0] - WIDE_ERRORS * product(wide)[1] > max(square, noise):
+        errors, square, doubt = wide, product(wide)[0], _doubt(wide)
     # The network knows the size of u at more points than the paths do, unless it is far off.
     size = size if square < 0.01 * size**2 else math.sqrt(max(product(truth)[0], 0.0))
 
@@ -70,6 +76,24 @@ def snapshot_of(
         "narrow_features": None,
     }
     return summary
+
+
+def _doubt(errors: Tensor) -> float:
+    """Return the standard error of a mean square, from the choice of points and from noise."""
+    return max(float(errors.prod(dim=0).std()) / math.sqrt(errors.shape[1]), product(errors)[1])
+
+
+def _at_many_points(target: Expectation, network: Network, draw: Draw, spent: float) -> Tensor:
+    """Return noisier errors (2, N) at more points, for a share of the work that was `spent`.
+
+    They show large errors that are confined to a small part of the region.
+    """
+    starts, started = draw.starts(WIDE_POINTS), work.meter().total
+    means = target.means(starts, 2, draw.rng.seed(), slopes=False)
+    paths = 2 * WIDE_WORK * spent / (work.meter().total - started)
+    if paths >= 4:
+        means = target.means(starts, whole_paths(paths), draw.rng.seed(), slopes=False)
+    return network(starts.points) - means.values
 
 
 def span_error(target: Expectation, span: Span, draw: Draw, allowance: Allowance) -> float:

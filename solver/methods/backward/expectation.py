@@ -33,10 +33,11 @@ class Expectation:
 
     def __init__(self, problem: Problem, draw: Draw, budget: Budget, plain: bool = False) -> None:
         """`plain` paths of a linear problem are never guided by a network."""
-        self.problem, self.box, rng = problem, draw.box, draw.rng
+        self.box, rng = draw.box, draw.rng
         initial = draw._replace(last=0.0)
         starts = initial.starts(SURVEY_STARTS)
         averager = Averager(Walk.of(problem), draw.box, survey.path_dtype(problem, draw.box))
+        self.problem = problem = averager.walk.problem
         self.guided = bool(problem.steady or problem.nonlinear) and not plain
         if self.guided:
             averager = replace(

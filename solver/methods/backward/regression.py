@@ -23,6 +23,8 @@ NOISE, AIM = 0.4, 0.6
 # Points for each weight, without gradients and with them; the fewest, and the most numbers.
 POINTS_PER_WEIGHT, SLOPED_POINTS_PER_WEIGHT, FEWEST_POINTS, MOST_NUMBERS = 10, 4, 1024, 1 << 24
 MOST_WEIGHTS = 4000
+# One start in so many is a rare one, which is the rarest of so many.
+RARE, CANDIDATES = 8, 128
 # Paths grow at most this many times between two fits, and before the first while they are as cheap.
 GROWTH, CHEAP_WORK = 8, 1.0
 # A fit has stalled when so many larger networks in a row have not divided its error by this.
@@ -42,7 +44,7 @@ class Regression:
     def __init__(self, target: Expectation, draw: Draw) -> None:
         self._target, self._draw, self._rng, problem = target, draw, draw.rng, target.problem
         self._settings = problem.settings
-        self._starts = times, points = draw.starts(problem.settings.points or FEWEST_POINTS)
+        times, points = draw.starts(FEWEST_POINTS)
         features = features_of(problem, times, points, target.cloud)
         passed = passed_columns(problem, bool(features))
         if draw.last > draw.first and problem.terminal is not None:
@@ -52,6 +54,7 @@ class Regression:
         self.model = Model.new(problem, inputs, passed, inputs(times, points), draw.rng)
         self._hidden = len(passed) < len(draw.box.low)
         self._path_work, self._fit_work, self._iterations, self._stalls = 0.0, 0.0, 0, 0
+        self._starts = self._drawn(problem.settings.points or FEWEST_POINTS)
         self.restart()
 
     def restart(self) -> None:
@@ -115,6 +118,25 @@ class Regression:
         self._path_work = (work.meter().total - started) / (len(starts.times) * paths)
         return means
 
+    def _drawn(self, count: int) -> Starts:
+        """Draw starts, some of them the furthest of many from the middle of the features.
+
+        Sums of many columns have thin tails, where a network would else have to extrapolate.
+        """
+        rare = count // RARE
+        if not self.model.inputs.features or not rare:
+            return self._draw.starts(count)
+        many = self._draw.starts(
+            min(CANDIDATES * rare, MOST_NUMBERS // 8 // len(self._draw.box.low))
+        )
+        seen = self.model.mlp.through(0, self.model.inputs(*many))
+        leverage = torch.linalg.qr(seen - seen.mean(dim=0)).Q.square().sum(dim=1)
+        rows = leverage.argsort(descending=True)[:rare].sort().values
+        usual = self._draw.starts(count - len(rows))
+        return Starts(
+            *(torch.cat([some, more[rows]]) for some, more in zip(usual, many, strict=True))
+        )
+
     def _points_for(self, model: Model) -> int:
         columns = len(self._draw.box.low)
         sloped = self._target.pathwise and columns > 2
@@ -127,7 +149,7 @@ class Regression:
         extra = min(count, MOST_NUMBERS // numbers) - held
         extra = min(extra, int(allowance.left() / 2 / each))
         if extra > held / 8 and self._settings.points is None:
-            starts = self._draw.starts(extra)
+            starts = self._drawn(extra)
             self._means = self._means.joined(self._averaged(starts, self._means.paths))
             self._starts = Starts(*map(torch.cat, zip(self._starts, starts, strict=True)))
 
