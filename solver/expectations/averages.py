@@ -36,6 +36,14 @@ class Starts(NamedTuple):
     times: Tensor  # (N,)
     points: Tensor  # (N, columns)
 
+    def at(self, rows: Tensor | slice) -> "Starts":
+        """Keep some rows, which are in order."""
+        return Starts(self.times[rows], self.points[rows])
+
+    def joined(self, other: "Starts") -> "Starts":
+        """Append other starts."""
+        return Starts(torch.cat([self.times, other.times]), torch.cat([self.points, other.points]))
+
 
 @dataclass(frozen=True)
 class Level:
@@ -143,14 +151,14 @@ class Averager:
         """
         width = self.at_once(steps, slopes)
         block = min(paths, SOBOL_PATHS, width)
-        both = Starts(starts.times.repeat(2), starts.points.repeat(2, 1))
+        both = starts.joined(starts)
         count, repeats, size = len(both.times), paths // block, width // block
         # Made beforehand: small results left between large temporaries would fragment the heap.
         sums = both.points.new_zeros(count, 2 + slopes * len(self.box.low))
 
         def add(task: tuple[slice, list[int]]) -> None:
             rows, seeds = task
-            some = Starts(both.times[rows], both.points[rows])
+            some = both.at(rows)
             for seed in seeds:
                 sums[rows] += self._averaged(
                     some, block, seed, steps, coupled=coupled, slopes=slopes

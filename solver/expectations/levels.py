@@ -132,7 +132,7 @@ def _directed(averager: Averager, starts: Starts, rng: Random) -> Averager:
     noises, steps = averager.walk.step.dynamics.wiener, averager.levels[0].steps
     if noises == 1 or averager.walk.guide is not None or steps > 4 * FEWEST_STEPS:
         return averager
-    some = Starts(starts.times[:DIRECTION_STARTS], starts.points[:DIRECTION_STARTS])
+    some = starts.at(slice(DIRECTION_STARTS))
     count = len(some.times)
     moves = averager.moves(count, DIRECTION_PATHS, steps, rng.seed())
     paid = averager.walk.payoffs(*averager.copies(some, DIRECTION_PATHS), moves)

@@ -31,12 +31,42 @@ RESOLVED, RESOLVED_SHARE, COARSER = 0.35, 0.2, 8.0
 # Points are then added while the whole takes no more than this work, or the verdict is in doubt.
 CHEAP_WORK = 1.0
 STANDARD_ERRORS = 2.0
-# So many more points get this share of that work. What they show counts if it exceeds the first
-# estimate by so many standard errors.
-WIDE_POINTS, WIDE_WORK, WIDE_ERRORS = 2048, 0.15, 3.0
+# Half of the points are chosen among so many, where two independent networks disagree.
+CANDIDATES = 1 << 14
 SOURCES = ("from_time_steps", "from_linearising", "from_noise")
 # Without pathwise gradients, differences are taken over this distance, in half-widths.
 DIFFERENCE = 0.04
+
+
+class _Importance:
+    """Draws points that show a large error even if it is confined to a small part of the region.
+
+    Another network, fitted to other paths, is unlikely to have the same error there.
+    """
+
+    def __init__(self, target: Expectation, network: Network, draw: Draw) -> None:
+        self._target, self._network, self._draw, self.rng = target, network, draw, draw.rng
+        self._candidates = draw.starts(CANDIDATES)
+        self._squares = self._disagreement(self._candidates.points)
+
+    def starts(self, count: int) -> Starts:
+        chosen = self._candidates.at(self.rng.choice(self._squares, count // 2))
+        return self._draw.starts(count // 2).joined(chosen)
+
+    def values(self, starts: Starts, paths: int, seed: int) -> Tensor:
+        """Return `_values`, weighted to give the region's mean squares, and the bare errors."""
+        table = _values(self._target, lambda at: self._network(at.points), starts, paths, seed)
+        density = (1 + self._disagreement(starts.points) / self._squares.mean()) / 2
+        return torch.cat([table * density.rsqrt()[:, None], table[:, :, :1]], dim=2)
+
+    def _disagreement(self, points: Tensor) -> Tensor:
+        network, guide, time = self._network, self._target.averager.walk.guide, self._draw.first
+        if network.later:
+            other = network.later[0].at(time)(points)
+        else:
+            assert guide is not None
+            other = guide.values(time, points)
+        return (network(points) - other).square().nan_to_num(0.0, 0.0) + 1e-300
 
 
 def snapshot_of(
@@ -45,14 +75,11 @@ def snapshot_of(
     """Measure the network of a saved time."""
     tolerance, started = target.problem.settings.tolerance, allowance.begin()
     summary, size = _summarised(target.problem, network, draw)
-    pairs = partial(_values, target, lambda starts: network(starts.points))
-    table = _resolved(pairs, 1, size, tolerance, draw, allowance.part(0.75))
-    errors, truth, last = table.unbind(dim=2)
+    points = _Importance(target, network, draw)
+    table = _resolved(points.values, 1, size, tolerance, points, allowance.part(0.75))
+    errors, truth, last, unweighted = table.unbind(dim=2)
     square, noise = product(errors)
-    doubt = _doubt(errors)
-    wide = _at_many_points(target, network, draw, allowance.budget.spent - started)
-    if product(wide)[0] - WIDE_ERRORS * product(wide)[1] > max(square, noise):
-        errors, square, doubt = wide, product(wide)[0], _doubt(wide)
+    doubt = max(float(errors.prod(dim=0).std()) / math.sqrt(errors.shape[1]), noise)
     # The network knows the size of u at more points than the paths do, unless it is far off.
     size = size if square < 0.01 * size**2 else math.sqrt(max(product(truth)[0], 0.0))
 
@@ -60,12 +87,13 @@ def snapshot_of(
         return math.hypot(math.sqrt(max(square, 0)) / (1 - target.left), target.linearisation)
 
     # An error that is lost in the noise is given as that noise.
-    rms, gap = whole(max(square, noise)), float((errors[0] - errors[1]).square().mean().sqrt()) / 2
+    rms, gaps = whole(max(square, noise)), (unweighted[0] - unweighted[1]).abs() / 2
+    sure = unweighted.mean(dim=0).abs() - 3 * gaps.clamp_min(gaps.square().mean().sqrt())
     ends = [whole(square + way * STANDARD_ERRORS * doubt) for way in (-1, 1)]
     spare = max(CHEAP_WORK / 2, (allowance.budget.spent - started) / 3)
     summary["estimated_error"] = {
         "rms": rms,
-        "max": max(float(errors.mean(dim=0).abs().max()) - 3 * gap, rms),
+        "max": max(float(sure.max()), rms),
         "relative": _over(rms, size),
         "range": [_over(ends[0], size), _over(max(ends[1], rms), size)],
         "gradient": _gradient_error(target, network, draw, capped(allowance, spare)),
@@ -76,24 +104,6 @@ def snapshot_of(
         "narrow_features": None,
     }
     return summary
-
-
-def _doubt(errors: Tensor) -> float:
-    """Return the standard error of a mean square, from the choice of points and from noise."""
-    return max(float(errors.prod(dim=0).std()) / math.sqrt(errors.shape[1]), product(errors)[1])
-
-
-def _at_many_points(target: Expectation, network: Network, draw: Draw, spent: float) -> Tensor:
-    """Return noisier errors (2, N) at more points, for a share of the work that was `spent`.
-
-    They show large errors that are confined to a small part of the region.
-    """
-    starts, started = draw.starts(WIDE_POINTS), work.meter().total
-    means = target.means(starts, 2, draw.rng.seed(), slopes=False)
-    paths = 2 * WIDE_WORK * spent / (work.meter().total - started)
-    if paths >= 4:
-        means = target.means(starts, whole_paths(paths), draw.rng.seed(), slopes=False)
-    return network(starts.points) - means.values
 
 
 def span_error(target: Expectation, span: Span, draw: Draw, allowance: Allowance) -> float:
@@ -195,7 +205,12 @@ def _gradient_error(
 
 
 def _resolved(
-    pairs: Pairs, errors: int, size: float, tolerance: float, draw: Draw, allowance: Allowance
+    pairs: Pairs,
+    errors: int,
+    size: float,
+    tolerance: float,
+    draw: Draw | _Importance,
+    allowance: Allowance,
 ) -> Tensor:
     """Add paths and then points, until the first columns of a table show their mean square."""
     starts, paths, started = draw.starts(FEWEST_POINTS), 4, work.meter().total

@@ -29,6 +29,8 @@ from solver.transport.random_paths import beside
 # Each start has two paths. A round fits so many of their points for each start.
 FIRST_STARTS, MOST_STARTS, ROWS_PER_START = 512, 2048, 12
 MOST_WEIGHTS = 1500
+# One start in so many is where the guide is poor, and is chosen among so many.
+POOR, CANDIDATES = 8, 64
 # A point is not fitted if its path's weight is below this: it matters little, and is rounded much.
 LIGHT = 0.01
 # A round that does not divide the paths' scatter by this much is slow. So many in a row end it.
@@ -110,17 +112,29 @@ class GuideTraining:
                 self._model = self._model if best is self._averager else best.walk.guide.model
                 averager = best
                 continue
-            self._fit(trace, grow=bool(slow), allowance=allowance)
+            self._fit(averager.walk, trace, grow=bool(slow), allowance=allowance)
             guide = NetworkGuide(self._equation, self._model)
             averager = replace(averager, walk=averager.walk.guided(guide))
             cost = work.meter().total - started
             if slow and count < MOST_STARTS and allowance.covers(4 * cost):
                 count, cost = 2 * count, 2 * cost
 
+    def _starts(self, walk: Walk, count: int) -> Starts:
+        """Half are at time 0, and half at any time. Some are drawn where the residual is large.
+
+        Paths seldom start in the tails of a sum of many columns, so the guide is poor there.
+        """
+        assert walk.guide is not None
+        first, poor = self._draw._replace(last=0.0), count // POOR
+        many = first.starts(CANDIDATES * poor)
+        residuals = walk.guide.terms(0.0, many.points.to(self._averager.dtype)).source
+        assert residuals is not None
+        chances = residuals.double().nan_to_num(0.0, 0.0, 0.0).square() + 1e-300
+        chosen = many.at(self._rng.thin(chances, poor)[0])
+        return chosen.joined(first.starts(count // 2 - poor)).joined(self._draw.starts(count // 2))
+
     def _traced(self, averager: Averager, count: int) -> _Trace:
-        # Half of the paths start at time 0, and half at any time.
-        parts = self._draw._replace(last=0.0).starts(count // 2), self._draw.starts(count // 2)
-        starts = Starts(*map(torch.cat, zip(*parts, strict=True)))
+        starts = self._starts(averager.walk, count)
         size = min(averager.at_once(averager.steps) // 2, count // 2)
         # Steady paths live for about a quarter of their steps.
         visits = 2 * averager.steps / (4 if self._problem.steady else 1)
@@ -132,7 +146,7 @@ class GuideTraining:
         rms = math.sqrt(max(product(values.T)[0], 0.1 * float(values.square().mean())))
         return _Trace(Payoffs(*paid), guesses, misses.T, rms, float(lives.mean()))
 
-    def _fit(self, trace: _Trace, grow: bool, allowance: Allowance) -> None:
+    def _fit(self, walk: Walk, trace: _Trace, grow: bool, allowance: Allowance) -> None:
         paid = self._with_walls(trace.paid)
         choices = [model := self._model.rescaled(paid.values)]
         if grow and self._problem.settings.network.layers is None and model.size < MOST_WEIGHTS:
@@ -140,7 +154,8 @@ class GuideTraining:
             errors = paid.values - model(paid.times, paid.points)
             choices = [model.widened(inputs[self._rng.choice(errors.square(), 256)], self._rng)]
             choices += [model.with_sums(inputs, errors, self._rng)] * self._hidden
-        fit = GuideFit(self._equation, paid, trace.life, self._rng)
+        assert walk.guide is not None
+        fit = GuideFit(self._equation, walk.guide, paid, trace.life, self._rng)
         fitted = (fit.fitted(choice, allowance) for choice in choices)
         self._model = min(fitted, key=lambda pair: pair[0])[1]
 

@@ -74,8 +74,9 @@ class Regression:
             noise, error, doubt = self._trained(choices, goal, allowance)
             if choices[0] is not self.model and before < math.inf:
                 self._stalls = 0 if GAIN * error < before else self._stalls + 1
-            noisy = noise > NOISE * goal * (0.7 if missed else 1) and noise > error / 3
-            rough = error**2 - 2 * doubt > (AIM * goal) ** 2 or (missed and not noisy)
+            sure = math.sqrt(max(error**2 - 2 * doubt, 0.0))
+            noisy = noise > NOISE * goal * (0.7 if missed else 1) and noise > sure / 3
+            rough = sure > AIM * goal or (missed and not noisy)
             if not (noisy or rough):
                 break
             missed, before = False, math.inf
@@ -132,10 +133,7 @@ class Regression:
         seen = self.model.mlp.through(0, self.model.inputs(*many))
         leverage = torch.linalg.qr(seen - seen.mean(dim=0)).Q.square().sum(dim=1)
         rows = leverage.argsort(descending=True)[:rare].sort().values
-        usual = self._draw.starts(count - len(rows))
-        return Starts(
-            *(torch.cat([some, more[rows]]) for some, more in zip(usual, many, strict=True))
-        )
+        return self._draw.starts(count - len(rows)).joined(many.at(rows))
 
     def _points_for(self, model: Model) -> int:
         columns = len(self._draw.box.low)
@@ -151,7 +149,7 @@ class Regression:
         if extra > held / 8 and self._settings.points is None:
             starts = self._drawn(extra)
             self._means = self._means.joined(self._averaged(starts, self._means.paths))
-            self._starts = Starts(*map(torch.cat, zip(self._starts, starts, strict=True)))
+            self._starts = self._starts.joined(starts)
 
     def _add_paths(self, factor: float, allowance: Allowance) -> bool:
         """Multiply the paths by up to a factor, and tell whether the work allowed it."""
@@ -197,9 +195,10 @@ class Regression:
         _, self.model, fit = min(scored, key=lambda each: each[0])
         self._fit_work = (work.meter().total - started) / len(choices)
         noise = self.model.scale * fit.response(self._labels(self.model, half=0))
-        # That linearises, and a nearly idle weight can inflate it past a linear fit's share.
-        share = min(math.sqrt(self.model.size / len(self._starts.times)), 1.0)
-        noise = min(noise, share * self._means.noise)
+        # That linearises, and an idle weight can inflate it. A weight follows one label at most.
+        gaps = (self._means.values[0] - self._means.values[1]).square() / 4
+        noisiest = gaps.topk(min(self.model.size, len(gaps))).values
+        noise = min(noise, math.sqrt(float(noisiest.sum()) / len(gaps)))
         square, doubt = product(self._means.values - self.model(*self._starts))
         # The fit has followed some of the noise, which hides as much again of its error.
         return noise, math.sqrt(max(square + noise**2, 0.0) + noise**2), doubt
