@@ -172,7 +172,7 @@ class Averager:
     def least_work(self, count: int) -> float:
         """Return about the work of `means` with one path at so many starts, from a short trial."""
         started, steps = work.meter().total, min(self.steps, 4)
-        short = replace(self.walk, end=self.walk.end * steps / self.steps)
+        short = replace(self.walk, end=self.walk.end * steps / self.steps, knots=())
         width = min(2 * count, self.at_once(self.steps))
         points = self.box.domain.sample(width, 0, self.box.low.device)
         moves = self.moves(width, 1, steps, 0)

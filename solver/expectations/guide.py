@@ -19,11 +19,11 @@ from solver.fitting.derivatives import DERIVATIVES
 from solver.problem import Problem
 from solver.problem.formulas import arrays, graph
 from solver.problem.formulas.derivatives import differentiate, is_zero
-from solver.problem.formulas.formula import ArrayFormulas
+from solver.problem.formulas.formula import ArrayFormula, ArrayFormulas
 from solver.problem.formulas.gradients import gradient
 from solver.problem.formulas.graph import Node, apply
 from solver.problem.formulas.jacobians import divergence
-from solver.transport.random_paths import Time, beside, with_axes
+from solver.transport.random_paths import Time, beside, variances, with_axes
 
 
 class Equation:
@@ -39,6 +39,8 @@ class Equation:
         by_value, by_slope = differentiate(rate, graph.column(first)), gradient(rate, d, first + 1)
         self.reaction = ArrayFormulas([rate, by_value, *[by_slope] * (not is_zero(by_slope))])
         """s - k u and its derivatives by u and by grad(u), at the columns, u and grad(u)."""
+        noise = self.dynamics.noise_formula.node
+        self.variance_rates = ArrayFormula(variances(noise, self.dynamics.correlation))
 
     @cached_property
     def features(self) -> ArrayFormulas:
@@ -63,7 +65,7 @@ class Equation:
 
 
 class NetworkGuide:
-    """Guides paths by a model whose inputs are smooth, and have no `powers`."""
+    """Guides paths by a model whose inputs are smooth."""
 
     def __init__(self, equation: Equation, model: Model) -> None:
         self.equation, self.model = equation, model
@@ -88,8 +90,9 @@ class NetworkGuide:
         slopes, rates = self._features(t, points)
         # The first layer's outputs, gradients (w, d, N or 1), and rates without the drift.
         sums = torch.addmm(first[:, -1:], first[:, :-1], model.inputs(t, points).T)
-        gradients = self._first_gradients(slopes)
-        own = first[:, points.shape[1] : -1] @ rates
+        curves, curving = self._powers(t, points)
+        gradients = self._first_gradients(slopes, curves)
+        own = first[:, points.shape[1] : -1] @ torch.cat([curving, rates])
         noisy = self._along_noise(t, points, gradients)
         each = slopes.shape[1] + sum(model.mlp.layers) * len(first) / 4
         work.count("guide", len(points) * len(first) * each)
@@ -106,7 +109,8 @@ class NetworkGuide:
         """
         dynamics, box = self.equation.dynamics, self.model.inputs.box
         slopes, rates = self._features(t, points)
-        noisy = self._along_noise(t, points, self._first_gradients(slopes))
+        curves, curving = self._powers(t, points)
+        noisy = self._along_noise(t, points, self._first_gradients(slopes, curves))
         noisy = noisy.double().permute(2, 0, 1).nan_to_num(0.0, 0.0, 0.0)
         covariance = noisy @ noisy.mT
         variances = covariance.diagonal(dim1=1, dim2=2)
@@ -116,8 +120,9 @@ class NetworkGuide:
         drift = dynamics.drift(t, points)
         kicks = (dynamics.spread(t, points, way.expand(len(points), -1)) for way in ways.unbind(1))
         moves = torch.stack([drift if push is None else drift + push, *kicks], dim=1)
-        further = moves @ slopes.permute(2, 1, 0)
-        further[:, 0] += rates.T
+        powers = (moves * curve.T[:, None] for curve in curves)
+        further = torch.cat([*powers, moves @ slopes.permute(2, 1, 0)], dim=2)
+        further[:, 0] += torch.cat([curving, rates]).T
         unit = moves / box.half[: box.dimension].to(points)
         unit = torch.nn.functional.pad(unit, (0, len(box.low) - box.dimension))
         work.count("guide", 4 * unit.numel())
@@ -132,13 +137,27 @@ class NetworkGuide:
         half = len(found) // 2
         return torch.stack([slope.T for slope in found[:half]]), torch.stack(found[half:])
 
-    def _first_gradients(self, slopes: Tensor) -> Tensor:
-        """Return the gradients (w, d, N or 1) of the first layer, given those of the features."""
+    def _powers(self, t: Time, points: Tensor) -> tuple[list[Tensor], Tensor]:
+        """Return the slopes (d, N) of the squares and of the cubes, and their rates (2 d, N)."""
+        if not self.model.inputs.powers:
+            return [], points.new_empty(0, len(points))
+        box = self.model.inputs.box
+        centre, half = (part[: box.dimension, None].to(points) for part in (box.centre, box.half))
+        x = (points.T[: box.dimension] - centre) / half
+        spread = self.equation.variance_rates(t, points).T / half**2
+        slopes = [3 * x / half, (7.5 * x * x - 1.5) / half]
+        return slopes, torch.cat([1.5 * spread, 7.5 * x * spread])
+
+    def _first_gradients(self, slopes: Tensor, curves: list[Tensor]) -> Tensor:
+        """Return the gradients (w, d, N or 1) of the first layer, given those of its inputs."""
         box, first = self.model.inputs.box, self.model.mlp.weights[0].to(slopes)
         direct = (first[:, : box.dimension] / box.half[: box.dimension].to(slopes))[:, :, None]
+        rest = first[:, len(box.low) : -1]
+        for curve in curves:
+            direct, rest = direct.addcmul(rest[:, : len(curve), None], curve), rest[:, len(curve) :]
         if not len(slopes):
             return direct
-        through = first[:, len(box.low) : -1] @ slopes.flatten(1)
+        through = rest @ slopes.flatten(1)
         return through.view(len(first), *slopes.shape[1:]).add_(direct)
 
     def _along_noise(self, t: Time, points: Tensor, gradients: Tensor) -> Tensor:

@@ -19,6 +19,8 @@ TRIAL_PATHS, MORE_PATHS = 16, 4
 FEWEST_STEPS, FEWEST_EXACT_STEPS = 8, 2
 # The first level's paths stray from the next's by less than this share of u, or are not trusted.
 STRAY = 0.5
+# A level takes at least this share of the first one's paths, as a trial can miss its variance.
+LEAST_SHARE = 1 / 256
 # Starts and paths that try a direction for the first Sobol coordinate, and the gain that it needs.
 DIRECTION_STARTS, DIRECTION_PATHS, DIRECTION_GAIN = 16, 256, 1.15
 
@@ -119,7 +121,8 @@ def _shared(averager: Averager, trials: list[_Trial]) -> Averager:
     )
     last = trials[-1]
     parts = [*terms(first), (last.change_variance / 2, 2 * last.cost)]
-    *shares, beyond = (min(math.sqrt(v / c * parts[0][1] / parts[0][0]), 1.0) for v, c in parts)
+    best = (math.sqrt(v / c * parts[0][1] / parts[0][0]) for v, c in parts)
+    *shares, beyond = (min(max(share, LEAST_SHARE), 1.0) for share in best)
     levels = tuple(Level(t.steps, share) for t, share in zip(trials[first:], shares, strict=True))
     return replace(averager, levels=levels, next_share=beyond)
 

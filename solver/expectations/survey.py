@@ -17,8 +17,6 @@ from solver.problem.formulas.graph import Node
 from solver.tensors import Random
 from solver.transport.random_paths import beside
 
-# The data are read at so many times and points, and steps must follow them to this share.
-SCAN_TIMES, SCAN_POINTS, FOLLOWED = 2048, 4, 0.1
 # A step is at most this share of the time in which the drift pulls neighbours apart or together.
 STABLE, POWER_STEPS = 0.5, 6
 # The paths of a steady problem take from so many steps to so many. They are of no use if more than
@@ -59,39 +57,10 @@ def has_pathwise_slopes(walk: Walk, points: Tensor) -> bool:
     return not stops or bool((stops.clearances(0.0, points).median(dim=0).values < 1e9).all())
 
 
-def steps_for_data(problem: Problem, points: Tensor) -> int:
-    """Return the fewest steps whose ends show what the data do in time."""
-    assert problem.dynamics is not None
-    data = [problem.dynamics.drift_formula, problem.dynamics.noise_formula]
-    scalars = [problem.decay, problem.source, *(c.value for c in problem.conditions)]
-    times = torch.linspace(0, problem.end, SCAN_TIMES + 1).to(points)
-    # Any values do for u and its gradient.
-    unknowns = points.new_full((len(times), 1 + problem.domain.dimension), 0.5)
-    steps = 1
-    for formula in (f for f in (*data, *scalars) if f is not None and f.uses_time):
-        for point in points[:SCAN_POINTS]:
-            values = formula(times, beside(point.expand(len(times), -1), unknowns))
-            values = values.reshape(len(times), -1).T.nan_to_num(0.0, 0.0, 0.0)
-            allowed = FOLLOWED * (values - values.mean(dim=1, keepdim=True)).abs().sum()
-            while (
-                steps < SCAN_TIMES and _missed(values, steps) > allowed + 1e-9 * values.abs().sum()
-            ):
-                steps *= 2
-    return steps
-
-
-def _missed(values: Tensor, steps: int) -> Tensor:
-    coarse = values[None, :, :: SCAN_TIMES // steps]
-    lines = torch.nn.functional.interpolate(
-        coarse, SCAN_TIMES + 1, mode="linear", align_corners=True
-    )
-    return (lines[0] - values).abs().sum()
-
-
 def longest_step(walk: Walk, box: Box, points: Tensor, rng: Random) -> float:
     """Return the longest stable step, from the drift's largest rate at most points."""
     dynamics, half = walk.step.dynamics, box.half[: box.dimension]
-    if walk.step.exact:
+    if walk.step.exact and walk.guide is None:
         return math.inf
     way, drift = rng.normal(len(points), box.dimension), dynamics.drift(0.0, points)
     logarithms = []
@@ -102,7 +71,8 @@ def longest_step(walk: Walk, box: Box, points: Tensor, rng: Random) -> float:
         logarithms.append((way.norm(dim=1) * 1e6).log())
     # An oscillator's rate swings from one product to the next.
     rate = float(((logarithms[-1] + logarithms[-2]) / 2).exp().quantile(0.95))
-    return STABLE / rate if rate else math.inf
+    # An exact step is stable, but its ends must still show a guide's residual.
+    return (1 + walk.step.exact) * STABLE / rate if rate else math.inf
 
 
 def followed(averager: Averager, starts: Starts, steps: int, rng: Random) -> list[Visit]:

@@ -7,6 +7,7 @@ applied to u - v, whose source is v's residual and whose g is what v misses.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import NamedTuple, Protocol
 
 import torch
@@ -15,6 +16,7 @@ from torch import Tensor
 from solver import work
 from solver.expectations.periodic import unrolled
 from solver.expectations.stops import Crossing, Stops
+from solver.expectations.timing import ASIDE, knots_of
 from solver.problem import Problem
 from solver.sampling.normals import Moves
 from solver.transport.random_paths import RandomStep, Time, beside
@@ -70,6 +72,8 @@ class Walk:
     step: RandomStep
     stops: Stops
     end: float
+    knots: tuple[float, ...] = ()
+    """Times at which steps end, as the data jump. Each piece gets as many steps."""
     guide: Guide | None = None
 
     @staticmethod
@@ -78,7 +82,7 @@ class Walk:
         problem = unrolled(problem)
         assert problem.dynamics is not None
         step = RandomStep(problem.dynamics, problem.domain, four_stages=not problem.dynamics.affine)
-        return Walk(problem, step, Stops(problem, step), problem.end)
+        return Walk(problem, step, Stops(problem, step), problem.end, knots_of(problem))
 
     def guided(self, guide: Guide) -> "Walk":
         """Return the same walk with a guide."""
@@ -92,6 +96,10 @@ class Walk:
         bare = self.problem.source is None and self.stops.exact and self.guide is None
         return self.step.exact and even and bare and not self.problem.steady
 
+    def whole_steps(self, steps: int) -> int:
+        """Round up to a number of steps that the pieces between the knots can share."""
+        return steps + -steps % max(len(self.knots) - 1, 1)
+
     def payoffs(self, start: Time, points: Tensor, moves: Moves) -> Tensor:
         """Return what paths pay (N,), given the normals of their steps."""
         visits = self.visits(start, points, moves)
@@ -103,15 +111,20 @@ class Walk:
     def visits(self, start: Time, points: Tensor, moves: Moves) -> Iterator[Visit]:
         """Yield the paths before each step, at the end, and once more when they have paid there."""
         count, stops = len(points), self.stops
-        t, h = start, (self.end - start) / len(moves)
+        t, aside = start, self.end * ASIDE[points.dtype]
         rows, weights = torch.arange(count, device=points.device), points.new_ones(count)
         totals, here = points.new_zeros(count), self._terms(t, points)
-        clearances = stops.clearances(t, points) if stops else None
-        for index, all_normals in enumerate(moves):
+        clearances = self._clearances(t, points)
+        for all_normals, times in zip(moves, self._times(start, len(moves), aside), strict=True):
             work.count("walk", len(rows))
             normals = all_normals.T if len(rows) == count else taken(all_normals.T, rows)
+            thinned = len(rows) < count
+            t, h, later = (
+                taken(x, rows) if thinned and isinstance(x, Tensor) else x for x in times
+            )
+            if self.knots:  # the data may have jumped since the last step
+                here, clearances = self._terms(t, points), self._clearances(t, points)
             moved = self._moved(t, h, points, normals, here.push)
-            later = self.end if index == len(moves) - 1 else t + h
             paid, survival, alive = torch.zeros_like(weights), None, None
             if clearances is not None:
                 crossing = stops.crossing(clearances, stops.clearances(later, moved), h)
@@ -140,6 +153,24 @@ class Walk:
             paid = paid if here.guess is None else paid - here.guess
             totals = totals.index_add(0, rows, weights * paid)
         yield Visit(rows, t, points, weights, here.guess, totals)
+
+    def _times(self, start: Time, steps: int, aside: float) -> Iterator[tuple[Time, Time, Time]]:
+        """Yield each step's start, length and end. Steps keep a little away from the knots."""
+        if not self.knots:
+            h = (self.end - start) / steps
+            for index in range(1, steps + 1):
+                yield start + (index - 1) * h, h, self.end if index == steps else start + index * h
+            return
+        each = steps // (len(self.knots) - 1)
+        for first, last in pairwise(self.knots):
+            # A path that starts later all but waits.
+            t = _at_least(start, first + aside)
+            h = _at_least(last - aside - t, 1e-6 * aside) / each
+            for index in range(each):
+                yield t + index * h, h, t + (index + 1) * h
+
+    def _clearances(self, t: Time, points: Tensor) -> Tensor | None:
+        return self.stops.clearances(t, points) if self.stops else None
 
     def _terms(self, t: Time, points: Tensor) -> Terms:
         decay, source = self.problem.decay, self.problem.source
@@ -178,3 +209,7 @@ class Walk:
         if here.source is not None:
             values = values + here.source * share * h
         return paid.index_put((rows,), (1 - crossing.survival) * values)
+
+
+def _at_least(time: Time, least: float) -> Time:
+    return time.clamp_min(least) if isinstance(time, Tensor) else max(time, least)

@@ -11,6 +11,7 @@ from solver.errors import SolveError
 from solver.expectations import survey
 from solver.expectations.averages import Averager, Level, Means, Starts
 from solver.expectations.levels import MOST_STEPS, with_levels, with_pairs
+from solver.expectations.timing import steps_for_data
 from solver.expectations.walk import Walk
 from solver.methods.backward.guiding import GuideTraining, first_guide
 from solver.methods.backward.region import Draw
@@ -26,6 +27,8 @@ GUIDED_STEPS, SURVEY_STEPS = 16, 256
 # The paths of a steady problem are followed until this share of their weight is left. Without
 # a guide to stand in for the rest, it is this share of the tolerance.
 LEFT, PLAIN_LEFT = 0.03, 0.1
+# Slopes are given up if they are so many times noisier than values.
+WILD = 100.0
 
 
 class Expectation:
@@ -48,7 +51,7 @@ class Expectation:
             averager, least = survey.with_horizon(averager, starts, left, rng), 1
             steps = averager.steps
         else:
-            least = survey.steps_for_data(problem, starts.points)
+            least = steps_for_data(problem, averager.walk.knots)
             stable = problem.end / survey.longest_step(averager.walk, draw.box, starts.points, rng)
             steps = min(1 << math.ceil(math.log2(max(stable, least, GUIDED_STEPS))), SURVEY_STEPS)
         visits = survey.followed(averager, starts, steps, rng)
@@ -70,12 +73,15 @@ class Expectation:
             self.left = min(survey.remaining(visits), survey.HOPELESS)
         if self.guided or problem.steady:
             averager = replace(averager, levels=(Level(averager.steps // 2),))
+        averager = replace(averager, levels=(Level(averager.walk.whole_steps(averager.steps)),))
         self.reached = survey.reached_faces(averager.walk, visits)
         self.pathwise = survey.has_pathwise_slopes(averager.walk, starts.points)
         trial = initial.starts(TRIAL_STARTS)
         averager = with_pairs(averager, trial, 2 * averager.steps if problem.steady else steps, rng)
         if problem.settings.steps is not None:
-            averager = replace(averager, levels=(Level(problem.settings.steps),))
+            averager = replace(
+                averager, levels=(Level(averager.walk.whole_steps(problem.settings.steps)),)
+            )
         else:
             bias, allowance = BIAS * problem.settings.tolerance, Allowance(budget, LEVELS_WORK)
             averager = with_levels(averager, trial, least, bias, allowance, rng)
@@ -93,7 +99,7 @@ class Expectation:
                 averager = averager.finer(weight=2.0)
             means = averager.means(starts, paths, seed, slopes and self.pathwise)
             if means.values.isfinite().all():
-                if means.slopes is None or means.slopes.isfinite().all():
+                if means.slopes is None or _have_use(means.slopes, means):
                     return means
                 self.pathwise = False
                 return replace(means, slopes=None)
@@ -113,6 +119,12 @@ class Expectation:
         if free:
             self.averager = self.averager.finer()
         return free
+
+
+def _have_use(slopes: Tensor, means: Means) -> bool:
+    """A square root that paths take to 0 gives slopes of boundless variance."""
+    noise = float((slopes[0] - slopes[1]).square().mean().sqrt()) / 2
+    return noise <= WILD * means.noise + 1e-4 * float(slopes.abs().median())
 
 
 def _some_points(walk: Walk, visits: list[survey.Visit], draw: Draw) -> Tensor:

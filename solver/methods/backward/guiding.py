@@ -153,7 +153,10 @@ class GuideTraining:
             inputs = model.inputs(paid.times, paid.points)
             errors = paid.values - model(paid.times, paid.points)
             choices = [model.widened(inputs[self._rng.choice(errors.square(), 256)], self._rng)]
-            choices += [model.with_sums(inputs, errors, self._rng)] * self._hidden
+            if self._hidden:
+                curved = model.with_powers()
+                inputs = curved.inputs(paid.times, paid.points)
+                choices.append(curved.with_sums(inputs, errors, self._rng))
         assert walk.guide is not None
         fit = GuideFit(self._equation, walk.guide, paid, trace.life, self._rng)
         fitted = (fit.fitted(choice, allowance) for choice in choices)

@@ -166,7 +166,7 @@ class Regression:
         """A fit divides the noise by about the root of its points for each weight."""
         count = len(self._starts.times)
         gain, cheap = math.sqrt(count / self.model.size), min(CHEAP_WORK, allowance.left() / 8)
-        while self._means.noise > NOISE * tolerance * self._size() * gain:
+        while self._means.noise >= NOISE * tolerance * self._size() * gain:
             dear = 3 * self._path_work * count * self._means.paths > cheap
             if dear or not self._add_paths(4, allowance):
                 return

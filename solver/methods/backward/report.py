@@ -129,9 +129,10 @@ class BackwardReport(StepReport[Network]):
         error = _error(past[-1])
         far = error["relative"] > max(USELESS, self._problem.settings.tolerance)
         if far or not math.isfinite(error["rms"]):
+            cause = "The source may make u blow up before then: try a shorter 'time.end'. "
             raise SolveError(
                 f"At t = {past.time:.6g} the network is no better than 0 (relative error "
-                f"{error['relative']:.2g}). {LARGER}"
+                f"{error['relative']:.2g}). {cause * bool(self._problem.nonlinear)}{LARGER}"
             )
 
 
