@@ -48,11 +48,12 @@ COSTS: dict[str, tuple[float, float]] = {
     "multigrid cycle": (300.0, 15.0),  # the same
     "reading": (100.0, 20.0),  # values times axes
     "random step": (60, 2.0),  # points times axes, and four times that for the general step
-    "walk": (150, 6.0),  # paths, for one step
+    "walk": (250, 6.0),  # paths, for one step
     "crossing": (250, 10.0),  # paths times walls
+    "stop": (500, 8.0),  # paths that may stop, times eight more than the columns and walls
     "guide": (1200, 2.0),  # points times the numbers of its Jacobians
     "normals": (100, 2.5),  # numbers
-    "chain": (1000, 1.5),  # gradients of a network's inputs
+    "chain": (1000, 3.0),  # gradients of a network's inputs
     "whitening": (150, 1.5),  # points times columns times components
     "density": (500, 0.6),  # points times weights
     "log pass": (400, 0.2),  # points times weights, forward and backward

@@ -132,7 +132,8 @@ class Stops:
 
     def contact(self, crossing: Crossing, start: Tensor, stop: Tensor) -> tuple[Tensor, ...]:
         """Return the likeliest wall (N,), the share of the step before it (N,), and the point."""
-        wall = crossing.chances.argmax(dim=1, keepdim=True)
+        work.count("stop", len(start) * (start.shape[1] + len(self) + 8))
+        wall = crossing.chances.detach().max(dim=1, keepdim=True).indices  # `argmax` is slower
         before, after = (c.gather(1, wall)[:, 0].abs() for c in (crossing.before, crossing.after))
         share, wall = before / (before + after + LEAST_VARIANCE), wall[:, 0]
         points = start + share[:, None] * (stop - start).nan_to_num(0.0)
