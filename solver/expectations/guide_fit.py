@@ -53,7 +53,9 @@ class GuideFit:
         self, equation: Equation, guide: Guide, paid: Payoffs, life: float, rng: Random
     ) -> None:
         self._equation, self._paid, self._life, self._rng = equation, paid, life, rng
-        pieces = zip(paid.times.split(AT_ONCE), paid.points.split(AT_ONCE), strict=True)
+        pieces = zip(
+            torch.split(paid.times, AT_ONCE), torch.split(paid.points, AT_ONCE), strict=True
+        )
         found = [guide.terms(*piece) for piece in pieces]
         misses = torch.cat([t.guess for t in found if t.guess is not None]) - paid.values
         # A path that meets a wild part of the guide pays wildly, and would make the next wilder.

@@ -5,6 +5,7 @@ Between two steps a path is a Brownian bridge, whose chance of touching a flat w
 getting through, so its payoff stays a continuous function of its start.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -64,7 +65,7 @@ class Stops:
         # Geometric paths never change their sign.
         faces = [face for face in faces if face[1] or not step.geometric]
         self.axes = [axis for axis, *_ in faces]
-        self._places, self._inward = ([face[part] for face in faces] for part in (1, 2))
+        self._places, self._inward = [face[1] for face in faces], [face[2] for face in faces]
         self._logarithmic = step.geometric and all(domain.low[axis] >= 0 for axis in self.axes)
         self.values: list[Formula] = [value for *_, value in faces]
         self._wall = None
@@ -108,7 +109,10 @@ class Stops:
         parts, confined = [], self._step.confined(points)
         if self.axes:
             rows, axes = points.T, self._on(points, self.axes)
-            places, inward = (self._on(points, x)[:, None] for x in (self._places, self._inward))
+            places, inward = (
+                self._on(points, self._places)[:, None],
+                self._on(points, self._inward)[:, None],
+            )
             variances = self._step.variance_rates.compact(t, confined).T[axes] + LEAST_VARIANCE
             gaps = rows[axes] - places.to(rows)
             if self._logarithmic:
@@ -167,6 +171,6 @@ class Stops:
         return points
 
     @staticmethod
-    def _on(like: Tensor, numbers: list[int] | list[float]) -> Tensor:
+    def _on(like: Tensor, numbers: Sequence[float]) -> Tensor:
         whole = all(isinstance(number, int) for number in numbers)
         return torch.tensor(numbers, dtype=torch.long if whole else like.dtype, device=like.device)

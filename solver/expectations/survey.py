@@ -22,6 +22,8 @@ STABLE, POWER_STEPS = 0.5, 6
 # The paths of a steady problem take from so many steps to so many. They are of no use if more than
 # this share of their weight is left then.
 STEADY_STEPS, HOPELESS = (64, 2048), 0.7
+# Their time is lengthened at most so often. Much longer paths would overflow, and seem to stop.
+LENGTHENINGS = 14
 # Noise or outward drift at a face counts as 0 below this share of its usual size.
 VANISHING = 1e-3
 _JUMPS = frozenset({"where", "sign", "floor", "mod", "atan2"})
@@ -98,7 +100,7 @@ def with_horizon(averager: Averager, starts: Starts, left: float, rng: Random) -
         rate += float(walk.problem.decay(0.0, points).abs().nanmedian())
     steps, longest = STEADY_STEPS[0], longest_step(walk, box, points, rng)
     h = min(0.25 / steps / (rate or 1.0), longest)
-    for _ in range(64):
+    for _ in range(LENGTHENINGS):
         averager = replace(averager, walk=replace(walk, end=h * steps), levels=(Level(steps),))
         share = remaining(followed(averager, starts, steps, rng))
         if not share > left or steps == STEADY_STEPS[1]:

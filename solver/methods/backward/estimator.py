@@ -212,16 +212,21 @@ def _resolved(
     draw: Draw | _Importance,
     allowance: Allowance,
 ) -> Tensor:
-    """Add paths and then points, until the first columns of a table show their mean square."""
+    """Add paths and then points, until the first columns of a table show their mean square.
+
+    A column after those `errors` holds the means themselves.
+    """
     starts, paths, started = draw.starts(FEWEST_POINTS), 4, work.meter().total
     table = pairs(starts, paths, draw.rng.seed())
     each = (work.meter().total - started) / paths
     while True:
         square, noise = product(table[:, :, :errors].flatten(1))
         wanted = max((RESOLVED * tolerance * size) ** 2, RESOLVED_SHARE * square)
-        if noise <= wanted or not allowance.covers(each * paths / 2):
+        # If u rests on a rare event that no path has met yet, there seems to be no noise.
+        unmet = size and table.shape[2] > errors and not table[:, :, errors].any()
+        if (noise <= wanted and not unmet) or not allowance.covers(each * paths / 2):
             break
-        extra = min(max(1.2 * noise / (wanted or noise) - 1, 0.5), 7) * paths
+        extra = (7 if unmet else min(max(1.2 * noise / (wanted or noise) - 1, 0.5), 7)) * paths
         extra, before = whole_paths(min(extra, allowance.left() / 1.5 / each)), work.meter().total
         table = table.lerp(pairs(starts, extra, draw.rng.seed()), extra / (paths + extra))
         paths, each = paths + extra, (work.meter().total - before) / extra

@@ -12,7 +12,7 @@ from solver.expectations import survey
 from solver.expectations.averages import Averager, Level, Means, Starts
 from solver.expectations.levels import MOST_STEPS, with_levels, with_pairs
 from solver.expectations.timing import steps_for_data
-from solver.expectations.walk import Walk
+from solver.expectations.walk import Visit, Walk
 from solver.methods.backward.guiding import GuideTraining, first_guide
 from solver.methods.backward.region import Draw
 from solver.problem import Problem
@@ -127,7 +127,7 @@ def _have_use(slopes: Tensor, means: Means) -> bool:
     return noise <= WILD * means.noise + 1e-4 * float(slopes.abs().median())
 
 
-def _some_points(walk: Walk, visits: list[survey.Visit], draw: Draw) -> Tensor:
+def _some_points(walk: Walk, visits: list[Visit], draw: Draw) -> Tensor:
     points = torch.cat([visit.points for visit in visits[:: max(len(visits) // 8, 1)]])
     points = walk.step.confined(points[points.isfinite().all(dim=1)].double())
     return points[draw.rng.permutation(len(points))[: 2 * SURVEY_STARTS]]

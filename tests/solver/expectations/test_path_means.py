@@ -67,6 +67,11 @@ KNOWN = {
         [0.5, 0.4],
         0.2 - 0.6 * 1.9,
     ),
+    "a source that is paid for short spells": (
+        backward([open_axis("x")], {"x": [1, 2]}, 0, 3, source="where(mod(t, 1) < 0.03, x, 0)"),
+        [1.5],
+        0.135,
+    ),
     "the time to leave a ball of micrometres": (BALL, [1e-6, 2e-6, 0], 20 / 12),
 }
 
@@ -75,7 +80,9 @@ KNOWN = {
 def test_a_mean_is_right_within_its_errors(name):
     document, point, truth = KNOWN[name]
     points = torch.tensor([point], dtype=torch.float64)
-    found = path_means(parse_problem(document), points.new_zeros(1), points, seconds=1.5)
+    found = path_means(
+        parse_problem(document), points.new_zeros(1), points, seconds=4 if document is BALL else 1
+    )
     error = abs(float(found.values) - truth)
     assert error < 4 * float(found.errors) + float(found.bias) + 1e-3 * abs(truth)
     assert error < 0.02 * abs(truth)
