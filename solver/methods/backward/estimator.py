@@ -33,6 +33,8 @@ CHEAP_WORK = 1.0
 STANDARD_ERRORS = 2.0
 # Half of the points are chosen among so many, where two independent networks disagree.
 CANDIDATES = 1 << 14
+# From so many axes on, the error is also measured at so many points of the region's diagonal.
+MANY_AXES, DIAGONAL_POINTS = 8, 32
 SOURCES = ("from_time_steps", "from_linearising", "from_noise")
 # Without pathwise gradients, differences are taken over this distance, in half-widths.
 DIFFERENCE = 0.04
@@ -103,7 +105,37 @@ def snapshot_of(
         "from_noise": math.sqrt(noise),
         "narrow_features": None,
     }
+    if draw.box.dimension >= MANY_AXES and draw.first == 0:
+        diagonal = _diagonal_error(target, network, draw, capped(allowance, CHEAP_WORK / 2))
+        summary["diagonal"] = {"relative": _over(diagonal, size)}
     return summary
+
+
+def _diagonal_error(
+    target: Expectation, network: Network, draw: Draw, allowance: Allowance
+) -> float:
+    """Return the RMS error that surely shows where all axes are equally far along their ranges.
+
+    Users often ask there, but in many dimensions no typical point is near.
+    """
+    box, (times, points) = draw.box, draw.starts(DIAGONAL_POINTS)
+    shares = torch.linspace(-1, 1, DIAGONAL_POINTS + 2).to(points)[1:-1, None]
+    points[:, : box.dimension] = (box.centre + shares * box.half)[:, : box.dimension]
+    starts = Starts(times, points).at(box.domain.contains(points))
+    if not len(starts.times):
+        return 0.0
+    paths = 4
+    while True:
+        started = work.meter().total
+        # Paths that run away from here must not fail the solve.
+        means = target.averager.means(starts, paths, draw.rng.seed()).values
+        errors = (network(starts.points) - means).nan_to_num(0.0, 0.0, 0.0)
+        square, noise = product(errors)
+        if noise <= RESOLVED_SHARE * square or allowance.left() < 8 * (
+            work.meter().total - started
+        ):
+            return _root(errors)
+        paths *= 8
 
 
 def span_error(target: Expectation, span: Span, draw: Draw, allowance: Allowance) -> float:

@@ -15,9 +15,16 @@ from solver.problem import Problem
 from solver.solution.files import saved
 from solver.steps import Step
 
-# The network of all times aims at this many tolerances, and is warned of beyond them.
+# The network of all times aims at this many tolerances. It and the diagonal are warned of beyond.
 BETWEEN = 3.0
 MORE_TIME = "Raise 'solver.max_seconds' or 'solver.tolerance'."
+CAUTIONS = {
+    "between": "Between the saved times the estimated error is {:.2g}. If you need such a time to "
+    "the tolerance, add it to 'time.save'.",
+    "diagonal": "Where all axes are equally far along their ranges, the estimated error is {:.2g}. "
+    "Such points are far from the typical ones that the tolerance covers. If you need one, narrow "
+    "'domain.interest' around it.",
+}
 
 
 class BackwardReport(StepReport[Network]):
@@ -43,11 +50,9 @@ class BackwardReport(StepReport[Network]):
         return state.network.size
 
     def _cautions(self, past: History) -> list[str]:
-        between = (past[0].snapshot or {}).get("between", {}).get("relative", 0)
-        if between <= BETWEEN * self._problem.settings.tolerance:
-            return []
-        mend = "If you need such a time to the tolerance, add it to 'time.save'."
-        return [f"Between the saved times the estimated error is {between:.2g}. {mend}"]
+        first, allowed = past[0].snapshot or {}, BETWEEN * self._problem.settings.tolerance
+        errors = {name: first[name]["relative"] for name in CAUTIONS if name in first}
+        return [CAUTIONS[name].format(error) for name, error in errors.items() if error > allowed]
 
     def _misses(self, past: History) -> list[str]:
         tolerance = self._problem.settings.tolerance

@@ -56,21 +56,33 @@ def test_a_resumed_solve_keeps_its_first_step_and_repeats_the_rest():
     assert rest[-1].converged
 
 
-def test_an_error_in_a_thousandth_of_the_region_is_seen():
+def judged(size, fault):
+    """Return the snapshot of a network that is right but for a fault."""
+
     def network(terminal):
-        problem = parse_problem(backward([open_axis("x", 2)], {"x": [0, 1]}, terminal, noise=0.1))
+        problem = parse_problem(
+            backward([open_axis("x", size)], {"x": [0, 1]}, terminal, noise=0.1)
+        )
         return problem, terminal_network(problem, Box(problem.covered))
 
     (problem, right), (_, wrong) = (
         network("1 + x[1]"),
-        network("1 + x[1] + where(x[2] > 0.999, 1, 0)"),
+        network(f"1 + x[1] + {fault}"),
     )
     draw, budget = Region(problem, right.box).over(0.0, 0.0, 0), Budget(60)
     wrong = replace(wrong, later=(Span(0.0, 1.0, right),))
     with torch.no_grad():
-        found = snapshot_of(
-            Expectation(problem, draw, budget), wrong, draw, Allowance(budget, 0.01)
-        )
+        return snapshot_of(Expectation(problem, draw, budget), wrong, draw, Allowance(budget, 0.01))
+
+
+def test_an_error_on_the_diagonal_is_seen():
+    found = judged(40, "where(max(x) - min(x) < 0.1, 0.3, 0)")
+    assert found["estimated_error"]["relative"] < 0.01
+    assert found["diagonal"]["relative"] == pytest.approx(0.2, rel=0.2)
+
+
+def test_an_error_in_a_thousandth_of_the_region_is_seen():
+    found = judged(2, "where(x[2] > 0.999, 1, 0)")
     assert found["estimated_error"]["rms"] == pytest.approx(0.001**0.5, rel=0.3)
     assert found["estimated_error"]["max"] == pytest.approx(1, rel=0.1)
 
