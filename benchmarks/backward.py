@@ -6,6 +6,7 @@ The tables are `monte-carlo`, `assets` and `gradients`. Times are CPU seconds on
 import math
 import sys
 import time
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -187,6 +188,7 @@ def put_gradients():
 
 def main():
     torch.set_num_threads(1)
+    warnings.simplefilter("ignore", nsl.AccuracyWarning)  # the tables give the errors
     warm_up()
     chosen, names = sys.argv[1:2] or ["monte-carlo", "assets", "gradients"], sys.argv[2:]
     if "monte-carlo" in chosen:
