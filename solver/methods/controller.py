@@ -36,7 +36,7 @@ class Controller(ABC):
         if (
             refit is None
             or not error
-            or max(error["relative"], error["narrow_features"] or 0) <= self._tolerance
+            or self._error(error) <= self._tolerance
             or state.fit.limit == "stall"
             or plan.refits == MAX_REFITS
             or not refit.allowance.covers(2 * self._budget.estimate_work)
@@ -46,6 +46,10 @@ class Controller(ABC):
         return replace(
             plan, effort=replace(refit, goal=goal, points=points), refits=plan.refits + 1
         )
+
+    def _error(self, estimate: Snapshot) -> float:
+        """Return the figure that must meet the tolerance."""
+        return float(max(estimate["relative"], estimate["narrow_features"] or 0))
 
     @abstractmethod
     def _first(self) -> Plan:

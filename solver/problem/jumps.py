@@ -51,7 +51,8 @@ def first_jump(problem: Problem, searched: Iterable[tuple[Formula, int]]) -> Jum
         if at is None and tied is not None:
             at = _jump_at(tied, formula, axis, domain)
         if at is not None:
-            name = domain.names[axis]
+            name, width = domain.names[axis], domain.high[axis] - domain.low[axis]
+            at = 0.0 if abs(at) < BESIDE * width else at
             mend = f"smooth it over a small width w, as with tanh(({name} - {at:.6g}) / w)"
             if at == domain.high[axis]:
                 mend = "make it equal at the two ends of this periodic axis"

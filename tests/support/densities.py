@@ -180,3 +180,18 @@ def held(document, densities):
     networks = {step.time: step.network for step in steps}
     times = list(problem.saved_times)
     return Solution(HeldResults(Archive(problem, networks, times, True, metrics_of(steps), [])))
+
+
+def open_axis(name, **changes):
+    return {"name": name, **OPEN, **changes}
+
+
+def fokker_planck(axes, drift, noise, initial=None, end=1, **others):
+    """Write a problem. It is steady if it has no initial density."""
+    return {
+        "domain": {"axes": axes},
+        "equation": {"form": "fokker-planck", "drift": drift, "noise": noise},
+        "time": {"steady": True} if initial is None else {"end": end},
+        **({} if initial is None else {"initial": initial}),
+        **others,
+    }

@@ -1,4 +1,4 @@
-"""The controllers of a density: along a schedule, or as far as a trial fit allows."""
+"""The controllers of a density: one fit, a schedule, or as far as a trial fit allows."""
 
 import math
 from bisect import bisect_right
@@ -8,20 +8,40 @@ from typing import Any
 from solver.budget import Budget
 from solver.methods.controller import Controller
 from solver.methods.densities.schedule import STRIDES, Schedule
-from solver.methods.history import History, Plan
+from solver.methods.history import History, Plan, Snapshot
 from solver.problem import Problem
 
 # The paths' misfit in each of n spans may be GOAL / n^(1/4) tolerances. The fit averages most of it
 # away, and later spans forget the errors of earlier ones. No more than so many spans count.
-GOAL, REMEMBERED = 1.45, 24
+GOAL, REMEMBERED = 1.3, 24
 # A span may take this many times its even share of the work, as most need less than theirs.
 GREED = 1.5
 # The initial density is fitted to this share of the tolerance. A step that misses it is fitted
 # again to this share of its goal.
 INITIAL_GOAL, REFIT = 0.4, 0.7
+# For a steady density the misfit may be this many tolerances, in this share of the work.
+STEADY_GOAL, STEADY_SHARE = 0.8, 0.7
 
 
-class Scheduled(Controller):
+class Refitting(Controller):
+    """Refits a saved time until its whole range of error is within the tolerance."""
+
+    def _error(self, estimate: Snapshot) -> float:
+        return float(estimate["range"][1])
+
+
+class Once(Refitting):
+    """Fits a steady density."""
+
+    def _first(self) -> Plan:
+        refit = self._effort(REFIT * STEADY_GOAL, STEADY_SHARE)
+        return Plan(0.0, self._effort(STEADY_GOAL, STEADY_SHARE), refit=refit)
+
+    def _next(self, past: History[Any]) -> Plan:
+        raise AssertionError("A steady problem ends at time 0.")
+
+
+class Scheduled(Refitting):
     """Takes the spans of a schedule."""
 
     def __init__(self, problem: Problem, budget: Budget, schedule: Schedule) -> None:

@@ -29,7 +29,8 @@ PATHS_PER_WEIGHT, PATHS, FEWEST_PATHS = 7, 6144, 1024
 # The nominal seconds that a path costs in one fit, for each 1000 weights.
 PATH_SECONDS = 6e-5
 # A start is kept as it is if its error is below the first share of the goal. Fits that halve the
-# error are cheap, and go on to the second. Those that have become slow end at the third.
+# error are cheap, and go on to the second. Slow ones that have had half of their work end
+# at the third.
 KEPT, POLISHED, NEARLY = 0.15, 0.5, 1.35
 # Progress is to leave this share of the error. After so many fits with none, the head is widened.
 PROGRESS, PATIENCE = 0.88, 2
@@ -68,7 +69,9 @@ class Fitting:
         density = tried.network if tried else self._start(target, draw, past)
         fit = self._converged(target, density, draw, effort.goal, allowance)
         saved = density.stop in past.saved_times and (past or self._problem.steady)
-        goal = (MASS_GOAL if saved else ROUGH_MASS_GOAL) * self._settings.tolerance
+        goal = (MASS_GOAL if saved else ROUGH_MASS_GOAL) * max(
+            self._settings.tolerance, fit.error / 2
+        )
         density = with_mass(fit.mlp, draw.log_mass, goal, effort.allowance, draw.rng)
         return State(density.stop, density, replace(fit, mlp=density))
 
@@ -122,7 +125,7 @@ class Fitting:
             slow += 1
             if best.values.error < PROGRESS * mark:
                 mark, slow, widenings = best.values.error, 0, 0
-            if slow >= PATIENCE:
+            if slow >= PATIENCE and budget.spent - allowance.begin() > allowance.left():
                 enough = NEARLY * goal
             if not allowance.covers(cost):
                 limit = "time"

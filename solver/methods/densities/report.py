@@ -83,7 +83,7 @@ class DensityReport(StepReport[Density]):
         if self._problem.spec.parameters:
             mend = "Narrow the parameters' ranges"
         else:
-            mend = "Raise 'solver.max_seconds'" if self._problem.steady else "End the solve sooner"
+            mend = "Try another 'solver.seed'" if self._problem.steady else "End the solve sooner"
         return f"The fits stopped improving. {mend}, or raise 'solver.tolerance'."
 
     def _settings(self, past: History[Density]) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """A steady density: particles run until they forget their start, and paths carry it onto itself."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import repeat
 from typing import Any
@@ -12,26 +12,27 @@ from torch import Tensor
 from solver import work
 from solver.budget import Allowance
 from solver.densities.density import Density
+from solver.densities.envelope import mixture_of
 from solver.densities.reading import log_density
 from solver.densities.relaxation import Relaxed, copied, relaxed, scattered
-from solver.methods.controller import FixedTimes
 from solver.methods.densities import truth
 from solver.methods.densities.cloud import Draw, at_rest
+from solver.methods.densities.controller import Once
 from solver.methods.densities.estimator import DensityEstimator, Truth
 from solver.methods.densities.fitting import FEWEST_PATHS, Fitting
 from solver.methods.densities.report import DensityReport
 from solver.methods.densities.schedule import STRIDES
 from solver.methods.densities.start import HELD_OUT, DensityStart
-from solver.methods.densities.targets import Carried, Source, Values, scatter
-from solver.methods.history import History, Plan, State
+from solver.methods.densities.targets import Carried, Known, Source, Values, scatter
+from solver.methods.history import Effort, History, State
 from solver.methods.loop import Method, Propagator
 from solver.networks.polynomials import Polynomial, highest_degree, up_to
 from solver.tensors import TINY, chunked
 
 # The particles may take this share of the budget to forget their start.
 SHARE = 0.4
-# The paths' misfit may be this many tolerances, in this share of the work that is left.
-GOAL, FIT_SHARE = 0.8, 0.7
+# The first guess is a mixture of so many Gaussians, fitted to this error in this share of the work.
+COMPONENTS, ROUGH_GOAL, ROUGH_SHARE = 8, 0.1, 0.1
 # A path lasts this share of the time to forget, within these numbers of strides.
 PATH_SHARE, FEWEST_STRIDES, MOST_STRIDES = 1 / 24, 12, 60
 # Paths are shortened, down to so many strides, until their misfit is below this.
@@ -39,6 +40,7 @@ PROBE_STRIDES, LINEAR = 5, 0.2
 # The correction leaves alone what fades at less than this rate, in times to forget. It has at most
 # so many terms, and this ridge for those that the points cannot tell apart.
 DAMPING, MOST_FEATURES, RIDGE = 0.3, 600, 1e-7
+# What the mass does with the parameters is taken for a polynomial of at most this size.
 MASS_TERMS, MASS_DEGREE = 30, 4
 # The paths of the estimate run for at most so many times the time to forget.
 ESTIMATE_TIMES = 3
@@ -49,13 +51,8 @@ def by_relaxation(start: DensityStart) -> Method[Source, Draw, Density]:
     problem, budget, parts = start.problem, start.budget, _Steady(start)
     estimator = DensityEstimator(problem, budget, parts.truth, truth.METHOD, parts.strides)
     report = DensityReport(problem, budget, start.stored, "paths")
-    controller = _Once(problem, budget, [0.0])
-    return Method(parts, Fitting(problem, start.dtype), parts, controller, estimator, report)
-
-
-class _Once(FixedTimes):
-    def _first(self) -> Plan:
-        return Plan(0.0, self._effort(GOAL, FIT_SHARE), refit=self._effort(0.7 * GOAL, FIT_SHARE))
+    controller = Once(problem, budget)
+    return Method(parts, parts, parts, controller, estimator, report)
 
 
 class _Steady(Propagator[Source, Density]):
@@ -84,6 +81,26 @@ class _Steady(Propagator[Source, Density]):
         _, stride, forgetting = self._relaxed
         strides = min(max(round(PATH_SHARE * forgetting), FEWEST_STRIDES), MOST_STRIDES)
         return _FixedPoint(stride, strides, forgetting, self._start.dtype)
+
+    def fit(
+        self,
+        target: Source,
+        draw: Draw,
+        past: History[Density],
+        effort: Effort,
+        tried: State[Density] | None,
+    ) -> State[Density]:
+        """Start from a mixture that is fitted to the particles: paths mend only small errors."""
+        fitting = Fitting(self._start.problem, self._start.dtype)
+        if tried is None:
+            gaussian, points = draw.gaussians[0], draw.after.points
+            mixture = mixture_of(
+                gaussian, points.new_zeros(len(points)), points, COMPONENTS, draw.rng
+            )
+            source = Known(lambda _, at: _mixture_log(replace(gaussian, envelope=mixture), at))
+            rough = Effort(ROUGH_GOAL, effort.allowance.part(ROUGH_SHARE))
+            tried = fitting.fit(source, draw, past, rough, None)
+        return fitting.fit(target, draw, past, effort, tried)
 
     def strides(self, _: float) -> float:
         """Count those of all the paths from one point, which mostly stop once they forget."""
@@ -121,7 +138,7 @@ class _FixedPoint:
         wanted = PROBE_STRIDES * (LINEAR / (rough + 1e-9)) ** 2
         strides = min(max(round(wanted), PROBE_STRIDES), self.strides)
         values, origins = self._carried(strides).with_origins(density, draw, count)
-        damping = DAMPING * strides / self.forgetting + values.error
+        damping = DAMPING * strides / self.forgetting + values.error**2
         now, before = (chunked(partial(_features, density), x) for x in (values.points, origins))
         work.count("gram", 8 * now.numel() * now.shape[1])
         scales = now.norm(dim=0) + TINY
@@ -143,8 +160,20 @@ class _FixedPoint:
 def _centred(values: Tensor, s: Tensor) -> Tensor:
     """Take out of values (N,) what depends on s (N or 1, v) alone: paths leave the mass open."""
     s, p = s.expand(len(values), -1), s.shape[1] - 1
-    terms = up_to(highest_degree(p, MASS_TERMS, MASS_DEGREE), range(1, p + 1))
+    terms = up_to(
+        highest_degree(
+            p,  # What the mass does with the parameters is taken for a polynomial of at most this size.
+            MASS_TERMS,
+            MASS_DEGREE,
+        ),
+        range(1, p + 1),
+    )
     return values - Polynomial.fitted(terms, s, values[:, None])(s)[:, 0]
+
+
+def _mixture_log(density: Density, points: Tensor) -> Tensor:
+    s, frame, z = density.whitened(points, 0.0)
+    return frame.level + density.log_envelope(points, s, z)
 
 
 def _features(density: Density, points: Tensor) -> Tensor:
