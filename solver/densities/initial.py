@@ -166,7 +166,8 @@ class Initial:
     def _near(self, places: Tensor, centres: Tensor) -> Tensor:
         """Bring the periodic axes of places to within half a period of some centres."""
         periods = (self._high - self._low).where(self._periodic, 1.0)
-        return places - torch.round((places - centres) / periods) * periods * self._periodic
+        turns = torch.round((places - centres) / periods) * self._periodic
+        return torch.sub(places, turns * periods)
 
     def _target(
         self, term: Formula, parameters: Tensor, centres: Tensor | None = None

@@ -101,7 +101,7 @@ def with_mass(
 def _excess(mass: Mass) -> _Excess:
     """Choose the degree in the parameters by generalised cross-validation."""
     logs, (groups, v) = mass.ratios.clamp_min(TINY).log()[:, None], mass.s.shape
-    in_time: list[Term] = [{0: n} for n in range(1, len(mass.s[:, 0].unique()))]
+    in_time: list[Term] = [{0: n} for n in range(1, len(set(mass.s[:, 0].tolist())))]
     most = highest_degree(v - 1, groups // GROUPS_PER_TERM, MOST_DEGREE) if v > 1 else 0
 
     def scored(degree: int) -> tuple[float, _Excess]:

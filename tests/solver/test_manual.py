@@ -33,6 +33,15 @@ def test_the_example_of_the_nonlinear_page():
     assert Solved(document, method="grid", tolerance=0.01).last.converged
 
 
+def test_the_example_of_the_densities_page():
+    document = first_problem((DOCS / "densities.md").read_text())
+    assert Solved(document, tolerance=0.1, max_seconds=20, points=2048).last.converged
+
+
+def test_the_linear_density_that_is_shipped():
+    assert Solved(examples.load("spring-chain")).last.converged
+
+
 def test_the_example_of_the_plasmas_page():
     assert Solved(first_problem((DOCS / "vlasov-poisson.md").read_text())).last.converged
 

@@ -20,7 +20,7 @@ GREED = 1.5
 # again to this share of its goal.
 INITIAL_GOAL, REFIT = 0.4, 0.7
 # For a steady density the misfit may be this many tolerances, in this share of the work.
-STEADY_GOAL, STEADY_SHARE = 0.8, 0.7
+STEADY_GOAL, STEADY_SHARE = 0.55, 0.7
 
 
 class Refitting(Controller):

@@ -153,9 +153,9 @@ class _Gaussian(Propagator[Moments, Density]):
         count = TIMES if stop > start else 1
         taus = -torch.linspace(0, math.pi, count, dtype=torch.float64).cos().to(self._units)
         states = [self._reached[start]]
-        for stretch in pairwise((start + (stop - start) * (taus + 1) / 2).tolist()):
+        for first, last in pairwise((start + (stop - start) * (taus + 1) / 2).tolist()):
             given = (self._parameters, HALVINGS, self._accuracy, self._start.budget)
-            states.append(carried(states[-1], self._dynamics, *stretch, *given))
+            states.append(carried(states[-1], self._dynamics, first, last, *given))
         self._reached[stop] = states[-1]
         frames = [state.frame(self._log_masses).joined() for state in states]
         return Moments(

@@ -160,14 +160,7 @@ class _FixedPoint:
 def _centred(values: Tensor, s: Tensor) -> Tensor:
     """Take out of values (N,) what depends on s (N or 1, v) alone: paths leave the mass open."""
     s, p = s.expand(len(values), -1), s.shape[1] - 1
-    terms = up_to(
-        highest_degree(
-            p,  # What the mass does with the parameters is taken for a polynomial of at most this size.
-            MASS_TERMS,
-            MASS_DEGREE,
-        ),
-        range(1, p + 1),
-    )
+    terms = up_to(highest_degree(p, MASS_TERMS, MASS_DEGREE), range(1, p + 1))
     return values - Polynomial.fitted(terms, s, values[:, None])(s)[:, 0]
 
 
