@@ -9,6 +9,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
+from solver.densities.events import within
 from solver.densities.residual import Residual
 from solver.tensors import Random
 from solver.transport.random_paths import beside
@@ -19,6 +20,7 @@ def jittered(start: float, stop: float, strides: int, rng: Random) -> list[float
 
     Over many lattices, the trapezoidal rule then sees every time.
     """
+    start, stop = within(start, stop)
     offset = 0.02 + 0.96 * float(rng.uniform(1))
     return [start, *(start + (stop - start) * (k + offset) / strides for k in range(strides)), stop]
 

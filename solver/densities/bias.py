@@ -13,11 +13,13 @@ from solver.densities.training import Rows
 from solver.tensors import TINY, chunked
 
 # The rows that are used hold at most so many numbers.
-MOST_NUMBERS = 8_000_000
+MOST_NUMBERS = 4_000_000
+# The moments that are set right are those of z cut off here, so that far tails do not rule them.
+TESTED = 2.0
 
 
 def debiased(head: Head, rows: Rows) -> Head:
-    """Take one Newton step of the unbiased loss, among the quadratics in z that are linear in time.
+    """Add the quadratic in z, linear in time, that gives the right first and second moments.
 
     No fit may have seen the rows.
     """
@@ -25,21 +27,23 @@ def debiased(head: Head, rows: Rows) -> Head:
     columns = [*range(e), head.inputs - 1, *range(features - e * (e + 1) // 2, features)]
     terms = [0, *time_terms(head)[:1]]
 
-    def described(part: Tensor) -> Tensor:
-        z, s, targets = part[:, :e], part[:, e:-1], part[:, -1]
-        basis = head.output.basis(s)[:, terms, None] * head.features(z, s)[:, None, columns]
-        return torch.cat([(head(z, s) - targets)[:, None], basis.flatten(1)], dim=1)
+    def quadratics(z: Tensor, s: Tensor) -> Tensor:
+        products = z[:, head.pairs[0]] * z[:, head.pairs[1]]
+        parts = torch.cat([z, torch.ones_like(z[:, :1]), products], dim=1)
+        return (head.output.basis(s)[:, terms, None] * parts[:, None]).flatten(1)
 
     every = len(rows.z) * len(terms) * len(columns) // MOST_NUMBERS + 1
-    table = chunked(described, torch.cat([rows.z, rows.s, rows.targets[:, None]], dim=1)[::every])
-    misfits, basis = table[:, 0].clamp_max(1).expm1(), table[:, 1:]
+    z, s, targets = (part[::every] for part in rows)
+    values = chunked(lambda both: head(both[:, :e], both[:, e:]), torch.cat([z, s], dim=1))
+    misfits = (values - targets).clamp_max(1).expm1()
     misfits = misfits - misfits.mean()
-    work.count("density", 2 * len(table) * head.size)
-    work.count("gram", 8 * basis.numel() * basis.shape[1])
-    dual = torch.linalg.pinv(basis.T @ basis, rtol=1e-10, hermitian=True) @ basis.T
-    step, leverages = dual @ misfits, (dual.T * basis).sum(dim=1)
+    basis, tests = quadratics(z, s), quadratics(z.clamp(-TESTED, TESTED), s)
+    work.count("density", len(z) * head.size)
+    work.count("gram", 12 * basis.numel() * basis.shape[1])
+    dual = torch.linalg.pinv(tests.T @ basis, rtol=1e-10) @ tests.T
+    step, gains = dual @ misfits, (dual * (basis.T @ basis @ dual)).sum(dim=0)
     # James and Stein's shrinkage: a step that is mostly noise is mostly left out.
-    signal, noise = (basis @ step).square().sum(), leverages @ misfits.square()
+    signal, noise = (basis @ step).square().sum(), gains @ misfits.square()
     step, flat = step.view(len(terms), -1) * (1 - noise / (signal + TINY)).relu(), head.flat()
     head.split(flat)[-1][[[term] for term in terms], columns] -= step
     return head.with_flat(flat)

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from solver.densities.events import within
 from solver.problem.dynamics import Dynamics
 from solver.transport.random_paths import beside
 
@@ -14,6 +15,7 @@ def traced(
 
     Returns where they arrive, and log u there less log u where they set out: (N,).
     """
+    start, stop = within(start, stop)
     d, h = dynamics.dimension, (stop - start) / strides
 
     def rates(t: float, state: Tensor) -> Tensor:

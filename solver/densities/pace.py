@@ -34,16 +34,19 @@ def fastest_rate(particles: Particles, t: float, rng: Random) -> float:
 
 
 def stride_length(
-    particles: Particles, t: float, longest: float, strides: int, rng: Random
+    particles: Particles, t: float, stop: float, longest: float, strides: int, rng: Random
 ) -> float:
-    """Return the length, up to `longest`, of each of the next few strides."""
+    """Return the length, up to `longest`, of the next few strides. None goes past `stop`."""
     paths, (points, whitening) = particles.paths, _probes(particles, rng)
     h = min(longest, STRIDE / max(fastest_rate(particles, t, rng), 1e-300))
     for _ in range(MOST_SHORTENINGS):
-        errors = [_error_of_heun(particles, t, h, points, whitening)]
+        errors = [_error_of_heun(particles, t, min(h, stop - t), points, whitening)]
         if paths.dynamics.uses_time:
-            starts = (t + h * k for k in range(strides))
-            errors += [_error_in_time(particles, at, h, points[:8], whitening[:8]) for at in starts]
+            starts = [at for k in range(strides) if (at := t + h * k) < stop]
+            errors += [
+                _error_in_time(particles, at, min(h, stop - at), points[:8], whitening[:8])
+                for at in starts
+            ]
         if not max(errors) > ACCURACY:
             break
         h *= SHORTER

@@ -47,9 +47,11 @@ def inner_data(problem: Problem) -> list[Formula]:
 class Timing:
     """Scans the formulas that use `t`."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, terms: list[Formula] | None = None) -> None:
+        """By default the `terms` are those of the equation and its conditions."""
         self._end, self._dimension = problem.end, problem.domain.dimension
-        terms = [f for f in (*inner_data(problem), *boundary_data(problem)) if f.uses_time]
+        if terms is None:
+            terms = [f for f in (*inner_data(problem), *boundary_data(problem)) if f.uses_time]
         axes = (1 << self._dimension) - 1
         tests = [n for n in step_functions(terms, True) if n.uses_time and not n.columns & axes]
         self._moved = [Formula(node) for node in tests if node.columns]

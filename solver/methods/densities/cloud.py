@@ -11,6 +11,7 @@ from torch import Tensor
 
 from solver.densities.density import Density, Frame
 from solver.densities.envelope import enveloped
+from solver.densities.events import within
 from solver.densities.mass import LogMass
 from solver.densities.particles import Particles, fitted_frame, nearest_rotation
 from solver.methods.history import History
@@ -106,7 +107,7 @@ class Cloud:
         return Draw(before, after, self._held_out, gaussians, when, points, log_mass, rng)
 
     def _times(self, start: float, stop: float) -> list[float]:
-        return list(np.linspace(start, stop, self._strides(stop) + 1).tolist())
+        return list(np.linspace(*within(start, stop), self._strides(stop) + 1).tolist())
 
     def _advance(self, index: int, times: list[float], note: Callable[[Particles], None]) -> None:
         rng = self._seeded(index, 1)

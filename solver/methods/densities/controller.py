@@ -7,12 +7,13 @@ from typing import Any
 
 from solver.budget import Budget
 from solver.methods.controller import Controller
-from solver.methods.densities.schedule import STRIDES, Schedule
+from solver.methods.densities.schedule import Schedule
 from solver.methods.history import History, Plan, Snapshot
 from solver.problem import Problem
 
 # The paths' misfit in each of n spans may be GOAL / n^(1/4) tolerances. The fit averages most of it
 # away, and later spans forget the errors of earlier ones. No more than so many spans count.
+# The errors of spans that are not full add up, so each gets its part.
 GOAL, REMEMBERED = 1.3, 24
 # A span may take this many times its even share of the work, as most need less than theirs.
 GREED = 1.5
@@ -55,9 +56,8 @@ class Scheduled(Refitting):
     def _next(self, past: History[Any]) -> Plan:
         spans = self._schedule.spans
         span, *later = (span for span in spans if span.stop > past.time)
-        goal = (
-            GOAL / min(len(spans), REMEMBERED) ** 0.25 * math.sqrt(min(span.strides / STRIDES, 1))
-        )
+        count = min(max(sum(each.fullness for each in spans), 1), REMEMBERED)
+        goal = GOAL * span.fullness / count**0.25
         share = GREED / (GREED + len(later))
         refit = self._effort(REFIT * goal, share / 2 if later else share)
         return Plan(span.stop, self._effort(goal, share), refit=refit, time_steps=span.strides)
@@ -70,20 +70,22 @@ class Halving(Controller):
         self,
         problem: Problem,
         budget: Budget,
+        stops: list[float],
         trial: Callable[[History[Any], float], float],
         goal: float,
         shortest: float,
     ) -> None:
         """A step aims at `goal` tolerances, and is at least the share `shortest` of all time."""
         super().__init__(problem, budget)
+        self._stops = stops
         self._trial, self._goal, self._shortest = trial, goal, shortest * problem.end
 
     def _first(self) -> Plan:
         return self._initial_fit(INITIAL_GOAL, 1.0 if self._problem.steady else 0.5)
 
     def _next(self, past: History[Any]) -> Plan:
-        saved, start, budget = self._problem.saved_times, past.time, self._budget
-        following, end = saved[bisect_right(saved, start)], self._problem.end
+        stops, start, budget = self._stops, past.time, self._budget
+        following, end = stops[bisect_right(stops, start)], self._problem.end
         last = past[-1].plan.next_step or math.inf
         pieces = max(math.ceil((following - start) / last - 1e-9), 1)
         while True:

@@ -58,7 +58,7 @@ def stays_gaussian(start: DensityStart) -> bool:
 def by_moments(start: DensityStart) -> Method[Moments, Tensor, Density]:
     """Assemble that solve. One object is all of its parts that know the moments."""
     problem, budget, parts = start.problem, start.budget, _Gaussian(start)
-    controller = Halving(problem, budget, parts.error_in_time, GOAL, SHORTEST)
+    controller = Halving(problem, budget, start.stops, parts.error_in_time, GOAL, SHORTEST)
     report = DensityReport(problem, budget, start.stored, "moments")
     return Method(parts, parts, parts, controller, parts, report)
 
@@ -113,13 +113,13 @@ class _Gaussian(Propagator[Moments, Density]):
         return State(target.stop, density, Fit(density, error, 1, points, torch.float64, limit))
 
     def snapshot(self, state: State[Density], draw: Tensor, past: History[Density]) -> Snapshot:
-        """Measure at fresh parameters, whose moments are carried from time 0 in one go."""
+        """Measure at fresh parameters, whose moments are carried from time 0 anew."""
         problem, rng = self._problem, self._start.seeded(len(past), 0)
         parameters = self._start.parameters(CHECKS, rng)
         gaussians, log_masses = self._initial(parameters)
-        if state.time:
-            span = (0.0, state.time, parameters, CHECK_HALVINGS, self._accuracy, self._start.budget)
-            gaussians = carried(gaussians, self._dynamics, *span)
+        given = (parameters, CHECK_HALVINGS, self._accuracy, self._start.budget)
+        for first, last in pairwise(t for t in self._start.stops if t <= state.time):
+            gaussians = carried(gaussians, self._dynamics, first, last, *given)
         factors = torch.linalg.cholesky(gaussians.covariance).transpose(0, 1)
         truth = Gaussians(
             log_masses.T.log_softmax(1), gaussians.shift[..., 0].transpose(0, 1), factors

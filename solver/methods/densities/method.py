@@ -31,8 +31,13 @@ def fokker_planck(start: DensityStart) -> Method[Any, Any, Density]:
 
 def _by_paths(start: DensityStart) -> Method[Source, Draw, Density]:
     problem, budget, initial, dtype = start.problem, start.budget, start.initial, start.dtype
-    schedule = Schedule(problem, initial, start.particles(PILOT, start.seeded(0, 3)), budget)
-    strides, smoothing = dict(schedule.spans).__getitem__, schedule.smoothing
+    schedule = Schedule(
+        problem, initial, start.particles(PILOT, start.seeded(0, 3)), budget, start.stops
+    )
+    strides, smoothing = (
+        {span.stop: span.strides for span in schedule.spans}.__getitem__,
+        schedule.smoothing,
+    )
 
     true = truth.BackwardTruth(initial, schedule, dtype)
 

@@ -61,7 +61,7 @@ def by_stages(start: DensityStart) -> Method[Any, Draw, Density]:
     def trial(past: History[Density], stop: float) -> float:
         return parts.trial(partial(past.network.log, time=past.time), past.time, stop)
 
-    controller = Halving(problem, budget, trial, GOAL, SHORTEST)
+    controller = Halving(problem, budget, start.stops, trial, GOAL, SHORTEST)
     estimator = DensityEstimator(problem, budget, parts.truth, "traced", lambda _: 0)
     report = DensityReport(problem, budget, start.stored, "stages")
     return Method(parts, parts, parts, controller, estimator, report)

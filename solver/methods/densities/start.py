@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from solver.budget import Budget, Clock
+from solver.densities import events
 from solver.densities.density import Density, unit_parameters
 from solver.densities.initial import Initial
 from solver.densities.mass import LogMass
@@ -74,6 +75,11 @@ class DensityStart:
     def initial(self) -> Initial:
         """The initial density."""
         return Initial(self.problem, self.paths.chart, self.seeded(0, 2))
+
+    @cached_property
+    def stops(self) -> list[float]:
+        """The times that end a step in any case."""
+        return events.stops(self.problem)
 
     @property
     def count(self) -> int:

@@ -103,7 +103,7 @@ class Carried:
     def _followed(self, residual: Residual, origins: Tensor, rng: Random) -> tuple[Tensor, ...]:
         paths = residual.paths
         times = jittered(self.start, self.stop, paths.refinement * self.strides, rng)
-        points, local, count = origins, residual(self.start, origins), len(origins)
+        points, local, count = origins, residual(times[0], origins), len(origins)
         misfits = torch.zeros_like(local.log)
         if self.earlier is not None:
             misfits = local.log - self.earlier(points)

@@ -84,6 +84,15 @@ LINEAR = {
         ),
         [(-6, 9), (1, 3)],
     ),
+    "a kick that takes a ten-thousandth of the time": (
+        at_the_start(
+            [X],
+            ["1e4*(abs(t - 0.537) < 5e-5)"],
+            1,
+            normal("x", "t > 0.537", "1 + t"),
+        ),
+        [(-7, 8)],
+    ),
     "tiny units, far from the origin": (
         at_the_start([X], [1e-9], 1e-9, normal("x", "1e-3 + 1e-9*t", "1e-18*(1 + t)")),
         [(1e-3 - 1e-8, 1e-3 + 1e-8)],
