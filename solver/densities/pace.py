@@ -88,7 +88,9 @@ def _error_in_time(
 ) -> float:
     """Set the trapezoidal rule beside a finer one, for the drift and the noise at fixed points."""
     paths, count = particles.paths, len(points)
-    times = torch.linspace(t, t + h, LOOKS + 1).to(points).repeat_interleave(count)
+    times = (
+        torch.linspace(t, t + h, LOOKS + 1, dtype=points.dtype).to(points).repeat_interleave(count)
+    )
     weights = points.new_full((LOOKS + 1,), h / LOOKS)
     weights[[0, -1]] = h / LOOKS / 2 - h / 2
     repeated = points.repeat(LOOKS + 1, 1)
