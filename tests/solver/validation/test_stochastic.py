@@ -170,7 +170,8 @@ def test_a_name_of_the_problem_goes_before_a_built_in_one():
 @pytest.mark.parametrize(
     "document",
     [
-        density(
+        density(**WIDE, equation__drift=["transpose(Q) @ (Q @ x)"], equation__noise="Q"),
+        backward(
             **WIDE, equation__drift=["transpose(Q) @ tanh(Q @ x)"], equation__noise="diag(x) @ Q"
         ),
         density(equation__drift=["-1/norm(x) + sqrt(x) + line(x)"], equation__correlation=1),
