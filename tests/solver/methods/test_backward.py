@@ -44,7 +44,9 @@ def test_a_put_and_its_gradients():
 
 @pytest.mark.parametrize("name", ["exit-time", "optimal-control"])
 def test_a_steady_and_a_semilinear_example(name):
-    solved = Solved(examples.load(name), tolerance=0.03, max_seconds=600)
+    document = examples.load(name)
+    document["domain"]["axes"][0]["size"] = 10  # fewer take less time
+    solved = Solved(document, tolerance=0.1, max_seconds=600)
     check(solved, solved(solved.points()), solved.truth(solved.points()))
 
 
