@@ -111,14 +111,17 @@ class Kernel:
             if column in self._columns:
                 registers[self._columns[column]], size = values, values.size
         for function, sources, target in steps:
-            registers[target] = function(*[registers[source] for source in sources])
+            if len(sources) == 2:  # nearly all are, and this saves building a list
+                registers[target] = function(registers[sources[0]], registers[sources[1]])
+            else:
+                registers[target] = function(*[registers[source] for source in sources])
         work.count("kernel", size * len(steps), len(steps))
 
 
 @lru_cache(maxsize=256)
 def _compiled(
     roots: tuple[Node, ...], fixed: int
-) -> tuple[list[float | None], dict[int, int], tuple[list[_Step], list[_Step]], list[int]]:
+) -> tuple[list[Array | None], dict[int, int], tuple[list[_Step], list[_Step]], list[int]]:
     """Return the first registers, the columns' places, the two lists of steps, and the results."""
     places = {node: place for place, node in enumerate(graph.ordered(roots))}
     steps: tuple[list[_Step], list[_Step]] = ([], [])
@@ -130,7 +133,24 @@ def _compiled(
             sources = tuple(places[argument] for argument in node.arguments)
             steps[bool(node.columns & ~fixed)].append((function, sources, place))
     columns = {int(n.value): place for n, place in places.items() if n.operation == "column"}
-    return [node.constant for node in places], columns, steps, [places[root] for root in roots]
+    # numpy would convert a float to an array at every call.
+    constants = [None if node.constant is None else np.array(node.constant) for node in places]
+    results = [places[root] for root in roots]
+    return constants, columns, (steps[0], _recycled(steps[1], results)), results
+
+
+def _recycled(steps: list[_Step], results: list[int]) -> list[_Step]:
+    """Reuse the registers of values that are no longer needed, so the rest stay in the cache."""
+    last_use = {source: index for index, step in enumerate(steps) for source in step[1]}
+    moved: dict[int, int] = {}
+    free: list[int] = []
+    found: list[_Step] = []
+    for index, (function, sources, target) in enumerate(steps):
+        free += [moved[s] for s in set(sources) if s in moved and last_use[s] == index]
+        if target not in results:
+            moved[target] = free.pop() if free else target
+        found.append((function, tuple(moved.get(s, s) for s in sources), moved.get(target, target)))
+    return found
 
 
 def _in_torch(function: Callable[..., torch.Tensor], *arguments: Array | float) -> Array:
