@@ -37,7 +37,8 @@ COSTS: dict[str, tuple[float, float]] = {
     "weights": (400.0, 15.0),  # the same, found again at another time
     "fluxes": (35.0, 2.5),  # the same, applied
     "reaction": (150.0, 25.0),  # points times fields, for one explicit step
-    "kernel": (1.2, 1.2),  # sites times operations of a nonlinear term
+    "small products": (10.0, 1.0),  # points times fields cubed, in a stiff step
+    "kernel": (1.0, 0.8),  # sites times operations of a nonlinear term
     "term": (150.0, 30.0),  # entries of its stencils, when they are joined
     "load": (40.0, 8.0),  # unknowns
     "band factors": (20.0, 15.0),  # entries of the band

@@ -148,7 +148,8 @@ def step_error(
     middle, step = (start.time + stop) / 2, partial(transport.step, negligible=negligible)
     whole = step(start.field, start.time, stop)
     halves = step(step(start.field, start.time, middle), middle, stop)
-    order = transport.problem.settings.diffusion_order or 2
+    usual = transport.problem.settings.diffusion_order or 2
+    order = transport.order if isinstance(transport, Numbered) else usual
     return (whole(points) - halves(points)) / (1 - 0.5**order)
 
 

@@ -23,6 +23,8 @@ from solver.transport.step import Transport
 # The reactions are tried on so many points, over this share of the run. So many of their explicit
 # steps cost as much as a network's value.
 TRIAL_POINTS, TRIAL_SHARE, FREE_STEPS = 256, 1 / 16, 4
+# Reactions are stiff if a mode decays by more than e to this power in that share.
+STIFF = 4.0
 
 
 @dataclass(frozen=True)
@@ -59,9 +61,10 @@ class Splitting:
         problem: Problem,
         transports: Sequence[Transport],
         bounds: Sequence[tuple[float, float]],
+        watch: Callable[[], None] = lambda: None,
     ) -> None:
         self.problem, self.transports = problem, transports
-        self.reactions = Reactions(problem, bounds)
+        self.reactions = Reactions(problem, bounds, watch)
 
     def step(self, fields: Together, start: float, stop: float) -> Together:
         """Return the fields at time `stop`, given them at `start`."""
@@ -83,12 +86,26 @@ class Splitting:
         return self._stiffness * sum(transport.cost(start, stop) for transport in self.transports)
 
     @cached_property
+    def order(self) -> int:
+        """The order in the step. Splitting is only of the first where the reactions are stiff."""
+        (points, values), length = self._trial, TRIAL_SHARE * self.problem.end
+        states = [values]
+        with suppress(BreakdownError):
+            states.append(self.reactions(points, values, 0.0, length))
+        slopes = torch.cat([self.reactions.jacobian(length / 2, points, u) for u in states])
+        stiff = torch.linalg.eigvals(slopes).real.min() * length < -STIFF
+        return 1 if stiff else self.problem.settings.diffusion_order or 2
+
+    @cached_property
+    def _trial(self) -> tuple[Tensor, Tensor]:
+        """Some points, and the fields' initial values there."""
+        points = self.problem.domain.sample(TRIAL_POINTS, 0, self.transports[0].box.low.device)
+        return points, Together.of([each.initial for each in self.transports]).every(points)
+
+    @cached_property
     def _stiffness(self) -> int:
         """The root of how much dearer reactions make a value, since two half steps square it."""
-        problem = self.problem
-        points = problem.domain.sample(TRIAL_POINTS, 0, self.transports[0].box.low.device)
-        values = Together.of([transport.initial for transport in self.transports]).every(points)
-        counted = []
+        problem, (points, values), counted = self.problem, self._trial, []
         for stop in (0.0, TRIAL_SHARE * problem.end):
             with work.counting(work.Meter()) as meter, suppress(BreakdownError):
                 self.reactions(points, values, 0.0, stop)
@@ -102,6 +119,7 @@ class Numbered:
     def __init__(self, splitting: Splitting, sizes: Sequence[float]) -> None:
         """`sizes` are in proportion to the fields' errors."""
         self._splitting, self.problem, self._sizes = splitting, splitting.problem, sizes
+        self.order = splitting.order
         self._initial = Together.of([transport.initial for transport in splitting.transports])
 
     def initial(self, points: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from solver.accuracy.paths import (
     path_estimate,
     traced_estimate,
 )
-from solver.errors import BreakdownError
+from solver.errors import BreakdownError, SolveError
 from solver.methods.collocation import Collocation
 from solver.methods.estimator import SampledEstimator
 from solver.methods.history import History, Plan, State
@@ -34,6 +34,9 @@ from solver.sampling.landmarks import narrow_features
 from solver.sampling.sampler import Sample
 from solver.tensors import Field, weighted_rms, weighted_std
 from solver.transport.splitting import Numbered, Splitting, Together, numbered
+
+# Reactions that need many steps may overrun the budget by this share of it, and so many seconds.
+OVERRUN, GRACE = 0.05, 2.0
 
 
 def split_reactions(problem: Problem, starts: Sequence[Start]) -> list[Method[Any]]:
@@ -60,7 +63,18 @@ class _Fields:
     def __init__(self, problem: Problem, starts: Sequence[Start]) -> None:
         self.problem, self.starts = problem, starts
         bounds, transports = [s.bounds for s in starts], [s.transport for s in starts]
-        self.splitting = Splitting(problem, transports, bounds)
+        self.splitting = Splitting(problem, transports, bounds, self._watch)
+
+    def _watch(self) -> None:
+        """End a solve whose reactions have used up the budget. Fewer steps would not save it."""
+        budget = self.starts[0].budget
+        budget.watch()
+        if budget.elapsed > (1 + OVERRUN) * self.problem.settings.max_seconds + GRACE:
+            raise SolveError(
+                "The time budget ran out, because the reactions need many short steps at each "
+                "point. Raise 'solver.max_seconds' or 'solver.tolerance', or lower the fastest "
+                "rates: one that is far above all others gives the same equilibrium."
+            )
 
     def at(self, index: int) -> Together:
         """Return all fields at the end of a step."""
@@ -126,7 +140,7 @@ class _Control(StepControl):
             halves = step(step(now, start, middle), middle, stop).every(points)
         except BreakdownError:  # a shorter step may end before it
             return 1.0
-        order = self._problem.settings.diffusion_order or 2
+        order = self._fields.splitting.order
         for each, values, gaps in zip(self._starts, halves.T, (whole - halves).T, strict=True):
             size, scale = float(values.abs().max()), weighted_std(values, sample.weights)
             scale = max(each.scale.deviation, scale if scale > CONSTANT * size else size) or 1.0

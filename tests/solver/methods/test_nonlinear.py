@@ -10,7 +10,8 @@ import torch
 from scipy.integrate import solve_ivp
 
 import nsl
-from solver.errors import BreakdownError
+from solver import work
+from solver.errors import BreakdownError, SolveError
 from solver.grids.volumes.batch import Resolution
 from solver.grids.volumes.cells import Cells
 from solver.grids.volumes.mesh import Mesh
@@ -22,6 +23,7 @@ from solver.problem import compile_problem, parse_problem
 from solver.problem.coupling import equations, transport_of
 from solver.solution import Solution
 from solver.transport.invariants import field_bounds
+from solver.transport.reactions import Reactions
 from solver.transport.splitting import Splitting, Together
 from solver.transport.step import Transport
 from tests.support.solving import Solved, axes
@@ -259,6 +261,57 @@ def test_the_split_step_follows_rates_that_differ_by_1e9():
     _, step, start = split_step(robertson(FOUR_AXES, 1.5) | {"solver": {"tolerance": 0.05}})
     found = step(start, 0, 100).every(torch.ones(1, 4, dtype=torch.float64))[0]
     assert found.tolist() == pytest.approx(robertson_from(1.5), rel=5e-3)
+
+
+def reacting_pair(first, second):
+    fields = {
+        "a": {"equation": {"source": first}, "initial": "1 + sin(x[1])/2"},
+        "b": {"equation": {"source": second}, "initial": 1},
+    }
+    return {"domain": FOUR_AXES, "fields": fields, "time": {"end": 1}}
+
+
+def reacted(first, second, values):
+    """Return the values after a time of 0.1, and the work for them."""
+    reactions = Reactions(compile_problem(reacting_pair(first, second)), [(0, math.inf)] * 2)
+    values = torch.tensor(values, dtype=torch.float64)
+    with work.counting(work.Meter()) as meter:
+        return reactions(values.new_zeros(len(values), 4), values, 0, 0.1).numpy(), meter.total
+
+
+@pytest.mark.parametrize("rate", [1e3, 1e6, 1e9])
+def test_a_fast_exchange_is_exact_and_costs_a_few_slow_steps(rate):
+    start = np.random.default_rng(0).uniform(0, 1, (4096, 2))
+    found, cost = reacted(f"{rate}*(b - a) - a", f"{rate}*(a - b) - b", start)
+    assert found == pytest.approx(math.exp(-0.1) * start @ np.full((2, 2), 0.5), abs=1e-6)
+    assert cost < 12 * reacted("(b - a)/100", "(a - b)/100", start)[1]
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "start", "end"),
+    [
+        ("1e9*(b - a^2)", "1e9*(a^2 - b)", [2, 0], [1, 1]),
+        ("-1e6*a*b - 1e6*a", "-1e6*a*b", [1 + math.log(2), 2], [0, 1]),
+        ("1e6*a*(1 - a)*(a - 0.6)", "a - b", [0.61, 1], [1, 1]),
+        ("-1e6*a*b", "1e6*a*b", [1, 1e-6], [0, 1]),
+    ],
+    ids=["dimers", "competing", "bistable", "autocatalytic"],
+)
+def test_fast_reactions_reach_the_right_equilibrium(first, second, start, end):
+    assert reacted(first, second, [start])[0][0] == pytest.approx(end, abs=1e-3)
+
+
+def test_stiff_reactions_make_the_estimate_assume_first_order():
+    for rate, order in ((1, 2), (1e6, 1)):
+        problem = compile_problem(reacting_pair(f"{rate}*(b - a)", f"{rate}*(a - b)"))
+        transports = [Transport(transport_of(problem, field)) for field in range(2)]
+        assert Splitting(problem, transports, field_bounds(problem)).order == order
+
+
+def test_reactions_that_the_budget_cannot_follow_end_the_solve():
+    document = reacting_pair("3000*(1 + a^2*b - 4*a)", "3000*(3*a - a^2*b)")
+    with pytest.raises(SolveError, match="budget ran out, because the reactions"):
+        nsl.solve(document, progress=False, max_seconds=1)
 
 
 def test_the_split_step_follows_a_long_growth():
