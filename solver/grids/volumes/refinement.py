@@ -106,15 +106,16 @@ def resolved(
     mesh: Mesh | None = None,
     stops: tuple[float, ...] | None = None,
     overrun: bool = False,
+    slack: float = 1.0,
 ) -> Refined:
     """Find a resolution whose RMS error is within `goal` of u's deviation at each saved time.
 
     It is one mesh for all values of the parameters. `times` are judged too, more leniently. The
     allowance must also pay for so many later `solves` of one draw each. A `mesh` or the
     `stops` of the steps are kept if they are given. With `overrun`, the first trial may take any
-    time.
+    time. A trial that is within `slack` times the goal is not repeated.
     """
-    return _Search(survey, goal, allowance, times, solves).run(mesh, stops, overrun)
+    return _Search(survey, goal, allowance, times, solves, slack).run(mesh, stops, overrun)
 
 
 class _Search:
@@ -125,8 +126,10 @@ class _Search:
         allowance: Allowance,
         times: Sequence[float],
         solves: int,
+        slack: float,
     ) -> None:
         self._survey, self._goal, self._allowance = survey, goal, allowance
+        self._enough = slack * goal
         self._problem = problem = survey.problem
         self._times, self._solves = sorted({*problem.saved_times, *times}), solves
         dimension = problem.domain.dimension
@@ -154,16 +157,16 @@ class _Search:
                 plan = "time"
                 break
         self._overrun = math.inf
-        met = worst_of(trials).total <= self._goal
+        met = worst_of(trials).total <= self._enough
         return Refined(trials, None if met else plan, _blind(self._survey, trials[0].resolution))
 
     def _next(self, trials: list[Trial]) -> Resolution | Limit | None:
         # An estimate is always finished.
         self._overrun = math.inf
         error = worst_of(trials, rough=True)
-        if error.total <= self._goal or self._trials > 1 or self._fixed:
+        if error.total <= self._enough or self._trials > 1 or self._fixed:
             error = worst_of(trials)
-        if error.total <= self._goal:
+        if error.total <= self._enough:
             return None
         if self._trials == MOST_TRIALS:
             return "memory"

@@ -18,6 +18,7 @@ from solver.grids.volumes.reading import applied, interpolation
 from solver.grids.volumes.refinement import MOST_VALUES, Refined, resolved
 from solver.grids.volumes.solving import Solved, solve
 from solver.grids.volumes.survey import Survey
+from solver.problem.coupling import is_coupled
 
 # The share of the goal that interpolation between the parameters' nodes may take.
 PARAMETER_SHARE = 0.4
@@ -28,6 +29,8 @@ SCAN_GOAL, SCAN_MESH_SHARE, SCAN_SHARE = 10.0, 0.1, 0.25
 FINER_MESH = 3.0
 # A table that misses the goal gets this many times the nodes along each parameter.
 MORE_NODES = 1.5
+# A nonlinear trial is dear to repeat, so it stands if it is within so many times its goal.
+NONLINEAR_SLACK = 1.5
 
 
 @dataclass(frozen=True)
@@ -118,7 +121,7 @@ def tabulated(
     """Solve each field to a goal at the saved times, and for some other `times` too."""
     problem, counts, scan = survey.problem, fixed.counts, None
 
-    def search(goal: float, allowance: Allowance, solves: int) -> Refined:
+    def search(goal: float, allowance: Allowance, solves: int, slack: float = 1.0) -> Refined:
         return resolved(
             *(survey, goal, allowance),
             times=times,
@@ -126,10 +129,11 @@ def tabulated(
             mesh=fixed.mesh,
             stops=fixed.stops,
             overrun=fixed.overrun,
+            slack=slack,
         )
 
     if len(problem.domain.names) == problem.domain.dimension:
-        found = search(goal, allowance, 0)
+        found = search(goal, allowance, 0, NONLINEAR_SLACK if is_coupled(problem) else 1.0)
         return [Table(found, trial, [], trial.solved) for trial in found.trials]
 
     if counts is None:

@@ -16,11 +16,15 @@ from solver.grids.volumes.refinement import Refined
 from solver.grids.volumes.solving import solve
 from solver.methods.grid_targets.stretching import phases
 from solver.problem import Formula, FormulaList, Problem
+from solver.problem.coupling import is_coupled
 from solver.tensors import Random
 
 # The arc is the length of the path that u takes, in RMS and in standard deviations. A period has
 # at most this much of it: about one swing there and back.
 LONGEST_ARC = 8.0
+# Patterns in two or three axes change their shape as they go. Beyond this arc, two small networks
+# hold them more closely than one large one, for the same work.
+PATTERN_ARC = 2.0
 MOST_PERIODS, LARGEST = 64, 4
 # After a start or a switch, u may have a layer that is thinner than any cell. It counts as settling
 # for this share of the run, but is fitted closely as soon as it has come this far.
@@ -74,10 +78,13 @@ def periods_of(problem: Problem, refined: Refined, watch: Callable[[], None]) ->
     except BreakdownError:  # a nonlinear equation may need all of its cells
         paths = [_Path(trial, refined.resolution.mesh) for trial in refined.trials]
         solve(problem, refined.resolution, middle, watch=watch, observers=paths)
-    return [_cut(path.trial, resolution, path.arcs()) for path in paths]
+    patterns = is_coupled(problem) and problem.domain.dimension > 1
+    return [_cut(path.trial, resolution, path.arcs(), patterns) for path in paths]
 
 
-def _cut(trial: Trial, resolution: Resolution, path: tuple[Array, Array]) -> list[Period]:
+def _cut(
+    trial: Trial, resolution: Resolution, path: tuple[Array, Array], patterns: bool
+) -> list[Period]:
     arcs, times = path
     switches = resolution.timing.switches().tolist()
     switches = switches[:: math.ceil(2 * len(switches) / MOST_PERIODS) or 1]
@@ -86,7 +93,8 @@ def _cut(trial: Trial, resolution: Resolution, path: tuple[Array, Array]) -> lis
     periods = []
     for ends in pairwise([0.0, *switches, trial.problem.end]):
         first, last = np.interp(ends, times, arcs)
-        marks = np.linspace(first, last, math.ceil((last - first) / longest) + 1)[1:-1]
+        least = 2 if patterns and last - first > PATTERN_ARC else 1
+        marks = np.linspace(first, last, max(math.ceil((last - first) / longest), least) + 1)[1:-1]
         cuts = [ends[0], *np.interp(marks, arcs, times).tolist(), ends[1]]
         settled = ends[0] + SETTLING_TIME * trial.problem.end
         moved = min(float(np.interp(first + MOVED_ARC, arcs, times)), settled)

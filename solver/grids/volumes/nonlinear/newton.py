@@ -18,9 +18,10 @@ from solver.grids.volumes.stepping import STAGE_TIMES, DivergedError, Size, Stri
 
 # An iteration ends at this share of the step's allowed error, or fails after so many rounds.
 ACCURACY, ITERATIONS = 0.03, 10
-# A change that is this share of the one before calls for a new Jacobian. A stage may have so many
-# where factoring is cheap, and where it is dear.
-SLOW, RENEWALS = 0.4, (4, 1)
+# A change that is this share of the one before calls for a new Jacobian, and a stage may have so
+# many. Each is for where factoring is cheap, and where it is dear. There the new factors also
+# serve the steps that follow, so they pay sooner.
+SLOW, RENEWALS = (0.4, 0.15), (4, 1)
 # Factors are stale once a diagonal entry has changed by this factor. A reaction that has ceased to
 # be stiff would otherwise make the changes small, and the iteration would seem to have converged.
 STALE = 2.0
@@ -112,7 +113,7 @@ class Newton:
             if now <= ACCURACY or (0 < gain < 1 and now * gain / (1 - gain) <= ACCURACY):
                 return u + change
             u, last = u + change if gain < 1 else u, now
-            if gain > SLOW and renewals:
+            if gain > SLOW[self.dear] and renewals:
                 self._solver, last, renewals = None, math.inf, renewals - 1
                 self.prepare(t, factor, u, resized=True)
             elif gain >= 1:
