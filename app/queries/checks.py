@@ -39,7 +39,8 @@ def known_quantity(problem: Problem, name: str | None, pointer: str) -> str:
     if name is None or name in known:
         return name or known[0]
     if len(known) == 1:
-        raise refusal(pointer, f"This problem gives {known[0]} alone. Remove this.")
+        others = "Only several 'fields', 'vlasov-poisson' and 'fokker-planck' give more."
+        raise refusal(pointer, f"This problem gives {known[0]} alone. {others} Remove this.")
     raise refusal(pointer, f"There is no such quantity. Use {', '.join(known)}.")
 
 

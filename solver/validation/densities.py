@@ -7,7 +7,9 @@ from solver.problem.box import Box
 from solver.problem.document import Document, Path
 from solver.problem.domain import Domain
 from solver.problem.dynamics import Dynamics
-from solver.problem.formulas.formula import ArrayFormula
+from solver.problem.formulas.expansion import expanded, expanded_size
+from solver.problem.formulas.formula import Formula
+from solver.problem.formulas.graph import Node
 from solver.problem.jumps import Jump, first_jump, may_jump
 from solver.problem.model import Problem
 from solver.sampling.landmarks import narrow_features
@@ -20,6 +22,8 @@ MOST_AXES, MOST_LAYERS, MOST_UNITS = 48, 2, 64
 MOST_PATHS = 500_000
 # Nothing says where on an open axis a density lies, so jumps are sought within these distances.
 REACHES = (1.0, 1e-3, 30.0, 1e3)
+# A formula with more operations than this is not searched. The particle counts still check it.
+MOST_SEARCHED = 2000
 # A blob is narrow if it fills less than this share of its box. Grids serve fewer axes well.
 NARROW, FEWEST_AXES, POINTS = 1e-3, 3, 4096
 WRITE_A_DENSITY = (
@@ -80,7 +84,7 @@ def _check_jumps(document: Document, problem: Problem, dynamics: Dynamics) -> No
         ("noise", "This has a kink", dynamics.correction),
         ("drift", "This jumps", dynamics.drift_formula.node),
     ):
-        if jump := _jump_of(problem, ArrayFormula(node)):
+        if jump := _jump_of(problem, node):
             document.report(
                 ("equation", field),
                 f"{what} at {jump.place}. The equation of a density differentiates it there, which "
@@ -89,11 +93,14 @@ def _check_jumps(document: Document, problem: Problem, dynamics: Dynamics) -> No
             return
 
 
-def _jump_of(problem: Problem, vector: ArrayFormula) -> Jump | None:
+def _jump_of(problem: Problem, vector: Node) -> Jump | None:
     """Search each entry of a vector along its own axis."""
-    domain, switches = problem.domain, may_jump(vector.node)
+    domain, switches = problem.domain, may_jump(vector)
     axes = [axis for axis in range(domain.dimension) if switches or domain.periodic[axis]]
-    searched = [(vector[axis], axis) for axis in axes]
+    if not axes or expanded_size(vector) > MOST_SEARCHED:
+        return None
+    entries = expanded(vector)
+    searched = [(Formula(entries[axis]), axis) for axis in axes]
     boxes = (_closed(domain, reach) for reach in REACHES[: 1 if domain.bounded else None])
     jumps = (first_jump(replace(problem, domain=box), searched) for box in boxes)
     return next(filter(None, jumps), None)

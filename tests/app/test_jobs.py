@@ -113,7 +113,7 @@ def test_every_example_is_served_and_valid(client):
 
 def test_the_schema_and_the_openapi_document_describe_a_problem(client):
     schema = client.get("/v1/problems/schema").json()
-    assert set(schema["required"]) == {"domain", "equation", "time"}
+    assert set(schema["required"]) == {"domain", "time"}  # `fields` may stand for `equation`
     document = client.get("/openapi.json").json()
     body = document["paths"]["/v1/jobs"]["post"]["requestBody"]["content"]["application/json"]
     assert body["examples"]["pulse-1d"]["value"] == examples.load("pulse-1d")

@@ -1,12 +1,14 @@
 """Means over paths against closed forms, with no network."""
 
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
 from scipy.special import ndtr
 
+from solver import work
 from solver.methods.backward.verification import path_means
 from solver.problem import parse_problem
 from tests.support.backward import backward, open_axis, paying
@@ -77,7 +79,9 @@ KNOWN = {
 
 
 @pytest.mark.parametrize("name", KNOWN)
-def test_a_mean_is_right_within_its_errors(name):
+def test_a_mean_is_right_within_its_errors(name, monkeypatch):
+    # The clock follows the counted work, so a busy machine changes nothing.
+    monkeypatch.setattr("solver.budget.time", SimpleNamespace(monotonic=lambda: work.meter().total))
     document, point, truth = KNOWN[name]
     points = torch.tensor([point], dtype=torch.float64)
     found = path_means(

@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from solver.problem import parse_problem
+from solver.problem import compile_problem
 from tests.support.vectors import A, density, points, slopes
 
 NOISES = {
@@ -26,7 +26,7 @@ NOISES = {
 
 def dynamics(noise=1, correlation=None, drift="-x"):
     equation = {"form": "fokker-planck", "drift": [drift], "noise": noise}
-    return parse_problem(density(equation=equation | {"correlation": correlation})).dynamics
+    return compile_problem(density(equation=equation | {"correlation": correlation})).dynamics
 
 
 @pytest.mark.parametrize("name", NOISES)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from solver.errors import InvalidInputError
-from solver.problem import parse_problem
+from solver.problem import compile_problem, parse_problem
 from solver.problem.formulas import graph
 
 DOCS = Path(__file__).parents[3] / "docs"
@@ -54,13 +54,13 @@ def test_a_name_of_the_problems_own_is_no_open_end():
 
 
 def test_more_columns_take_no_more_operations():
-    drifts = [parse_problem(chain(size)).dynamics.drift_formula.node for size in (10, 100)]
+    drifts = [compile_problem(chain(size)).dynamics.drift_formula.node for size in (10, 100)]
     assert len(graph.ordered(drifts[:1])) == len(graph.ordered(drifts[1:])) < 20
 
 
 def test_the_largest_dense_matrices_are_within_the_limits():
     matrix = np.random.default_rng(0).normal(size=(256, 256))
-    document = chain(256, definitions={"A": matrix.tolist()}, drift=["A @ x"], noise="diag(x) @ A")
+    document = chain(256, definitions={"A": matrix.tolist()}, drift=["A @ x"], noise="t*A")
     assert parse_problem(document).dynamics.wiener == 256
 
 

@@ -22,6 +22,11 @@ def problem(drift=("v", "-v"), noise=1, axes=AXES, **changes):
     [
         (problem(["v", "-x - sign(v)"]), "/equation/drift", "jumps at v = 0"),
         (problem(["v", "where(v > 200, -1, 0)"]), "/equation/drift", "jumps at v = 200"),
+        (
+            fokker_planck([open_axis("x", size=3)], ["-sign(x - 2)"], 1, "exp(-sum(x^2))"),
+            "/equation/drift",
+            "jumps at x[1] = 2",
+        ),
         (problem(["x", "-v"], axes=CIRCLE), "/equation/drift", "two ends"),
         (problem(noise=[0, "1 + (v > 1)"]), "/equation/noise", "jumps at v = 1"),
         (problem(noise=[0, "1 + abs(v - 2)"]), "/equation/noise", "kink at v = 2"),
