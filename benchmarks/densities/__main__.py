@@ -1,5 +1,6 @@
-"""Densities: `python -m benchmarks.densities`. Name `peers`, `coupled` or `chain` to run one alone.
+"""Densities: `python -m benchmarks.densities`. Name tables to run them alone.
 
+They are `peers`, `coupled`, `chain` and `hard`.
 `peers` needs `--peer PYTHON` for its row of fpcross. PYTHON is that of a virtual environment with
 benchmarks/fpcross_peer/requirements.txt installed.
 """
@@ -7,7 +8,7 @@ benchmarks/fpcross_peer/requirements.txt installed.
 import argparse
 from collections.abc import Iterator
 
-from benchmarks.densities import coupled, peers
+from benchmarks.densities import coupled, hard, peers
 from benchmarks.densities.timing import timed
 from benchmarks.measuring import peak_megabytes, print_table
 from solver import examples
@@ -28,7 +29,7 @@ def chain() -> Iterator[tuple[object, ...]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tables", nargs="*", default=["peers", "coupled", "chain"])
+    parser.add_argument("tables", nargs="*", default=["peers", "coupled", "chain", "hard"])
     parser.add_argument("--peer")
     options = parser.parse_args()
     warm_up()
@@ -38,6 +39,8 @@ def main() -> None:
         print_table("Beside a million particles", coupled.HEADER, coupled.rows())
     if "chain" in options.tables:
         print_table("A linear chain", ("Axes", "Seconds", "Estimated error"), chain())
+    if "hard" in options.tables:
+        print_table("Hard problems", hard.HEADER, hard.rows())
     print(f"\nPeak memory: {peak_megabytes()} MB")
 
 

@@ -60,6 +60,8 @@ class DensityEstimator:
         problem, budget, spent = self._problem, self._budget, self._budget.spent
         allowed = SHARE * budget.total / max(len(problem.saved_times) - 1, 1)
         care = min(max(allowed / self._cost(state, state.time), LEAST_CARE), 1.0)
+        if not self._strides(state.time):
+            care = CANDIDATES / PARTICLES  # with no random paths, the truth is cheap
         snapshot = self._measured(state, draw, past, care)
         # The budget reserves twice this.
         budget.estimate_work = min(self._cost(state, problem.end), allowed) / 2
