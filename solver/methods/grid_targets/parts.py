@@ -20,6 +20,9 @@ from solver.problem import FormulaList, Problem
 # The periods together get this share of the work on fits, and each aims at this share of the
 # tolerance. The saved times get the rest.
 PERIODS_WORK, PERIOD_GOAL = 0.7, 0.8
+# With several fields they get less. All their first periods come before any saved time, which a
+# budget that the clock cuts late would otherwise leave with nothing.
+PERIODS_WORK_OF_FIELDS = 0.5
 # A network with no further inputs is tried for this much work, and at most this share of a fit's.
 PLAIN_WORK, PLAIN_SHARE = 1.0, 0.25
 # However small its share, a fit gets about two rounds.
@@ -38,8 +41,9 @@ class Shares:
         """Return a fit's share, if saved times remain from one time and periods after another."""
         saved = len(self._saved) - bisect_left(self._saved, saved_from)
         periods = sum(each.stop > covered for each in self._periods)
-        on_saved = (1 - PERIODS_WORK) * saved / len(self._saved)
-        on_periods = PERIODS_WORK * periods / max(len(self._periods), 1)
+        periods_work = PERIODS_WORK if self._fields == 1 else PERIODS_WORK_OF_FIELDS
+        on_saved = (1 - periods_work) * saved / len(self._saved)
+        on_periods = periods_work * periods / max(len(self._periods), 1)
         # Later fits start from earlier ones, so the next may take up to twice its even share.
         work, count = (on_periods, periods) if period else (on_saved, saved)
         share = work / (on_saved + on_periods) * 2 / (count + 1)
