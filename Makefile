@@ -12,8 +12,9 @@ unexport PYTHONDONTWRITEBYTECODE
 serve: $(VENV)/.installed
 	@exec $(BIN)/nsl serve $(ARGS)
 
+# Three processes keep two cores busy, as many tests wait for servers.
 test: $(VENV)/.installed-dev
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadgroup --no-loadscope-reorder $(ARGS)
+	$(BIN)/python -m pytest --numprocesses 3 --dist loadgroup --no-loadscope-reorder $(ARGS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -34,7 +34,7 @@ LINEAR: Json = {
 }
 STEPS, BATCH, SPREAD = 60, 1 << 15, 0.3
 # The kernel's widths that are tried, in deviations. It is cut off at so many of the widest.
-WIDTHS, CUT = (0.03, 0.04, 0.05, 0.065, 0.08, 0.1, 0.125), 5
+WIDTHS, CUT = (0.065, 0.08, 0.09, 0.1, 0.11, 0.125, 0.14, 0.16, 0.18), 5
 
 
 def rows(peer: str | None) -> Iterator[tuple[object, ...]]:
