@@ -50,10 +50,17 @@ class DensityEstimator:
     """
 
     def __init__(
-        self, problem: Problem, budget: Budget, truth: TruthAt, method: str, strides: Strides
+        self,
+        problem: Problem,
+        budget: Budget,
+        truth: TruthAt,
+        method: str,
+        strides: Strides,
+        unseen: float = 0.0,
     ) -> None:
+        """No particle stands for the share `unseen` of the mass, so it all counts as error."""
         self._problem, self._budget, self._truth, self._method = problem, budget, truth, method
-        self._strides = strides
+        self._strides, self._unseen = strides, unseen
 
     def snapshot(self, state: State[Density], draw: Draw, past: History[Density]) -> Snapshot:
         """Return the error, the mass and the range of a state."""
@@ -109,7 +116,7 @@ class DensityEstimator:
         if counted**2 > square:
             method, square = "particle counts", counted**2
         size = float(draw.log_mass(draw.held_out.parameters).exp().mean())
-        figures = error_figures(self._problem, square, noise, method)
+        figures = error_figures(self._problem, (square**0.5 + self._unseen) ** 2, noise, method)
         # The envelope's draws seldom hit a thin, bent cloud. Its particles then tell the mass.
         size *= mass.ratio if mass.reliable or not truth.scaled else seen
         return described(self._problem, state.time, figures, candidates, logs, size)

@@ -10,13 +10,12 @@ from solver.methods.densities.controller import Scheduled
 from solver.methods.densities.estimator import DensityEstimator
 from solver.methods.densities.fitting import Fitting
 from solver.methods.densities.gaussian import by_moments, stays_gaussian
-from solver.methods.densities.report import DensityReport
+from solver.methods.densities.report import DensityReport, heavy_tails, sharp_edges
 from solver.methods.densities.schedule import Schedule
 from solver.methods.densities.stages import by_stages, suits_stages
 from solver.methods.densities.start import PILOT, DensityStart
 from solver.methods.densities.steady import by_relaxation
 from solver.methods.densities.targets import Carrying, Source
-from solver.methods.history import History
 from solver.methods.loop import Method
 
 
@@ -41,12 +40,7 @@ def _by_paths(start: DensityStart) -> Method[Source, Draw, Density]:
 
     true = truth.BackwardTruth(initial, schedule, dtype)
 
-    def cautions(_: History[Density]) -> list[str]:
-        edges = (
-            f"The initial density has sharp edges. Between t = 0 and t = {smoothing:.3g} the "
-            "answer is that of the later time. To get an earlier one, add it to 'time.save'."
-        )
-        return [edges] if smoothing else []
+    cautions = heavy_tails(start.unseen) + sharp_edges(smoothing)
 
     return Method(
         Carrying(initial, strides, smoothing, dtype),
@@ -54,7 +48,12 @@ def _by_paths(start: DensityStart) -> Method[Source, Draw, Density]:
         Cloud(start.first_draw, strides, smoothing, start.seeded),
         Scheduled(problem, budget, schedule),
         DensityEstimator(
-            problem, budget, true, truth.METHOD, partial(true.strides, start.paths.refinement)
+            problem,
+            budget,
+            true,
+            truth.METHOD,
+            partial(true.strides, start.paths.refinement),
+            start.unseen,
         ),
         DensityReport(problem, budget, start.stored, "paths", cautions),
     )

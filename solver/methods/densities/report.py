@@ -1,6 +1,6 @@
 """What is stored of a density's solve, and what its user is warned of."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -14,17 +14,29 @@ from solver.problem import Problem
 from solver.solution.density_files import saved_densities
 from solver.steps import Step
 
-Notes = Callable[[History[Density]], list[str]]
-
 MORE_TIME = "Raise 'solver.max_seconds' or 'solver.tolerance'."
 
 
-def no_notes(_: History[Density]) -> list[str]:
-    return []
+def sharp_edges(smoothing: float) -> list[str]:
+    """Warn of the time that the noise is given to smooth them, if there is one."""
+    caution = (
+        f"The initial density has sharp edges. Between t = 0 and t = {smoothing:.3g} the answer is "
+        "that of the later time. To get an earlier one, add it to 'time.save'."
+    )
+    return [caution] if smoothing else []
+
+
+def heavy_tails(unseen: float) -> list[str]:
+    """Warn of the share of the initial mass that no particle stands for, if there is one."""
+    caution = (
+        f"'initial' has heavy tails, or peaks that were not found: {unseen:.2g} of its mass is not "
+        "followed, and counts as error. Make the tails fall faster, or write the peaks as a sum."
+    )
+    return [caution] if unseen else []
 
 
 class DensityReport(StepReport[Density]):
-    """`scheme` names the way in which the density is carried. Any `doubts` deny convergence."""
+    """`scheme` names the way in which the density is carried."""
 
     def __init__(
         self,
@@ -32,11 +44,10 @@ class DensityReport(StepReport[Density]):
         budget: Budget,
         stored: Sequence[Step],
         scheme: str,
-        cautions: Notes = no_notes,
-        doubts: Notes = no_notes,
+        cautions: Sequence[str] = (),
     ) -> None:
         super().__init__(problem, budget, stored)
-        self._scheme, self._own_cautions, self._doubts = scheme, cautions, doubts
+        self._scheme, self._own_cautions = scheme, cautions
 
     def _file(self, state: State[Density]) -> bytes:
         return saved_densities([state.network])
@@ -45,7 +56,7 @@ class DensityReport(StepReport[Density]):
         return state.network.size
 
     def _cautions(self, past: History[Density]) -> list[str]:
-        cautions, error = self._own_cautions(past), _error(past[0])["relative"]
+        cautions, error = list(self._own_cautions), _error(past[0])["relative"]
         if not self._problem.steady and error > self._problem.settings.tolerance:
             cautions.append(
                 f"The stored network of time 0 has an error of {error:.2g}. Queries at that time "
@@ -54,9 +65,9 @@ class DensityReport(StepReport[Density]):
         return cautions
 
     def _misses(self, past: History[Density]) -> list[str]:
-        tolerance, misses = self._problem.settings.tolerance, self._doubts(past)
+        tolerance = self._problem.settings.tolerance
         if not (judged := self._judged(past)):
-            return misses
+            return []
         worst = max(judged, key=lambda entry: _error(entry)["range"][1])
         error, at = _error(worst), f"The estimated error at t = {worst.plan.time:.6g} is"
         if error["relative"] > tolerance:
@@ -66,8 +77,8 @@ class DensityReport(StepReport[Density]):
                 f"within the tolerance, but its sampling noise allows up to {error['range'][1]:.2g}"
             )
         else:
-            return misses
-        return [f"{at} {size}. {self._cause(past, worst)}", *misses]
+            return []
+        return [f"{at} {size}. {self._cause(past, worst)}"]
 
     def _judged(self, past: History[Density]) -> list[Entry[Density]]:
         """Return the saved times at which a network gives the answers."""

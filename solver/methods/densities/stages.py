@@ -21,7 +21,7 @@ from solver.methods.densities.cloud import Draw, at_rest
 from solver.methods.densities.controller import Halving
 from solver.methods.densities.estimator import DensityEstimator, Truth
 from solver.methods.densities.fitting import Fitting
-from solver.methods.densities.report import DensityReport
+from solver.methods.densities.report import DensityReport, heavy_tails
 from solver.methods.densities.start import DensityStart
 from solver.methods.densities.targets import Known, Source
 from solver.methods.history import Effort, History, State
@@ -62,8 +62,8 @@ def by_stages(start: DensityStart) -> Method[Any, Draw, Density]:
         return parts.trial(partial(past.network.log, time=past.time), past.time, stop)
 
     controller = Halving(problem, budget, start.stops, trial, GOAL, SHORTEST)
-    estimator = DensityEstimator(problem, budget, parts.truth, "traced", lambda _: 0)
-    report = DensityReport(problem, budget, start.stored, "stages")
+    estimator = DensityEstimator(problem, budget, parts.truth, "traced", lambda _: 0, start.unseen)
+    report = DensityReport(problem, budget, start.stored, "stages", heavy_tails(start.unseen))
     return Method(parts, parts, parts, controller, estimator, report)
 
 

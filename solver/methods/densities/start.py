@@ -16,6 +16,7 @@ from solver.densities.mass import LogMass
 from solver.densities.particles import Particles
 from solver.densities.paths import Paths
 from solver.densities.reading import log_density, weighted_draws
+from solver.densities.tails import unseen_mass
 from solver.methods.densities.cloud import Draw, Seeded, at_rest
 from solver.methods.history import History
 from solver.methods.report import resumed
@@ -116,6 +117,12 @@ class DensityStart:
         particles, held_out = self.particles(self.count, rng), self.particles(HELD_OUT, rng)
         unit = at_rest(particles, held_out, (0.0, 0.0), lambda p: p.new_zeros(len(p)), rng)
         return at_rest(particles, held_out, (0.0, 0.0), self._log_mass(unit), rng)
+
+    @cached_property
+    def unseen(self) -> float:
+        """The share of the initial mass that lies beyond all particles, in heavy tails."""
+        draw, rng = self.first_draw, self.seeded(0, 8)
+        return unseen_mass(self.initial.log, draw.gaussians[0], draw.after, draw.log_mass, rng)
 
     def _log_mass(self, draw: Draw) -> LogMass:
         """Find the initial mass by importance sampling, as a polynomial in the parameters."""

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from scipy import integrate
+from scipy import integrate, special
 
 from solver.densities.density import Density
 from solver.densities.reading import log_density
@@ -213,6 +213,18 @@ def test_a_missed_or_an_invented_peak_never_converges(monkeypatch, splitting, sp
     (last,) = solved(SPLITTING, resume=splitting[:-1])[1]
     assert last.converged is False
     assert last.snapshot["estimated_error"]["relative"] > least
+
+
+def test_heavy_tails_that_no_particle_reaches_count_as_error():
+    problem, steps = solved(fokker_planck([X], ["-x"], 1, "1/(1 + x^2)", end=0.1), 0.2)
+    *_, last = steps
+    x = np.tan(lattice((-math.pi / 2, math.pi / 2)))
+    truth = math.pi * special.voigt_profile(
+        x[:, 0], ((1 - math.exp(-0.2)) / 2) ** 0.5, math.exp(-0.1)
+    )
+    error = (abs(values_of(problem, last, x) - truth) * (1 + x[:, 0] ** 2)).mean()
+    assert last.snapshot["estimated_error"]["relative"] > error / 2
+    assert "heavy tails" in last.warnings[0]
 
 
 def test_particles_tell_when_the_residual_itself_misleads(monkeypatch):
