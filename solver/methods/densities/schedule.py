@@ -112,9 +112,9 @@ class Schedule:
             longest = min(STRIDE * (finest + t), 2 * h, problem.end / STRIDES)
             before, h = h, stride_length(cloud, first, last, longest, BLOCK, rng)
             count = min((stop - t) / h, BLOCK)
+            length = min(h, (last - first) / math.ceil(count))
             for k in range(math.ceil(count)):
-                at = first + k * h
-                cloud = cloud.moved(at, max(min(h, last - at), 0.0), rng)
+                cloud = cloud.moved(first + k * length, length, rng)
             times.append(stop if count < BLOCK else min(t + BLOCK * h, stop))
             counts.append(count)
             frames.append(cloud.moments.frame)
